@@ -1,0 +1,1 @@
+"""Families, their constructors, and the statistics that they reduce to."""

@@ -1,0 +1,1 @@
+"""From families to a fit."""

@@ -1,0 +1,1 @@
+"""Weighting schemes, and the quadratic forms that they define."""

@@ -1,0 +1,1 @@
+"""Covariance, bias, intervals and tests: arrays in, arrays out."""

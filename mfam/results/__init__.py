@@ -1,0 +1,1 @@
+"""The fit: labels, tables and display."""
