@@ -45,6 +45,8 @@ class Families:
             members = {role: replace(m, family=position[m.family]) for role, m in members.items()}
             ids, sizes = ids[occupied], sizes[:, occupied]
             cluster = None if cluster is None else cluster[occupied]
+        if cluster is not None:
+            cluster = pd.factorize(cluster)[0]
         sizes.flags.writeable = False
         self._members = members
         self._ids = ids
@@ -52,7 +54,7 @@ class Families:
         self._cluster = cluster
         self._notes = tuple(notes)
         self._overlap = overlap
-        self._cache: dict[Hashable, Any] = {}
+        self._cache: dict[Hashable, Any] = {}  # The latest study of these families.
 
     @property
     def roles(self) -> tuple[str, ...]:

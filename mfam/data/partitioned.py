@@ -1,0 +1,4 @@
+from mfam.data.families import Families
+
+
+class PartitionedFamilies(Families): ...

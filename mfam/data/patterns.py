@@ -1,0 +1,132 @@
+"""Statistics by size pattern, which are all that size-based schemes and the likelihood need."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mfam._typing import Floats, Ints
+from mfam.data.sample import People
+
+#: How many numbers are worked on at a time: few enough to stay in the processor's cache.
+_CHUNK = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Some families that share a size pattern.
+
+    Attributes:
+        count: How many there are.
+        mean: The mean of their stacked role means, with zeros for absent roles.
+        scatter: The centred scatter of those stacked means.
+        within: The summed scatter within families, in a diagonal block for each role.
+    """
+
+    count: int
+    mean: Floats
+    scatter: Floats
+    within: Floats
+
+    def matches(self, other: "Summary") -> bool:
+        """Whether another is the same but for rounding."""
+        spread = np.sqrt(np.diag(self.scatter + self.within)) + 1e-5 * np.abs(self.mean)
+        gaps = np.abs([self.scatter - other.scatter, self.within - other.within])
+        return bool(
+            self.count == other.count
+            and (np.abs(self.mean - other.mean) <= 1e-9 * spread).all()
+            and (gaps <= 1e-9 * np.outer(spread, spread)).all()
+        )
+
+    def __add__(self, other: "Summary") -> "Summary":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = np.outer(gap, gap) * (self.count * other.count / count)
+        return Summary(
+            count,
+            self.mean + gap * (other.count / count),
+            self.scatter + other.scatter + between,
+            self.within + other.within,
+        )
+
+
+Patterns: TypeAlias = dict[tuple[int, ...], Summary]
+
+
+def merge(parts: Sequence[Patterns]) -> Patterns:
+    """The statistics of several sets of whole families taken together."""
+    merged: Patterns = {}
+    for part in parts:
+        for sizes, summary in part.items():
+            merged[sizes] = merged[sizes] + summary if sizes in merged else summary
+    return merged
+
+
+def group_by_pattern(sizes: Sequence[Ints]) -> dict[tuple[int, ...], Ints]:
+    """The families with each pattern of sizes, given each role's sizes."""
+    code = sizes[0]
+    for size in sizes[1:]:
+        code = pd.factorize(code * (size.max() + 1) + size)[0]
+    counts = np.bincount(code)
+    # A stable sort of small integers is a radix sort, and so takes linear time.
+    order = np.argsort(code.astype(np.min_scalar_type(len(counts))), kind="stable")
+    groups = np.split(order, np.cumsum(counts[counts > 0])[:-1])
+    return {tuple(int(size[group[0]]) for size in sizes): group for group in groups}
+
+
+def summarise(people: Mapping[str, People], groups: Mapping[tuple[int, ...], Ints]) -> Patterns:
+    """Reduce people to the statistics of each size pattern."""
+    tables = [_ByFamily(role) for role in people.values()]
+    width = sum(table.width for table in tables)
+    parts = []
+    for sizes, families in groups.items():
+        if any(sizes):
+            step = max(_CHUNK // (width * max(sizes)), 4 * width)
+            chunks = (families[start : start + step] for start in range(0, len(families), step))
+            summaries = (_summary(tables, sizes, chunk) for chunk in chunks)
+            parts.append({sizes: sum(summaries, start=next(summaries))})
+    return merge(parts)
+
+
+class _ByFamily:
+    """One role's values, ready to be fetched family by family."""
+
+    def __init__(self, people: People) -> None:
+        self.values = people.stacked
+        self.width = self.values.shape[1]
+        self.first = np.cumsum(people.sizes) - people.sizes
+        self.order: Ints | None = None
+        if (people.family[1:] < people.family[:-1]).any():
+            from scipy.sparse import csc_array
+
+            n = len(people.family)
+            indicator = (np.ones(n, dtype=bool), people.family, np.arange(n + 1))
+            self.order = csc_array(indicator, (len(people.sizes), n)).tocsr().indices
+
+    def fetch(self, families: Ints, size: int) -> Floats:
+        """A new array on (column, member, family), for families of one size."""
+        people = self.first[families] + np.arange(size)[:, None]
+        if self.order is not None:
+            people = self.order[people]
+        if self.values.flags.f_contiguous:
+            return self.values.T.take(people, axis=1)
+        return np.ascontiguousarray(self.values.take(people, axis=0).transpose(2, 0, 1))
+
+
+def _summary(tables: Sequence[_ByFamily], sizes: tuple[int, ...], families: Ints) -> Summary:
+    width = sum(table.width for table in tables)
+    means, within = np.zeros((width, len(families))), np.zeros((width, width))
+    start = 0
+    for table, size in zip(tables, sizes, strict=True):
+        own = slice(start, start := start + table.width)
+        if size:
+            values = table.fetch(families, size)
+            values.mean(axis=1, out=means[own])
+        if size > 1:
+            values -= means[own, None]
+            deviations = values.reshape(table.width, -1)
+            within[own, own] = deviations @ deviations.T
+    mean = means.mean(axis=1)
+    means -= mean[:, None]
+    return Summary(len(families), mean, means @ means.T, within)
