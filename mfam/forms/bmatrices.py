@@ -1,0 +1,243 @@
+"""`BMatrices`: Konishi and Khatri's class of estimators in its general form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mfam._errors import InferenceWarning, InputError, choose, warn
+from mfam._linalg import whitener
+from mfam._typing import Floats, Ints
+from mfam.data.families import Families
+from mfam.data.opening import open_study
+from mfam.data.rows import RoleRows
+from mfam.forms.matrices import Centring, Dense, LowRank, Matrix
+from mfam.forms.named import first_pass, resolve
+from mfam.forms.quadratic import Form, Ratio, UnestimableError
+from mfam.forms.scheme import Block, Scheme
+from mfam.forms.weights import Weights, along, frozen
+from mfam.forms.within import SIBS, TOTAL, Target, role_form
+
+#: The most families for which a scheme will show its N x N matrices.
+MOST_FAMILIES = 10_000
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BMatrices(Scheme):
+    """Any estimator in Konishi and Khatri's class (their 3.3).
+
+    With Y the earlier role's family means, X the later role's, and S the scatter within families,
+
+        Sigma_m  = Y' B_m Y / tr B_m        Sigma_s  = (X' B_s X + sum omega S) / tr B_s
+        Sigma_ms = Y' B_ms X / tr B_ms      Sigma_ss = (X' B_s X + sum nu S) / tr B_s
+
+    The matrices are N x N along `families.ids`, with zero row and column sums. A family that lacks
+    a role of the block has a zero row and column.
+
+    Args:
+        B_m: Positive semidefinite; `B_s` by default. Interclass only.
+        B_s: Positive semidefinite; by default it takes away the unweighted mean.
+        B_ms: Need not be symmetric; `B_s` by default. Interclass only.
+        omega: One number or one for each family, not negative, for the later role; or two rows
+            of N, for the earlier and the later role. By default, the constant that is unbiased.
+        nu: One number or one for each family, with the same default. Intraclass only.
+
+    Examples:
+        >>> import mfam
+        >>> families = mfam.datasets.smith()
+        >>> ensemble = mfam.BMatrices.from_scheme("ensemble", families, ("mother", "father"))
+        >>> ensemble.B_ms[0, :3].round(3)
+        array([ 0.929, -0.071, -0.071])
+    """
+
+    B_m: Any = None
+    B_s: Any = None
+    B_ms: Any = None
+    omega: Any = None
+    nu: Any = None
+
+    def __post_init__(self) -> None:
+        for name, given in self._given().items():
+            value = frozen(given, name)
+            if not np.isfinite(value).all(axis=None):
+                raise InputError(f"{name} has a value that is missing or infinite.")
+            if name.startswith("B"):
+                _check_matrix(name, value)
+            if name == "omega" and (value < 0).any():
+                raise InputError(f"omega must not be negative, but it has {value.min():g}.")
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_scheme(
+        cls, scheme: str | Weights, families: Families, pair: Sequence[str]
+    ) -> "BMatrices":
+        """The matrices, omega and nu that a named scheme or `Weights` has for one block.
+
+        Args:
+            scheme: An intraclass scheme if the two roles are one, and otherwise an interclass one.
+            families: The data. People with a missing trait are left out, as in `estimate`.
+            pair: The two roles, in either order. B_m belongs to the earlier one.
+        """
+        study = open_study(families)
+        if isinstance(pair, str) or len(pair) != 2:
+            raise InputError(f"A block is a pair of roles, such as ('mother', 'child'): {pair!r}.")
+        a, b = sorted((choose("role", r, families.roles) for r in pair), key=families.roles.index)
+        if len(families) > MOST_FAMILIES:
+            raise InputError(
+                f"The matrices of {len(families):,} families would be too large; the limit is "
+                f"{MOST_FAMILIES:,}. Pass the scheme itself, which never builds them."
+            )
+        block = Block(study.by_family, (a, b), first_pass(study.by_family))
+        try:
+            ratio = resolve(scheme, intraclass=a == b)._bound(families)._ratio(block)
+        except UnestimableError as error:
+            raise InputError(f"The block ({a!r}, {b!r}) has no matrices: {error}") from None
+        cross, earlier, later = (form.matrix.to_array() for form in ratio.forms)
+        nu, omega_a, omega = (form.within_weight for form in ratio.forms)
+        if a == b:
+            return cls(B_s=later, omega=omega, nu=nu)
+        if omega_a is not None:
+            omega = np.stack([omega_a, np.zeros_like(omega_a) if omega is None else omega])
+        return cls(earlier, later, cross, omega)
+
+    def __repr__(self) -> str:
+        shapes = (f"{name}=<array {np.shape(value)}>" for name, value in self._given().items())
+        return f"BMatrices({', '.join(shapes)})"
+
+    def _given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def _name(self) -> str:
+        return "B matrices"
+
+    @property
+    def _by_family(self) -> bool:
+        return True
+
+    def _bound(self, families: Families) -> Scheme:
+        n, bound = len(families), replace(self, B_m=None, B_s=None, B_ms=None)
+        for name, value in self._given().items():
+            if name.startswith("B") and len(value) != n:
+                raise InputError(
+                    f"{name} has shape {value.shape}, but there are {n:,} families. "
+                    "Give a row and a column for each of families.ids."
+                )
+            if not name.startswith("B") and (name, value.shape) != ("omega", (2, n)):
+                value = along(value, families, name)
+            object.__setattr__(bound, name, value)  # Checked once already, at a cost of N^3.
+        return bound
+
+    def _resampled(self, families: Ints) -> Scheme:
+        raise InputError(
+            "The bootstrap does not apply to BMatrices, which belong to one set of families. "
+            "Use Weights, or another interval."
+        )
+
+    def _ratio(self, block: Block) -> Ratio:
+        block.check(block.present)
+        if block.intraclass and self.B_s is None and {"B_m", "B_ms"} & set(self._given()):
+            raise InputError("An intraclass block uses B_s, and these BMatrices have none.")
+        later = self.B_s
+        if later is None:
+            centring = Centring.of(block.present * 1.0, block.b.design[:, :1])
+            later = centring.squares(block.rows.count).to_array()
+        earlier, cross = (
+            later if given is None or block.intraclass else given for given in (self.B_m, self.B_ms)
+        )
+        used = np.logical_or.reduce(
+            [b.any(axis=0) | b.any(axis=1) for b in (earlier, later, cross)]
+        )
+        if stray := int((used & ~block.present).sum()):
+            raise UnestimableError(
+                f"the B matrices give weight to families that lack one of its roles ({stray:,}). "
+                "Their rows and columns must be zero."
+            )
+        for matrix in (earlier, later, cross):
+            block.check(matrix.any(axis=1))
+        (basis_a, dual_a), (basis_b, dual_b) = _fit(earlier, block.a), _fit(later, block.b)
+        n_covariates = max(basis_a.shape[1], basis_b.shape[1])
+        block.check(used, n_covariates)
+
+        def adjusted(matrix: Floats, left: tuple[Floats, ...], right: tuple[Floats, ...]) -> Matrix:
+            if block.limit:
+                return LowRank.diagonal_of(block.rows.count, np.diag(matrix))
+            if n_covariates:
+                matrix = matrix - left[1] @ (left[0].T @ matrix)
+                matrix = matrix - (matrix @ right[0]) @ right[1].T
+            return Dense(matrix)
+
+        fit_a, fit_b = (basis_a, dual_a), (basis_b, dual_b)
+        omegas = self.omega if np.ndim(self.omega) == 2 else (None, self.omega)
+        squares = adjusted(later, fit_b, fit_b)
+        total_b = _form(block, 1, squares, TOTAL, omegas[1])
+        if block.intraclass:
+            return Ratio(
+                _form(block, 1, squares, SIBS, self.nu), total_b, total_b, used, n_covariates
+            )
+        total_a = _form(block, 0, adjusted(earlier, fit_a, fit_a), TOTAL, omegas[0])
+        if np.ndim(self.omega) == 1 and total_b.within_weight is None and not block.limit:
+            if total_a.within_weight is not None:
+                warn(
+                    f"omega has no effect on the block {block.pair}: it belongs to the later role, "
+                    "which has one member. Give two rows to set the earlier role's.",
+                    InferenceWarning,
+                )
+        products = Form(block.a, block.b, adjusted(cross, fit_a, fit_b))
+        return Ratio(products, total_a, total_b, used, n_covariates)
+
+
+def _fit(matrix: Floats, role: RoleRows) -> tuple[Floats, Floats]:
+    """P and B P, where Q = I - P (B P)' takes the covariates out in the metric of B."""
+    covariates = role.design[:, 1:]
+    basis = covariates @ whitener(covariates.T @ matrix @ covariates, np.trace(matrix))
+    return basis, matrix @ basis
+
+
+def _form(block: Block, side: int, matrix: Matrix, target: Target, weight: Floats | None) -> Form:
+    """A role's form, with a warning if the user's weights leave it biased."""
+    name, present = block.pair[side], block.present * 1.0
+    role = block.rows[name]
+    form = role_form(
+        name, role, matrix, target, weight if weight is None else weight * present, present
+    )
+    if form.within_weight is not None and not block.limit:
+        excess = form.within_share - target.share
+        if abs(excess) > _TOLERANCE:
+            required = target.required(matrix, role)
+            warn(
+                f"{target.symbol} breaks the condition for an unbiased covariance in role "
+                f"{name!r}: the sum of {target.symbol} (k - 1) is "
+                f"{required + excess * form.trace:.6g} and should be {required:.6g}, a shortfall "
+                f"of {-excess * form.trace:.6g}. Leave {target.symbol} out to meet it.",
+                InferenceWarning,
+            )
+    return form
+
+
+def _check_matrix(name: str, matrix: Floats) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
+    tolerance = _TOLERANCE * np.abs(matrix).max(initial=0)
+    for axis, line in enumerate(("column", "row")):
+        sums = matrix.sum(axis=axis)
+        if (np.abs(sums) > tolerance).any():
+            worst = int(np.abs(sums).argmax())
+            raise InputError(
+                f"Each {line} of {name} must sum to zero, or the estimate would depend on the "
+                f"traits' means; {line} {worst} sums to {sums[worst]:.6g}."
+            )
+    if name != "B_ms":
+        if (np.abs(matrix - matrix.T) > tolerance).any():
+            raise InputError(f"{name} must be symmetric. Only B_ms need not be.")
+        if (lowest := np.linalg.eigvalsh(matrix).min(initial=0)) < -tolerance:
+            raise InputError(
+                f"{name} must be positive semidefinite, but it has the eigenvalue {lowest:.6g}."
+            )
+    if np.trace(matrix) <= tolerance:
+        raise InputError(f"The trace of {name} must be positive, but it is {np.trace(matrix):.6g}.")

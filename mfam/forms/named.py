@@ -1,0 +1,145 @@
+"""The named schemes. A new one is a row in one of the two tables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfam._errors import InputError, choose
+from mfam._linalg import divide
+from mfam._typing import Floats
+from mfam.data.rows import Rows
+from mfam.forms.quadratic import Ratio, UnestimableError
+from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
+
+
+class Side(NamedTuple):
+    """One role of a block, as a weight function sees it."""
+
+    k: Floats
+    working: Callable[[], float]
+
+    @property
+    def d(self) -> Floats:
+        """The variance of a family's mean, for unit variance and the working correlation."""
+        return mean_variance(self.k, self.working())
+
+
+class Rule(NamedTuple):
+    """A family weight and a within rule; and whether the working correlation is iterated."""
+
+    weight: Callable[[Side, Side], Floats | float]
+    within: str
+    iterated: bool = False
+
+
+INTERCLASS = {
+    "pairwise": Rule(lambda a, b: a.k * b.k, "product_moment"),
+    "pairwise_unbiased": Rule(lambda a, b: a.k * b.k, "unbiased"),
+    "pairwise_pooled": Rule(lambda a, b: a.k * b.k, "pooled"),
+    "ensemble": Rule(lambda a, b: 1.0, "unbiased"),
+    "srivastava": Rule(lambda a, b: 1.0, "pooled"),
+    "family": Rule(lambda a, b: 1.0, "product_moment"),
+    "class_a": Rule(lambda a, b: b.k, "product_moment"),
+    "class_b": Rule(lambda a, b: a.k, "product_moment"),
+    "adaptive": Rule(lambda a, b: 1 / (a.d * b.d), "pooled"),
+}
+
+INTRACLASS = {
+    "anova": Rule(lambda a, _: a.k, "pooled"),
+    "srivastava": Rule(lambda a, _: 1.0, "pooled"),
+    "pairwise": Rule(lambda a, _: a.k * (a.k - 1), "product_moment"),
+    "individual": Rule(lambda a, _: a.k * (a.k > 1), "product_moment"),
+    "family": Rule(lambda a, _: 1.0 * (a.k > 1), "product_moment"),
+    "eliasziw": Rule(lambda a, _: a.k - 1, "product_moment"),
+    "smith": Rule(lambda a, _: 1 / a.d, "pooled", iterated=True),
+    "adaptive": Rule(lambda a, _: 1 / a.d**2, "pooled"),
+}
+
+
+def mean_variance(size: Floats, correlation: Floats | float) -> Floats:
+    """The variance of the mean of `size` sibs who have unit variance."""
+    return correlation + (1 - correlation) / size
+
+
+@dataclass(frozen=True)
+class Named(Scheme):
+    """A row of one of the tables."""
+
+    name: str
+    rule: Rule
+
+    @property
+    def _name(self) -> str:
+        return self.name
+
+    def _ratio(self, block: Block) -> Ratio:
+        # A study that is only planned has no traits, and its working correlation is the truth.
+        if self.rule.iterated and block.a.means.size:
+            fixed_point = self._fixed_point(block)
+            block = replace(block, working=lambda role: fixed_point)
+        return self._single_pass(block)
+
+    def _single_pass(self, block: Block) -> Ratio:
+        def weight(a: Floats, b: Floats) -> Floats | float:
+            return self.rule.weight(
+                Side(a, lambda: block.working(block.pair[0])),
+                Side(b, lambda: block.working(block.pair[1])),
+            )
+
+        return weighted_ratio(block, self.rule.within, on_present(block, weight))
+
+    def _fixed_point(self, block: Block) -> float:
+        """The nearest working correlation, in the direction of iteration, that returns itself."""
+        from scipy.optimize import brentq
+
+        def gain(working: float) -> float:
+            ratio = self._single_pass(Block(block.rows, block.pair, lambda role: working))
+            return _average_correlation(ratio) - working
+
+        near = block.working(block.pair[0])
+        step = gain(near)
+        # Estimates are kept in [0, 1], so the sign of the gain changes by the end of that range.
+        while abs(step) > 1e-13:
+            far = float(np.clip(near + step, 0, 1))
+            if gain(far) * step <= 0:
+                return float(brentq(gain, near, far, xtol=1e-13))
+            near, step = far, 2 * step
+        return near
+
+
+ANOVA = Named("anova", INTRACLASS["anova"])
+SRIVASTAVA = Named("srivastava", INTERCLASS["srivastava"])
+
+
+def resolve(scheme: str | Scheme, *, intraclass: bool) -> Scheme:
+    """The scheme that a user named or passed."""
+    if isinstance(scheme, Scheme):
+        return scheme
+    kind, table = ("intraclass", INTRACLASS) if intraclass else ("interclass", INTERCLASS)
+    if not isinstance(scheme, str):
+        raise InputError(
+            f"An {kind} scheme is a name, a Weights or a BMatrices, not {type(scheme).__name__}."
+        )
+    return Named(scheme, table[choose(f"{kind} scheme", scheme, table)])
+
+
+def first_pass(rows: Rows) -> Callable[[str], float]:
+    """Working correlations from the data: `anova`, averaged over traits, and kept in [0, 1]."""
+    found: dict[str, float] = {}
+
+    def working(role: str) -> float:
+        if role not in found:
+            try:
+                ratio = ANOVA._ratio(Block(rows, (role, role), lambda role: 0.0))
+                found[role] = _average_correlation(ratio)
+            except UnestimableError:
+                found[role] = 1.0  # With one member in each family, any value gives d = 1.
+        return found[role]
+
+    return working
+
+
+def _average_correlation(ratio: Ratio) -> float:
+    return float(np.clip(divide(ratio.cross.variances, ratio.total_a.variances).mean(), 0, 1))

@@ -1,0 +1,112 @@
+"""Quadratic forms, and the ratio of three of them that is a block of correlations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfam._errors import InputError
+from mfam._typing import Bools, Floats, Ints
+from mfam.data.rows import RoleRows
+from mfam.forms.matrices import Dense, Matrix
+
+
+class UnestimableError(InputError):
+    """One block cannot be estimated. Other blocks may be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """F = (X_a' B X_b + sum_f w_f S_f) / tr B.
+
+    X holds a role's family means and S_f is the scatter within family f. The within term is
+    there only when a and b are one role and it has degrees of freedom within families.
+    """
+
+    a: RoleRows
+    b: RoleRows
+    matrix: Matrix
+    within_weight: Floats | None = None
+
+    @cached_property
+    def trace(self) -> float:
+        """tr B."""
+        return float(self.matrix.diagonal.sum())
+
+    @cached_property
+    def within_load(self) -> Floats:
+        """How many times each row adds the within-family covariance A to the expectation."""
+        if self.a is not self.b:
+            return np.zeros_like(self.a.size)
+        load = self.matrix.diagonal * self.a.inverse_size
+        if self.within_weight is None:
+            return load
+        return load + self.within_weight * self.a.within.residual_df
+
+    @cached_property
+    def within_share(self) -> float:
+        """The s in E[F] = C + s A: 1 for an unbiased total, and 0 for an unbiased cross form."""
+        return float(self.within_load.sum()) / self.trace
+
+    @cached_property
+    def value(self) -> Floats:
+        """The whole matrix."""
+        total = self.a.means.T @ self.matrix.times(self.b.means)
+        if self.within_weight is not None:
+            within = self.a.within
+            total += (within.residuals.T * self.within_weight[within.owner]) @ within.residuals
+        return ((total + total.T) / 2 if self.a is self.b else total) / self.trace
+
+    def entries(self, i: Ints, j: Ints) -> Floats:
+        """The entries (i, j) alone, at a cost that is linear in their number."""
+        right = self.matrix.times(columns(self.b.means, j))
+        total = np.einsum("fe,fe->e", columns(self.a.means, i), right)
+        if self.within_weight is not None:
+            within = self.a.within
+            pieces = columns(within.residuals, i), columns(within.residuals, j)
+            total += np.einsum("p,pe,pe->e", self.within_weight[within.owner], *pieces)
+        return np.asarray(total / self.trace)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """The diagonal, for a form of one role with itself."""
+        every = np.arange(self.a.means.shape[1])
+        return self.entries(every, every)
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """A block of correlations: cross[i, j] / sqrt(total_a[i, i] total_b[j, j]).
+
+    Attributes:
+        used: Which rows have any weight.
+        n_covariates: How many degrees of freedom between families the covariates take.
+    """
+
+    cross: Form
+    total_a: Form
+    total_b: Form
+    used: Bools
+    n_covariates: int = 0
+
+    @property
+    def forms(self) -> tuple[Form, Form, Form]:
+        """The three forms."""
+        return self.cross, self.total_a, self.total_b
+
+    @cached_property
+    def nearly_diagonal(self) -> bool:
+        """Whether the Bs have small off-diagonal entries, as large-sample theory supposes."""
+        dense = [form.matrix for form in self.forms if isinstance(form.matrix, Dense)]
+        return all((b.array**2).sum() < 1.25 * b.diagonal @ b.diagonal for b in dense)
+
+    def scale(self, i: Ints, j: Ints) -> Floats:
+        """The denominators of the entries (i, j)."""
+        return np.sqrt(self.total_a.variances[i]) * np.sqrt(self.total_b.variances[j])
+
+
+def columns(values: Floats, index: Ints) -> Floats:
+    """Some columns; a view, not a copy, when they stand side by side."""
+    if len(index) and (np.diff(index) == 1).all():
+        return values[:, index[0] : index[-1] + 1]
+    return values.take(index, axis=1)

@@ -1,0 +1,147 @@
+"""What every weighting scheme does: turn the rows of a study into three forms for each block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfam._errors import counted
+from mfam._typing import Bools, Floats, Ints, Pair
+from mfam.data.families import Families
+from mfam.data.rows import RoleRows, Rows
+from mfam.forms.matrices import Centring, LowRank
+from mfam.forms.quadratic import Form, Ratio, UnestimableError
+from mfam.forms.within import SIBS, TOTAL, Target, role_form
+
+#: Student's t on N - 2 degrees of freedom needs three families.
+FEWEST_FAMILIES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A pair of roles in a study, as a scheme is shown it.
+
+    Attributes:
+        working: Gives a role's working intraclass correlation, for schemes that use one.
+        limit: Whether B is replaced by its large-sample limit, which is diagonal.
+    """
+
+    rows: Rows
+    pair: Pair
+    working: Callable[[str], float]
+    limit: bool = False
+
+    @property
+    def a(self) -> RoleRows:
+        """The earlier role."""
+        return self.rows[self.pair[0]]
+
+    @property
+    def b(self) -> RoleRows:
+        """The later role."""
+        return self.rows[self.pair[1]]
+
+    @property
+    def intraclass(self) -> bool:
+        """Whether the two roles are one."""
+        return self.pair[0] == self.pair[1]
+
+    @property
+    def present(self) -> Bools:
+        """Which rows have both roles."""
+        return (self.a.size > 0) & (self.b.size > 0)
+
+    def check(self, used: Bools, n_covariates: int = 0) -> None:
+        """Refuse a block whose families are too few, or have no pair of sibs."""
+        count, (a, b) = self.rows.count, self.pair
+        n_present, n_used = count @ self.present, count @ used
+        if self.intraclass and n_present and self.a.size.max() < 2:
+            raise UnestimableError(f"each of the {round(n_present):,} families has one {a}.")
+        if n_used < FEWEST_FAMILIES + n_covariates:
+            who = f"a {a}" if self.intraclass else f"both a {a} and a {b}"
+            weighted = "" if n_used == n_present else f", {round(n_used)} with any weight"
+            adjusted = f" with {counted(n_covariates, 'covariate column')}" if n_covariates else ""
+            raise UnestimableError(
+                f"too few families have {who} ({round(n_present):,}{weighted}). "
+                f"It takes at least {FEWEST_FAMILIES + n_covariates}{adjusted}."
+            )
+        if self.intraclass and self.a.size[used].max() < 2:
+            raise UnestimableError(f"no family with more than one {a} has any weight.")
+
+
+class Scheme(ABC):
+    """A way to weight families."""
+
+    @property
+    @abstractmethod
+    def _name(self) -> str:
+        """What results call it."""
+
+    @property
+    def _by_family(self) -> bool:
+        """Whether it needs a row for each family, because it depends on more than sizes."""
+        return False
+
+    def _bound(self, families: Families) -> "Scheme":
+        """The scheme, checked against these families and lined up with their IDs."""
+        return self
+
+    def _resampled(self, families: Ints) -> "Scheme":
+        """The scheme for a bootstrap sample of the families that it was bound to."""
+        return self
+
+    @abstractmethod
+    def _ratio(self, block: Block) -> Ratio:
+        """The three forms of a block."""
+
+
+def weighted_ratio(
+    block: Block, within: str, cross: Floats, weights: tuple[Floats, Floats] | None = None
+) -> Ratio:
+    """The forms for family weights and a within rule.
+
+    `cross` weights the cross products. `weights` weight each role's mean and variance, where
+    they differ from it.
+    """
+    count, roles = block.rows.count, (block.a, block.b)
+    weights = weights or (cross, cross)
+    used = (cross > 0) | (weights[0] > 0) | (weights[1] > 0)
+    for weight in (cross, *weights):
+        block.check(weight > 0)
+    first = Centring.of(weights[0], block.a.design)
+    centrings = first, first if block.intraclass else Centring.of(weights[1], block.b.design)
+    n_covariates = max(centring.basis.shape[1] for centring in centrings) - 1
+    block.check(used, n_covariates)
+
+    def form(side: int, target: Target, matrix: LowRank) -> Form:
+        role, u = roles[side], weights[side]
+        if within == "unbiased" and not block.limit:
+            u = u - u**2 / (count @ u)
+        weight = None if within == "pooled" else target.by_family(u, role)
+        scope = block.present if within == "pooled" else u > 0
+        return role_form(block.pair[side], role, matrix, target, weight, scope * 1.0)
+
+    def squares(side: int) -> LowRank:
+        if block.limit:
+            return LowRank.diagonal_of(count, weights[side])
+        return centrings[side].squares(count)
+
+    if block.intraclass:
+        matrix = squares(0)
+        total = form(0, TOTAL, matrix)
+        return Ratio(form(0, SIBS, matrix), total, total, used, n_covariates)
+    if block.limit:
+        products = LowRank.diagonal_of(count, cross)
+    else:
+        products = centrings[0].products(centrings[1], cross, count)
+    totals = form(0, TOTAL, squares(0)), form(1, TOTAL, squares(1))
+    return Ratio(Form(block.a, block.b, products), *totals, used, n_covariates)
+
+
+def on_present(block: Block, weight: Callable[[Floats, Floats], Floats | float]) -> Floats:
+    """A function of the two roles' sizes where both are present, and 0 elsewhere."""
+    present = block.present
+    weights = np.zeros(len(present))
+    weights[present] = weight(block.a.size[present], block.b.size[present])
+    return weights

@@ -1,0 +1,224 @@
+"""`Weights`: a scheme of the user's own, set by a weight for each family."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from copy import copy
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mfam._errors import InputError, choose, listing
+from mfam._typing import Floats, Ints
+from mfam.data.families import Families
+from mfam.forms.named import INTERCLASS, Named
+from mfam.forms.quadratic import Ratio
+from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
+from mfam.forms.within import WITHIN_RULES
+
+Weight: TypeAlias = Callable[..., ArrayLike] | ArrayLike
+
+
+class Weights(Scheme):
+    """A weight u for each family, which gives B = diag(u) - u u' / sum(u).
+
+    Args:
+        family: A function of one family's sizes: `(a, b)`, the earlier and the later
+            role's, for an interclass block, and `(k)` for an intraclass block. Or an array along
+            `families.ids`; a Series or DataArray is matched to them by label.
+        within: How the scatter within families enters. `"pooled"` gives all of it, even that of
+            a family with u = 0, the one weight that makes the covariances unbiased.
+            `"unbiased"` does the same family by family.
+            `"product_moment"` is Pearson's r over weighted pairs, which is only consistent.
+        earlier: Srivastava and Keen's v, the weights of the earlier role's mean and variance.
+            `family` is then their t, and weights only the cross products. Interclass only.
+        later: Their u, the same for the later role.
+
+    Examples:
+        >>> import mfam
+        >>> root = mfam.Weights(lambda a, b: (a * b) ** 0.5)
+        >>> fit = mfam.estimate(mfam.datasets.galton(), interclass=root)
+        >>> round(fit.interclass("father", "son").estimate.item(), 2)
+        0.46
+    """
+
+    def __init__(
+        self,
+        family: Weight,
+        within: str = "pooled",
+        *,
+        earlier: Weight | None = None,
+        later: Weight | None = None,
+    ) -> None:
+        self._within = choose("within rule", within, WITHIN_RULES)
+        given = {"family": family, "earlier": earlier, "later": later}
+        self._vectors: dict[str, Any] = {
+            name: weight if callable(weight) else frozen(weight, f"Weights' {name}")
+            for name, weight in given.items()
+            if weight is not None or name == "family"
+        }
+
+    @staticmethod
+    def adaptive(working: float | Mapping[str, float]) -> "Weights":
+        """The `adaptive` scheme with its working intraclass correlation given by hand.
+
+        The weights then owe nothing to the data, and the covariances are exactly unbiased.
+
+        Args:
+            working: A correlation in [0, 1], or one for each role that has several members.
+        """
+        return _Adaptive(working)
+
+    def __repr__(self) -> str:
+        vectors = ", ".join(
+            f"{name}={'<function>' if callable(weight) else '<array>'}"
+            for name, weight in self._vectors.items()
+        )
+        return f"Weights({vectors}, within={self._within!r})"
+
+    @property
+    def _name(self) -> str:
+        return f"weights ({self._within})"
+
+    @property
+    def _by_family(self) -> bool:
+        return not all(callable(weight) for weight in self._vectors.values())
+
+    def _bound(self, families: Families) -> Scheme:
+        return self._with_arrays(lambda name, array: along(array, families, f"Weights' {name}"))
+
+    def _resampled(self, families: Ints) -> Scheme:
+        return self._with_arrays(lambda name, array: array[families])
+
+    def _with_arrays(self, change: Callable[[str, Any], Floats]) -> Scheme:
+        twin = copy(self)
+        twin._vectors = {
+            name: weight if callable(weight) else change(name, weight)
+            for name, weight in self._vectors.items()
+        }
+        return twin
+
+    def _ratio(self, block: Block) -> Ratio:
+        block.check(block.present)
+        weights = {name: self._evaluate(name, block) for name in self._vectors}
+        cross = weights.pop("family")
+        if block.intraclass and weights:
+            raise InputError("Weights' earlier= and later= apply to interclass blocks only.")
+        if block.intraclass and self._within != "pooled" and cross[block.a.size == 1].any():
+            raise InputError(
+                f"With within={self._within!r}, a family with one {block.pair[0]} must have "
+                "weight 0, since it has no pair. Multiply by (k > 1), or use within='pooled'."
+            )
+        sides = weights.get("earlier", cross), weights.get("later", cross)
+        return weighted_ratio(block, self._within, cross, sides)
+
+    def _evaluate(self, name: str, block: Block) -> Floats:
+        weight = self._vectors[name]
+        if callable(weight):
+            values = on_present(block, lambda a, b: _call(weight, (a, b)[block.intraclass :]))
+        else:
+            values = np.where(block.present, weight, 0.0)
+        if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+            sizes = {role: int(block.rows[role].size[bad[0]]) for role in block.pair}
+            raise InputError(
+                f"Weights must be finite and not negative, but {name} gives {values[bad[0]]} "
+                f"to a family of sizes {sizes}."
+            )
+        return values / (values.max() or 1)
+
+
+class _Adaptive(Weights):
+    """Weights 1 / (d_a d_b), which is 1 / d^2 for a role with itself."""
+
+    def __init__(self, working: float | Mapping[str, float]) -> None:
+        self._within, self._vectors = "pooled", {}
+        self._working = dict(working) if isinstance(working, Mapping) else working
+        for value in working.values() if isinstance(working, Mapping) else [working]:
+            if not isinstance(value, int | float | np.number) or not 0 <= value <= 1:
+                raise InputError(f"A working correlation lies in [0, 1]; {value!r} does not.")
+
+    def __repr__(self) -> str:
+        return f"Weights.adaptive({self._working!r})"
+
+    @property
+    def _name(self) -> str:
+        return f"adaptive ({self._working})"
+
+    def _ratio(self, block: Block) -> Ratio:
+        def working(role: str) -> float:
+            if not isinstance(self._working, dict):
+                return float(self._working)
+            if role not in self._working and block.rows[role].size.max() > 1:
+                raise InputError(f"Weights.adaptive has no working correlation for {role!r}.")
+            return self._working.get(role, 1.0)
+
+        scheme = Named("adaptive", INTERCLASS["adaptive"])
+        return scheme._ratio(Block(block.rows, block.pair, working, block.limit))
+
+
+def frozen(values: Any, what: str) -> Any:
+    """A private copy of numbers that a user gave, with its labels if it has any."""
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
+        values = values.to_series()
+    try:
+        if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
+            return values.astype(float).copy()
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers: {error}.") from None
+
+
+def along(values: Any, families: Families, what: str) -> Floats:
+    """A number for each family: one for all, an array in order, or a Series matched by ID."""
+    if isinstance(values, pd.Series):
+        values = values.set_axis(values.index.astype(str))
+        if not values.index.is_unique:
+            raise InputError(f"{what} names a family more than once.")
+        if len(absent := families.ids.difference(values.index)):
+            raise InputError(f"{what} has no value for the families {listing(absent)}.")
+        return np.asarray(values.loc[families.ids], dtype=float)
+    if values.shape not in ((), (len(families),)):
+        raise InputError(
+            f"{what} has shape {values.shape}, but there are {len(families):,} families. "
+            "Give a value for each of families.ids."
+        )
+    return np.broadcast_to(values, len(families))
+
+
+def _call(function: Callable[..., ArrayLike], sizes: tuple[Floats, ...]) -> Floats:
+    """A user's function of one family's sizes, for many families."""
+    try:
+        inspect.signature(function).bind(*sizes)
+    except TypeError:
+        wanted = "one argument, k" if len(sizes) == 1 else "two arguments, a and b"
+        kind = "intraclass" if len(sizes) == 1 else "interclass"
+        raise InputError(f"An {kind} weight function takes {wanted}: the sizes.") from None
+    except ValueError:
+        pass  # Built-in functions and ufuncs have no signature to check.
+    patterns, position = np.unique(np.column_stack(sizes), axis=0, return_inverse=True)
+    values = _elementwise(function, patterns)
+    # It sees each pattern once, so a function of all the sizes, such as a median, would go wrong.
+    again = _elementwise(function, np.vstack([patterns, *[patterns[-1]] * 2 * len(patterns)]))
+    again = again[: len(patterns)]
+    if np.isfinite(values).all() and not np.allclose(
+        values * again.sum(), again * values.sum(), rtol=1e-9, atol=0
+    ):
+        raise InputError(
+            "A weight function may depend on one family's sizes only. "
+            "For anything else, pass an array along families.ids."
+        )
+    return values[position.ravel()]
+
+
+def _elementwise(function: Callable[..., ArrayLike], patterns: Floats) -> Floats:
+    """The function at each row, whether it takes arrays or only numbers."""
+    with np.errstate(all="ignore"):
+        try:
+            return np.broadcast_to(np.array(function(*patterns.T.copy()), float), len(patterns))
+        except (TypeError, ValueError):
+            try:
+                return np.array([function(*row) for row in patterns], float).reshape(len(patterns))
+            except (TypeError, ValueError) as error:
+                raise InputError(f"A weight function must give one number: {error}.") from error
