@@ -1,0 +1,141 @@
+"""The papers' intervals that rest on the analysis of variance, or on counting pairs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mfam._errors import InputError
+from mfam._linalg import divide
+from mfam._typing import Bools, Floats, Ints
+from mfam.data.rows import RoleRows, Rows
+from mfam.forms.matrices import Centring
+from mfam.forms.named import mean_variance
+from mfam.forms.quadratic import Form, Ratio
+from mfam.inference.entries import Entries
+from mfam.inference.intervals import on_atanh_scale, quantile, upper_tail
+
+METHODS = ("fisher", "f", "thomas_hultquist", "exact")
+
+
+@dataclass(frozen=True, eq=False)
+class OneWay:
+    """The analysis of variance of one role. Each method gives limits on (2, trait)."""
+
+    rows: Rows
+    role: str
+
+    @cached_property
+    def _own(self) -> RoleRows:
+        return self.rows[self.role]
+
+    @cached_property
+    def _df(self) -> tuple[float, float]:
+        rank = Centring.of(self._own.size, self._own.design).basis.shape[1]
+        return self.rows.count @ (self._own.size > 0) - rank, self._own.within.residual_df.sum()
+
+    @cached_property
+    def _error(self) -> Floats:
+        """The mean square within families."""
+        residuals = self._own.within.residuals
+        return np.asarray(np.einsum("pt,pt->t", residuals, residuals) / self._df[1])
+
+    def _between(self, weight: Floats, role: RoleRows) -> Form:
+        return Form(role, role, Centring.of(weight, role.design).squares(self.rows.count))
+
+    def _variance_ratio(self, weight: Floats, traits: Ints) -> tuple[Floats, float]:
+        """1 / F, and the size n for which the mean square between families estimates A + n C."""
+        form = self._between(weight, self._own)
+        size = 1 / form.within_share
+        between = size * form.variances[traits]
+        return self._error[traits] / np.maximum(between, 1e-100 * self._error[traits]), size
+
+    def _critical(self, level: float) -> Floats:
+        tail = upper_tail(level)
+        return np.asarray(special.fdtri(*self._df, np.array([[1 - tail], [tail]])))
+
+    def _invert(self, weight: Floats, traits: Ints, critical: Floats) -> Floats:
+        inverse, size = self._variance_ratio(weight, traits)
+        return np.maximum((1 - critical * inverse) / (1 + (size - 1) * critical * inverse), -1)
+
+    def fisher(self, traits: Ints, level: float) -> Floats:
+        """Fisher's z, which is half the logarithm of F (Kowalik 2.8)."""
+        spread = quantile(level) * np.sqrt((1 / self._df[0] + 1 / self._df[1]) / 2)
+        return self._invert(self._own.size, traits, np.exp(np.array([[2], [-2]]) * spread))
+
+    def f(self, traits: Ints, level: float) -> Floats:
+        """The limits for equal sizes, with n0 for the size (Kowalik 2.11)."""
+        return self._invert(self._own.size, traits, self._critical(level))
+
+    def thomas_hultquist(self, traits: Ints, level: float) -> Floats:
+        """The same from unweighted means and the harmonic mean size (Kowalik 2.12)."""
+        return self._invert((self._own.size > 0) * 1.0, traits, self._critical(level))
+
+    def exact(self, traits: Ints, level: float) -> Floats:
+        """Wald's (1940) limits, which invert an F ratio that is exact at any sizes."""
+        critical = self._critical(level).ravel()
+        return np.array([[self._exact(trait, value) for trait in traits] for value in critical])
+
+    def _exact(self, trait: int, critical: float) -> float:
+        from scipy.optimize import brentq
+
+        role = replace(self._own, means=self._own.means[:, [trait]])
+        size = np.maximum(role.size, 1)
+
+        def surplus(rho: float) -> float:
+            form = self._between((role.size > 0) * (1 - rho) / mean_variance(size, rho), role)
+            return float(
+                form.variances[0] * form.trace - critical * self._df[0] * self._error[trait]
+            )
+
+        lowest, highest = -1 / (size.max() - 1), 1 - 1e-12
+        if surplus(lowest + 1e-7) <= 0:
+            return float(lowest)
+        if surplus(highest) >= 0:
+            return 1.0
+        return float(brentq(surplus, lowest + 1e-7, highest, xtol=1e-13))
+
+
+def intraclass_limits(
+    rows: Rows, entries: Entries, method: str, level: float
+) -> tuple[Floats, dict[str, Bools]]:
+    """Limits by one of `METHODS`. They are NaN across traits, with a remark that says why."""
+    same = entries.same_trait_intraclass
+    limits = np.full((2, len(entries)), np.nan)
+    limits[:, same] = getattr(OneWay(rows, entries.pair[0]), method)(entries.i[same], level)
+    return limits, {f"no {method!r} interval, which applies only to a trait with itself": ~same}
+
+
+def not_interclass(method: str) -> str:
+    """The refusal of an intraclass method for an interclass block."""
+    return (
+        f"The {method!r} interval applies only to intraclass correlations. "
+        "For an interclass block use 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+    )
+
+
+def not_robust(method: str) -> str:
+    """The refusal of a normal-theory method for a fit that was asked to do without it."""
+    return (
+        f"The {method!r} interval does not apply to a fit with sandwich errors. "
+        "Use 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+    )
+
+
+def fisher_interclass(
+    rows: Rows, ratio: Ratio, estimate: Floats, intraclass: Floats, level: float
+) -> Floats:
+    """Eliasziw's 7.3: Fisher's z on D - 3, where D counts the pairs that are as good as independent.
+
+    `intraclass` holds the two roles' intraclass correlations on (2, entry).
+    """
+    sizes = np.column_stack([ratio.cross.a.size, ratio.cross.b.size])[ratio.used]
+    patterns, position = np.unique(sizes, axis=0, return_inverse=True)
+    count = np.bincount(position.ravel(), rows.count[ratio.used])
+    d = mean_variance(patterns.T[:, :, None], np.clip(intraclass, 0, 1)[:, None, :])
+    df = count @ (1 / (d[0] * d[1])) - 3 - ratio.n_covariates
+    if (df <= 0).any():
+        raise InputError("The 'fisher' interval needs more than three effective pairs.")
+    half = quantile(level) * np.sqrt(divide(1.0, df))
+    return np.tanh(on_atanh_scale(estimate)[0] + np.array([[-1], [1]]) * half)

@@ -1,0 +1,121 @@
+"""The covariance components as one vector, and the correlations as functions of it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfam._typing import Floats, Ints
+from mfam.inference import delta
+from mfam.inference.entries import Entries
+from mfam.inference.plugin import Components, spans
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The upper triangle of the stacked C, then that of A for each role that has sibs.
+
+    A role that never has two members has no A, and its C is its total covariance.
+    """
+
+    widths: Mapping[str, int]
+    with_sibs: Collection[str]
+
+    def __len__(self) -> int:
+        return sum(len(rows) for rows, _ in self.triangles)
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Where each role's traits stand in the stack."""
+        return spans(self.widths)
+
+    @cached_property
+    def width(self) -> int:
+        """The height of the stack."""
+        return sum(self.widths.values())
+
+    @cached_property
+    def triangles(self) -> list[tuple[Ints, Ints]]:
+        """The rows and columns of the parameters of C, and of those of A."""
+        free = np.zeros((self.width, self.width), dtype=bool)
+        for role in self.with_sibs:
+            free[self.spans[role], self.spans[role]] = True
+        rows, columns = np.triu_indices(self.width)
+        return [(rows, columns), (rows[free[rows, columns]], columns[free[rows, columns]])]
+
+    @cached_property
+    def numbers(self) -> Ints:
+        """The parameter at each place of C and of A, on (2, slot, slot); -1 where there is none."""
+        numbers, start = np.full((2, self.width, self.width), -1), 0
+        for part, (rows, columns) in zip(numbers, self.triangles, strict=True):
+            part[rows, columns] = part[columns, rows] = np.arange(start, start := start + len(rows))
+        return numbers
+
+    @cached_property
+    def multiplicity(self) -> Floats:
+        """How many places each parameter fills: one on a diagonal, and two off it."""
+        return np.concatenate([2.0 - (rows == columns) for rows, columns in self.triangles])
+
+    def pack(self, between: Floats, within: Floats) -> Floats:
+        """The vector of two matrices, or the vectors of two stacks of them."""
+        parts = zip((between, within), self.triangles, strict=True)
+        return np.concatenate([part[..., rows, columns] for part, (rows, columns) in parts], -1)
+
+    def unpack(self, theta: Floats) -> Components:
+        """The matrices of a vector."""
+        between, within = np.append(theta, 0.0)[self.numbers]
+        return Components(self.widths, between, within)
+
+    def select(self, between: Ints, within: Ints | None = None) -> Floats:
+        """Rows that each pick one parameter, or the sum of two; -1 picks nothing."""
+        rows = np.zeros((len(between), len(self) + 1))
+        for numbers in (between, within) if within is not None else (between,):
+            rows[np.arange(len(rows)), numbers] = 1
+        return rows[:, :-1]
+
+    def forms(self, entries: Entries) -> Floats:
+        """Rows that give each correlation's covariance and two variances, on (3, entry, theta)."""
+        ends = [trait + self.spans[role].start for role, trait in entries.slots]
+        places = [self.numbers[:, ends[s], ends[t]] for s, t in delta.SLOTS]
+        cross = self.select(*places[0]) if entries.same_person else self.select(places[0][0])
+        return np.stack([cross, self.select(*places[1]), self.select(*places[2])])
+
+
+@dataclass(frozen=True, eq=False)
+class Correlations:
+    """Some correlations at one theta, with their derivatives."""
+
+    forms: Floats
+    theta: Floats
+
+    @cached_property
+    def _unit_forms(self) -> Floats:
+        _, first, second = self.forms @ self.theta
+        return np.asarray(
+            self.forms / np.stack([np.sqrt(first * second), first, second])[..., None]
+        )
+
+    @cached_property
+    def value(self) -> Floats:
+        """The correlations."""
+        return np.asarray(self._unit_forms[0] @ self.theta)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """Their first derivatives, on (entry, theta)."""
+        return np.asarray(np.einsum("ne,nep->ep", delta.gradient(self.value), self._unit_forms))
+
+    def hessian(self, weight: Floats) -> Floats:
+        """The second derivatives of a weighted sum of them."""
+        right = np.einsum("mne,nep->mep", delta.hessian(self.value) * weight, self._unit_forms)
+        return np.tensordot(self._unit_forms, right, axes=([0, 1], [0, 1]))
+
+    def variance(self, covariance: Floats) -> Floats:
+        """Their variances, when theta has this covariance."""
+        return np.asarray(((self.jacobian @ covariance) * self.jacobian).sum(axis=1))
+
+    def curvature_bias(self, covariance: Floats) -> Floats:
+        """Their bias, when theta has this covariance and no bias of its own."""
+        forms = np.einsum("mep,nep->mne", self._unit_forms @ covariance, self._unit_forms)
+        return delta.curvature_bias(forms, self.value)
