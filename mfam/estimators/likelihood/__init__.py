@@ -1,0 +1,1 @@
+"""Maximum likelihood and REML, after Smith (1980)."""

@@ -1,0 +1,106 @@
+"""The fixed effects: each role's means and slopes, some of them tied across roles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfam._typing import Floats, Ints
+from mfam.data.rows import Rows
+from mfam.data.study import Study
+from mfam.inference.plugin import spans
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """A coefficient for each role, trait and column of the role's design.
+
+    The likelihood works with standardised coefficients, `start + basis @ free`. The user's are
+    `origin + to_user @ standardised`: slopes in the data's units, and means at the covariates'
+    average over all roles.
+
+    Attributes:
+        slot: Each coefficient's place among the stacked traits.
+        column: Its place among the stacked designs.
+        group: Its free parameter, which it shares with those that are tied to it.
+        from_user: The inverse of `to_user`.
+    """
+
+    slot: Ints
+    column: Ints
+    group: Ints
+    origin: Floats
+    from_user: Floats
+
+    @classmethod
+    def of(
+        cls, study: Study, rows: Rows, scale: Floats, ties: Sequence[tuple[int, int]]
+    ) -> "MeanModel":
+        """The model in which the slots of each tie have one mean."""
+        from scipy.linalg import block_diag
+
+        slots = spans({role: len(traits) for role, traits in study.traits.items()})
+        columns = spans({role: rows[role].design.shape[1] for role in slots})
+        reference = _reference(study, rows)
+        slot, column, origin, blocks = [], [], [], []
+        for role, own in slots.items():
+            design, width = study.design(role), rows[role].design.shape[1]
+            offset = design.centre - np.array([reference[name] for name in design.names])
+            slopes = study.removed(role) / design.scale[:, None]
+            origin.append(np.vstack([rows[role].centre - offset @ slopes, slopes]).T.ravel())
+            block = np.diag([1.0, *design.scale])
+            block[0, 1:] = offset
+            blocks.append(np.kron(np.diag(1 / scale[own]), block))
+            slot.append(np.repeat(np.arange(own.start, own.stop), width))
+            column.append(np.tile(np.arange(width) + columns[role].start, own.stop - own.start))
+        stacked = np.concatenate(slot)
+        group, intercept = np.arange(len(stacked)), np.searchsorted(stacked, np.arange(len(scale)))
+        for first, second in ties:
+            group[group == group[intercept[second]]] = group[intercept[first]]
+        return cls(
+            stacked, np.concatenate(column), group, np.concatenate(origin), block_diag(*blocks)
+        )
+
+    @cached_property
+    def _unscaled_basis(self) -> Floats:
+        return np.asarray(self.from_user @ (self.group[:, None] == np.unique(self.group)))
+
+    @cached_property
+    def basis(self) -> Floats:
+        """The directions in which the standardised coefficients are free, of unit length."""
+        return np.asarray(self._unscaled_basis / np.linalg.norm(self._unscaled_basis, axis=0))
+
+    @property
+    def log_scale(self) -> float:
+        """The log determinant of the change from the user's free parameters to ours."""
+        return float(np.log(np.linalg.norm(self._unscaled_basis, axis=0)).sum())
+
+    @cached_property
+    def start(self) -> Floats:
+        """Standardised coefficients that meet the ties."""
+        return self.from_user @ (self.origin[self.group] - self.origin)
+
+    @cached_property
+    def to_user(self) -> Floats:
+        """The change to the user's coefficients."""
+        return np.asarray(np.linalg.inv(self.from_user), dtype=float)
+
+    def matrix(self, coefficients: Floats) -> Floats:
+        """Standardised coefficients on (design column, slot)."""
+        matrix = np.zeros((self.column.max() + 1, self.slot.max() + 1))
+        matrix[self.column, self.slot] = coefficients
+        return matrix
+
+
+def _reference(study: Study, rows: Rows) -> dict[str, float]:
+    """Each covariate column's mean over the people of all the roles that have it."""
+    found: dict[str, list[tuple[float, float]]] = {}
+    for role in study.traits:
+        design = study.design(role)
+        for name, centre in zip(design.names, design.centre, strict=True):
+            found.setdefault(name, []).append((centre, rows.count @ rows[role].size))
+    return {
+        name: float(np.average([c for c, _ in v], weights=[n for _, n in v]))
+        for name, v in found.items()
+    }

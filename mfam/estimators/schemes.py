@@ -1,0 +1,175 @@
+"""`compare_schemes`: one block by every estimator, side by side."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from mfam._errors import InputError, choose
+from mfam._linalg import divide
+from mfam._typing import Floats
+from mfam.data.families import Families
+from mfam.data.opening import open_study
+from mfam.data.sample import Adjust
+from mfam.data.study import Study
+from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
+from mfam.estimators.blocks import Blocks, Options
+from mfam.estimators.likelihood.source import Likelihood, Model
+from mfam.estimators.moments import Moments
+from mfam.forms.bmatrices import BMatrices
+from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
+from mfam.forms.scheme import Scheme
+from mfam.forms.weights import Weights
+from mfam.inference.entries import Entries
+from mfam.inference.information import own_traits_variance
+from mfam.inference.intervals import GENERAL
+from mfam.inference.plugin import Local, Lookup
+from mfam.inference.theory import NormalTheory, positive_variance
+from mfam.results.source import Resampling, Settings
+from mfam.results.tables import Table, announce, bound
+from mfam.results.views import View, Which
+
+LIKELIHOODS = ("ml", "reml")
+Own: TypeAlias = Mapping[str, Weights | BMatrices]
+_VARIABLES = ("estimate", "se", "bias", "lower", "upper", "efficiency")
+
+
+def line_up(
+    schemes: str | Sequence[str] | None, own: Own | None, intraclass: bool, also: Sequence[str] = ()
+) -> dict[str, Scheme | str]:
+    """Schemes by name: those chosen, or all; then the user's own. Likelihoods stay names."""
+    table = INTRACLASS if intraclass else INTERCLASS
+    if isinstance(schemes, Mapping) or not isinstance(own, Mapping | None):
+        raise InputError("Give names in schemes=, and your own as own={'name': Weights(...)}.")
+    names = (
+        [*table, *also[:1]]
+        if schemes is None
+        else [schemes]
+        if isinstance(schemes, str)
+        else schemes
+    )
+    chosen: dict[str, Scheme | str] = {}
+    for name in names:
+        choose("intraclass scheme" if intraclass else "interclass scheme", name, [*table, *also])
+        chosen[name] = name if name in also else resolve(name, intraclass=intraclass)
+    for name, scheme in (own or {}).items():
+        if name in chosen or name in LIKELIHOODS:
+            raise InputError(f"The name {name!r} is taken. Give your own scheme another.")
+        chosen[name] = resolve(scheme, intraclass=intraclass)
+    if not chosen:
+        raise InputError("Give at least one scheme.")
+    return chosen
+
+
+def run_scheme(study: Study, scheme: Scheme | str, intraclass: bool, covariance: str) -> Estimator:
+    """The estimator that uses a scheme for one kind of block, and the default for the other."""
+    if isinstance(scheme, str):
+        settings = Settings(study.traits, scheme, scheme, covariance, len(study))
+        source = Likelihood(study, Model(reml=scheme == "reml"), settings, progress=False)
+        if not source.optimum.converged:
+            raise InputError("The likelihood did not converge.")
+        return source
+    between, within = (SRIVASTAVA, scheme) if intraclass else (scheme, ANOVA)
+    settings = Settings(study.traits, between._name, within._name, covariance, len(study))
+    return Moments(study, Options(between, within), settings)
+
+
+def compare_schemes(
+    families: Families,
+    pair: Which,
+    *,
+    schemes: Sequence[str] | None = None,
+    own: Own | None = None,
+    covariance: str = "normal",
+    adjust: Adjust = (),
+    level: float = 0.95,
+    interval: str = "atanh_t",
+) -> xr.Dataset:
+    """Estimate one block by many schemes, and say how efficient each is on these families.
+
+    An efficiency is the large-sample variance of maximum likelihood over that of the scheme, for
+    normal traits. All are worked out at the likelihood's estimates, so that a scheme gains nothing
+    from a lucky estimate of its own. If the likelihood cannot be fitted, they are worked out at
+    the default schemes' estimates, against the likelihood of each entry's own traits.
+
+    Args:
+        families: The data, which are reduced only once. People who lack a trait are left out.
+        pair: A block or an entry.
+        schemes: Names, which may include `"ml"` and `"reml"`. By default, all and `"ml"`.
+        own: Your own `Weights` or `BMatrices`, by name, to add to those.
+        covariance: As in `estimate`. It changes errors and intervals, but not efficiencies.
+        adjust: As in `estimate`.
+        level: The confidence level.
+        interval: `"atanh_t"`, `"atanh"` or `"wald"`.
+
+    Returns:
+        `estimate`, `se`, `bias`, `lower`, `upper` and `efficiency` (1 for the likelihood) on
+        (scheme, trait_a, trait_b). A scheme that cannot be used is NaN, with a warning.
+
+    Examples:
+        >>> import mfam
+        >>> table = mfam.compare_schemes(mfam.datasets.galton(), ("son", "son"))
+        >>> round(table.estimate.sel(scheme="anova").item(), 4)
+        0.3852
+    """
+    choose("covariance", covariance, ("normal", "asymptotic", "sandwich"))
+    choose("interval for many schemes", interval, GENERAL)
+    study = open_study(families, adjust)
+    if covariance == "sandwich":
+        study.need_people("The sandwich")
+    view = View.of(pair, study.traits)
+    entries, default = view.entries, Blocks(study, Options(SRIVASTAVA, ANOVA, truncate=True))
+    if reason := default.obstacle(entries.pair):
+        raise InputError(reason)
+    opening_notes(families, study, covariance)
+    chosen = line_up(schemes, own, entries.intraclass, LIKELIHOODS)
+    chosen = {n: s if isinstance(s, str) else s._bound(families) for n, s in chosen.items()}
+    sources: dict[str, Estimator] = {}
+    notes = []
+    for name, scheme in {"ml": "ml", **chosen}.items():
+        try:
+            source = run_scheme(study, scheme, entries.intraclass, covariance)
+        except InputError as error:
+            notes.append(f"There is no {name!r} estimate. {error}")
+            continue
+        if reason := source.obstacle(entries.pair):
+            notes.append(f"There is no {name!r} estimate. {reason}")
+        else:
+            sources[name] = source
+    lookup, best = _yardstick(sources.get("ml"), default, entries)
+    values = np.full((len(_VARIABLES), len(chosen), len(entries)), np.nan)
+    for place, name in enumerate(chosen):
+        if found := sources.get(name):
+            (block,) = bound([Table(found, entries)], level, interval, Resampling())
+            notes += [f"{sentence[:-1]} ({name})." for sentence in block.sentences]
+            efficiency = np.ones(len(entries))
+            if isinstance(found, Moments):
+                variance, _ = NormalTheory(found.blocks.ratio, lookup, limit=True).variance(entries)
+                efficiency = divide(best, variance)
+                if not found.blocks.ratio(entries).nearly_diagonal:
+                    exact, _ = NormalTheory(found.blocks.ratio, lookup, limit=False).variance(
+                        entries
+                    )
+                    efficiency = divide(best, exact)
+            values[:, place] = [{**block.columns, "efficiency": efficiency}[v] for v in _VARIABLES]
+    attrs = {"role_a": view.pair[0], "role_b": view.pair[1], "covariance": covariance}
+    attrs |= describe_adjustment(study) | {"efficiency_at": "ml" if "ml" in sources else "moments"}
+    if isinstance(ml := sources.get("ml"), Likelihood) and ml.on_boundary:
+        attrs["efficiency_at"] = "ml, on the boundary"
+    return view.dataset(
+        dict(zip(_VARIABLES, values[:, :, view.index], strict=True)),
+        {**attrs, "level": level, "interval": interval, **announce(notes)},
+        leading={"scheme": list(chosen)},
+    )
+
+
+def _yardstick(ml: Estimator | None, default: Blocks, entries: Entries) -> tuple[Lookup, Floats]:
+    """The one set of parameter values, and the likelihood's variance there."""
+    if isinstance(ml, Likelihood):
+        return ml.fitted.lookup, ml.objective.strata.variance(ml.fitted, entries)
+    variance = partial(own_traits_variance, *default.study.size_table, entries)
+    return default.lookup, positive_variance(variance, Local.among(entries.slots, default.lookup))[
+        0
+    ]

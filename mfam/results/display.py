@@ -1,0 +1,79 @@
+"""One summary of a fit, shown as text or as HTML. Rounding happens here and nowhere else."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+_NUMBERS = ("estimate", "se", "bias", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """Lines above a table, the table, and notes below it."""
+
+    heading: Sequence[str]
+    table: pd.DataFrame
+    notes: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, heading: Sequence[str], summary: pd.DataFrame, notes: Sequence[str], most: int | None
+    ) -> "Page":
+        """Format a summary. If it has more than `most` rows, same-trait entries come first."""
+        shown = summary
+        if most is not None and len(summary) > most:
+            same = summary[summary["trait_a"] == summary["trait_b"]]
+            shown = same if len(same) else summary
+            n_blocks = len(shown[["role_a", "role_b"]].drop_duplicates())
+            shown = shown.groupby(["role_a", "role_b"]).head(max(most // n_blocks, 1))
+            notes = [f"{len(shown)} of {len(summary):,} correlations; summary() has all.", *notes]
+        table = pd.DataFrame(
+            {
+                "roles": shown["role_a"] + "-" + shown["role_b"],
+                "trait_a": shown["trait_a"],
+                "trait_b": shown["trait_b"],
+                **{name: shown[name].map(_decimal) for name in _NUMBERS},
+                "p_value": shown["p_value"].map(_probability),
+                "families": shown["n_families"].map("{:,}".format),
+            }
+        )
+        return cls(heading, table, notes)
+
+    def text(self) -> str:
+        """Plain text, with names to the left and numbers to the right."""
+        columns = []
+        for place, (name, column) in enumerate(self.table.items()):
+            cells = [str(name), *map(_printable, column)]
+            width = max(map(len, cells))
+            columns.append([c.ljust(width) if place < 3 else c.rjust(width) for c in cells])
+        rows = ["  ".join(row) for row in zip(*columns, strict=True)]
+        notes = ["", *map(_printable, self.notes)] if self.notes else []
+        return "\n".join([*map(_printable, self.heading), "", *rows, *notes])
+
+    def html(self) -> str:
+        """A fragment of HTML, in which the user's names stay text."""
+        title, *rest = (escape(line) for line in self.heading)
+        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
+        table = self.table.to_html(index=False, border=0, escape=True)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        # The two classes keep a notebook from reading a $ in a name as mathematics.
+        return (
+            f'<div class="mfam tex2jax_ignore mathjax_ignore"><p>{heading}</p>{table}{notes}</div>'
+        )
+
+
+def _decimal(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:z.4f}"
+
+
+def _probability(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return "<1e-300" if value < 1e-300 else f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)[1:-1]

@@ -1,0 +1,453 @@
+"""`Fit`: every block of correlations that a study can estimate."""
+
+from collections.abc import Sequence
+from itertools import combinations, combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mfam._errors import DataWarning, InputError, choose, counted, listing, warn
+from mfam._typing import Pair, Seed
+from mfam.inference import intervals
+from mfam.inference.entries import Entries
+from mfam.results import comparison, labelled
+from mfam.results.display import Page
+from mfam.results.hypotheses import Contrast, Parameters
+from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
+from mfam.results.source import Resampling, Source
+from mfam.results.summary import COUNTS, LABELS, summarise
+from mfam.results.tables import Bounded, Table, announce, bound
+from mfam.results.views import View, Which
+
+
+class Fit:
+    """Correlations between relatives, from `estimate` or `maximum_likelihood`.
+
+    Two roles name a block: different roles an interclass block, and one role twice an intraclass
+    block. `trait_a` belongs to the role that is named first. Where a method takes a `pair`, it
+    also takes one entry, as `(role_a, role_b, trait_a, trait_b)`. Roles may be left out where only
+    one block fits the call.
+
+    Whatever casts doubt on a number is raised as an `InferenceWarning`, and kept in the result's
+    `notes` attribute.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._settings = settings = source.settings
+        self._tables: dict[Pair, Table] = {}
+        self._obstacles: dict[Pair, str] = {}
+        roles = list(settings.traits)
+        for pair in [*combinations(roles, 2), *zip(roles, roles, strict=True)]:
+            entries = Entries.distinct(pair, settings.traits, settings.cross_traits)
+            reason = f"Roles {pair[0]!r} and {pair[1]!r} share no trait, and cross_traits=False."
+            if obstacle := source.obstacle(pair) if len(entries) else reason:
+                self._obstacles[pair] = obstacle
+            else:
+                self._tables[pair] = Table(source, entries)
+        # That mothers have no sibs is no news. That a block with data has failed is.
+        failed = [reason for pair, reason in self._obstacles.items() if source.has_pairs(pair)]
+        if not self._tables:
+            raise InputError(" ".join(failed or self._obstacles.values()))
+        for reason in failed:
+            warn(reason, DataWarning)
+        self._notes = (*settings.notes, *failed)
+
+    @property
+    def pairs(self) -> tuple[Pair, ...]:
+        """The blocks that were estimated."""
+        return tuple(self._tables)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Who was left out, which blocks failed, and which assumptions are in doubt."""
+        return self._notes
+
+    def interclass(
+        self,
+        role_a: str | None = None,
+        role_b: str | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = "atanh_t",
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The correlations between two different roles.
+
+        Args:
+            role_a: The role whose traits are `trait_a`.
+            role_b: The role whose traits are `trait_b`.
+            level: The confidence level.
+            interval: `"atanh_t"`, `"atanh"`, `"wald"`, `"fisher"` or `"bootstrap"`; or
+                `"profile"`, for a likelihood fit.
+            n_resamples: The number of bootstrap samples.
+            rng: A seed or generator for the bootstrap.
+            progress: Whether a slow interval shows a progress bar.
+
+        Returns:
+            `estimate`, `se`, `bias`, `lower`, `upper` and `p_value` (two-sided, of zero) on
+            (trait_a, trait_b), or on `trait` without cross traits. With `missing="pairwise"`,
+            each entry's `n_families`, `n_a` and `n_b` too.
+        """
+        if role_a is not None and role_a == role_b:
+            raise InputError(f"Both roles are {role_a!r}. Use fit.intraclass({role_a!r}).")
+        view = self._view(self._complete(role_a, role_b, intraclass=False))
+        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+
+    def intraclass(
+        self,
+        role: str | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = "atanh_t",
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The correlations between two members of one role, such as sibs.
+
+        The arguments and the result are those of `interclass`. A trait with itself also has the
+        intervals `"f"`, `"thomas_hultquist"` and `"exact"`. A negative estimate is kept.
+        """
+        view = self._view(self._complete(role, role, intraclass=True))
+        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+
+    def cov(self, pair1: Which | None = None, pair2: Which | None = None) -> xr.DataArray:
+        """The covariance of the estimates themselves, not scaled by N.
+
+        Returns:
+            With two pairs, an array on (trait_a, trait_b, trait_c, trait_d); with one, that block
+            with itself. With none, every distinct correlation on (parameter_a, parameter_b), in
+            the order of `summary()`. An array of more than 25 million numbers is refused.
+        """
+        attrs = self._attrs()
+        if (pair1 := pair1 or pair2) is not None:
+            views = self._view(pair1), self._view(pair2 or pair1)
+            return labelled.covariance(self._source, *views, attrs)
+        if len({trait for traits in self._settings.traits.values() for trait in traits}) > 1:
+            need_cross_traits(self._source, "The covariance of all correlations")
+        values = joint_covariance(self._source, [table.entries for table in self._tables.values()])
+        coords = dict.fromkeys(("parameter_a", "parameter_b"), self._parameters.names)
+        return xr.DataArray(
+            values, coords, tuple(coords), "cov", attrs | announce(indefiniteness(values))
+        )
+
+    def components(self, role_a: str | None = None, role_b: str | None = None) -> xr.Dataset:
+        """The covariance estimates behind a block.
+
+        Returns:
+            `cross` on (trait_a, trait_b), `total_a` on (trait_a, trait_c) and `total_b` on
+            (trait_b, trait_d). With `missing="pairwise"` or without cross traits, each entry has
+            its own two variances, and the totals have the dimensions of `cross`.
+        """
+        view = self._view(self._complete(role_a, role_b))
+        return labelled.components(self._source, view, self._block_attrs(view))
+
+    def slopes(self, role: str | None = None) -> xr.Dataset:
+        """A role's regression on the covariates in `adjust=`, on (covariate, trait).
+
+        Returns:
+            For a moment fit, the slopes `between` families' means, and `within` families (on
+            `family` too, with `slopes="family"`). For a likelihood fit, `estimate` and `se`.
+            Constant and collinear covariates have none.
+        """
+        roles = list(self._settings.traits)
+        only = roles[0] if role is None and len(roles) == 1 else role
+        return labelled.slopes(self._source, choose("role", only, roles))
+
+    def summary(
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = "atanh_t",
+        p_adjust: str | None = None,
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """A row for each distinct correlation, with its counts and any note.
+
+        Args:
+            p_adjust: `"holm"` or `"benjamini_hochberg"` adds `p_adjusted`, over all the rows.
+                The other arguments are those of `interclass`.
+        """
+        blocks = self._all(level, interval, Resampling(n_resamples, rng, progress))
+        frame = summarise(blocks)
+        if p_adjust is not None:
+            adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
+            frame.insert(list(frame).index("p_value") + 1, "p_adjusted", adjusted)
+        notes = announce([sentence for block in blocks for sentence in block.sentences])
+        frame.attrs = {**self._attrs(), "level": level, "interval": interval, **notes}
+        return frame
+
+    def to_xarray(
+        self, *, level: float = 0.95, interval: str = "atanh_t", cov: bool = False, rng: Seed = None
+    ) -> xr.Dataset:
+        """The whole fit on a `parameter` dimension: `summary()` and each entry's components.
+
+        Args:
+            cov: Whether to add the joint covariance.
+        """
+        frame = self.summary(level=level, interval=interval, rng=rng)
+        parts = [self._source.components(table.entries) for table in self._tables.values()]
+        frame[["cross", "total_a", "total_b"]] = np.hstack(parts).T
+        dataset = xr.Dataset(
+            {name: ("parameter", np.array(column.tolist())) for name, column in frame.items()},
+            {"parameter": frame.index.tolist()},
+            frame.attrs,
+        ).set_coords(LABELS)
+        if notes := " ".join([*self._notes, dataset.attrs.get("notes", "")]).strip():
+            dataset.attrs["notes"] = notes
+        return dataset.assign(cov=self.cov()) if cov else dataset
+
+    def test(
+        self, pair: Which | None = None, rho0: ArrayLike = 0.0, alternative: str = "two-sided"
+    ) -> xr.Dataset:
+        """Test rho = rho0 entry by entry, with the variance taken at rho0.
+
+        Args:
+            pair: A block or an entry.
+            rho0: One value, or an array in the shape of the block.
+            alternative: `"two-sided"`, `"greater"` or `"less"`.
+
+        Returns:
+            `estimate`, `null_se`, the normal `statistic` and `p_value`.
+        """
+        view = self._view(self._complete() if pair is None else pair)
+        null, table = view.per_entry(rho0, "rho0"), self._table(view)
+        if not (np.abs(null) < 1).all():
+            raise InputError("rho0 must lie strictly between -1 and 1.")
+        se, statistic = table.test(null)
+        columns = {"estimate": table.estimate, "null_se": se, "statistic": statistic}
+        columns["p_value"] = intervals.p_value(statistic, alternative)
+        value = f"{null[0]:g}" if np.ptp(null) == 0 else "the values given"
+        attrs = {
+            "null": f"{view.name(self._settings.traits)} = {value}",
+            "alternative": alternative,
+        }
+        attrs |= self._attrs() | announce(table.sentences(table.errors.remarks))
+        return view.dataset({k: v[view.index] for k, v in columns.items()}, attrs)
+
+    def compare(
+        self,
+        pair1: Which,
+        pair2: Which,
+        *,
+        other: "Fit | None" = None,
+        level: float = 0.95,
+        interval: str = "atanh_t",
+        correlation: str = "joint",
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The difference `pair1 - pair2` between two blocks, or two entries, with a MOVER interval.
+
+        Args:
+            other: A fit to an independent study, from which to take `pair2`.
+            interval: The method for each correlation's own limits, as in `interclass`.
+            correlation: Where the correlation between the two estimates comes from: the `"joint"`
+                covariance, or `"kowalik"`, her approximation for two intraclass correlations.
+
+        Returns:
+            `estimate`, `se`, `lower`, `upper`, `p_value` (of equality) and that `correlation`.
+
+        Examples:
+            >>> import mfam
+            >>> fit = mfam.estimate(mfam.datasets.galton())
+            >>> sexes = fit.compare(("son", "son"), ("daughter", "daughter"))
+            >>> round(sexes.lower.item(), 2), round(sexes.upper.item(), 2)
+            (-0.17, 0.1)
+        """
+        choose("source of the correlation", correlation, ("joint", "kowalik"))
+        if other is self or not isinstance(other, Fit | None):
+            raise InputError("other= takes the fit to a different, independent study.")
+        second_fit, options = other or self, Resampling(n_resamples, rng, progress)
+        first = self._view(pair1)
+        second = second_fit._view(pair2).aligned(first)
+        tables = [self._table(first), second_fit._table(second)]
+        groups = [tables] if other is None else [tables[:1], tables[1:]]
+        blocks = [block for group in groups for block in bound(group, level, interval, options)]
+        sides = comparison.Side.of(first, blocks[0]), comparison.Side.of(second, blocks[1])
+        notes = [sentence for block in blocks for sentence in block.sentences]
+        between = np.zeros(first.index.size)
+        if other is None:
+            between = comparison.CORRELATIONS[correlation](self._source, *sides)
+        if (np.abs(between) > 1 + 1e-6).any():
+            notes.append("The correlation between two estimates came out beyond +/-1, and was cut.")
+        names = first.name(self._settings.traits), second.name(second_fit._settings.traits)
+        attrs = {"null": " = ".join(names), "level": level, "interval": interval, **self._attrs()}
+        columns = comparison.difference(*sides, np.clip(between, -1, 1))
+        return first.dataset(columns, attrs | announce(notes))
+
+    def wald_test(
+        self,
+        *,
+        zero: Which | None = None,
+        diagonal: Which | None = None,
+        symmetric: Which | None = None,
+        equal: Sequence[Which] | None = None,
+        contrast: Contrast | None = None,
+        value: ArrayLike = 0.0,
+    ) -> xr.Dataset:
+        """Test one hypothesis about many correlations at once.
+
+        Args:
+            zero: This block is zero.
+            diagonal: This block has no resemblance across traits.
+            symmetric: This interclass block is symmetric.
+            equal: These blocks, or these entries, are equal.
+            contrast: `contrast @ rho = value`. A dict from entries, or from names in `summary()`,
+                to coefficients; a list of such; or an array with a column for each of those names.
+            value: One number, or one for each row of the contrast.
+
+        Returns:
+            The chi-square `statistic`, its `df`, and a `p_value` from the F distribution, which
+            allows for the estimated covariance. The attribute `null` states the hypothesis.
+
+        Examples:
+            >>> import mfam
+            >>> fit = mfam.estimate(mfam.datasets.galton())
+            >>> fit.wald_test(equal=[("father", "son"), ("mother", "son")]).null
+            'father-son = mother-son'
+        """
+        parameters = self._parameters
+        kinds: list[tuple[Any, Any]] = [
+            (zero, parameters.zero),
+            (diagonal, parameters.diagonal),
+            (symmetric, parameters.symmetric),
+            (equal, parameters.equal),
+            (contrast, lambda rows: parameters.linear(rows, value)),
+        ]
+        stated = [(given, build) for given, build in kinds if given is not None]
+        if len(stated) != 1 or (contrast is None and np.any(value)):
+            raise InputError(
+                "Give one of zero=, diagonal=, symmetric=, equal=, or contrast= with its value=."
+            )
+        return parameters.test(stated[0][1](stated[0][0])).assign_attrs(self._attrs())
+
+    def to_text(self, *, level: float = 0.95, interval: str = "atanh_t", rng: Seed = None) -> str:
+        """Every correlation, rounded, as a table of plain text."""
+        return self._page(level, interval, rng).text()
+
+    def to_html(self, *, level: float = 0.95, interval: str = "atanh_t", rng: Seed = None) -> str:
+        """The same as a fragment of HTML."""
+        return self._page(level, interval, rng).html()
+
+    def __repr__(self) -> str:
+        return self._page(most=40).text()
+
+    def _repr_html_(self) -> str:
+        return self._page(most=40).html()
+
+    def _page(
+        self,
+        level: float = 0.95,
+        interval: str = "atanh_t",
+        rng: Seed = None,
+        most: int | None = None,
+    ) -> Page:
+        blocks = self._all(level, interval, Resampling(rng=rng))
+        notes = [*self._notes, *(sentence for block in blocks for sentence in block.sentences)]
+        settings = self._settings
+        details = [f"{name}: {value}" for name, value in settings.details.items()]
+        heading = [
+            f"Familial correlations in {counted(settings.n_families, 'family', 'families')}",
+            self._method(),
+            "; ".join(
+                [
+                    f"{settings.covariance} covariance",
+                    f"{100 * level:g}% {interval} intervals",
+                    *details,
+                ]
+            ),
+        ]
+        return Page.of(heading, summarise(blocks), notes, most)
+
+    def _method(self) -> str:
+        kinds = {"intraclass" if a == b else "interclass": None for a, b in self._tables}
+        return "; ".join(f"{kind}: {getattr(self._settings, kind)}" for kind in kinds)
+
+    @property
+    def _parameters(self) -> Parameters:
+        blocks = {pair: table.entries for pair, table in self._tables.items()}
+        return Parameters(self._source, blocks, self._view)
+
+    def _complete(
+        self, role_a: str | None = None, role_b: str | None = None, intraclass: bool | None = None
+    ) -> Pair:
+        """The one block that has the roles given, and is of the kind given."""
+        if role_a is not None and role_b is not None:
+            return role_a, role_b
+        traits = self._settings.traits
+        named = {choose("role", role, traits) for role in (role_a, role_b) if role is not None}
+        candidates = [
+            (a, b)
+            for a, b in combinations_with_replacement(traits, 2)
+            if named <= {a, b} and intraclass in (None, a == b)
+        ]
+        found = [pair for pair in candidates if pair in self._tables]
+        if len(found) > 1:
+            raise InputError(f"Name the roles: the fit has {listing('-'.join(p) for p in found)}.")
+        if not found:
+            reasons = " ".join(self._obstacles[pair] for pair in candidates)
+            raise InputError(
+                reasons or f"An interclass block needs two roles, not {listing(traits)} alone."
+            )
+        a, b = found[0]
+        return (a, b) if role_a in (None, a) and role_b in (None, b) else (b, a)
+
+    def _view(self, which: Which) -> View:
+        view = View.of(which, self._settings.traits, self._settings.cross_traits)
+        if view.entries.pair in self._obstacles:
+            raise InputError(self._obstacles[view.entries.pair])
+        return view
+
+    def _table(self, view: View) -> Table:
+        return self._tables[view.entries.pair] if view.whole else Table(self._source, view.entries)
+
+    def _all(self, level: float, interval: str, options: Resampling) -> list[Bounded]:
+        return bound(list(self._tables.values()), level, interval, options)
+
+    def _block(self, view: View, level: float, interval: str, options: Resampling) -> xr.Dataset:
+        (block,) = bound([self._table(view)], level, interval, options)
+        columns: dict[str, Any] = block.columns
+        if self._settings.missing == "pairwise":
+            counts = [getattr(block.table.counts, name).astype(int) for name in COUNTS]
+            ordered = [counts[0], *counts[1:][:: -1 if view.flipped else 1]]
+            columns |= dict(zip(COUNTS, ordered, strict=True))
+        attrs = self._block_attrs(view) | {"level": level, "interval": interval}
+        cells = {name: values[view.index] for name, values in columns.items()}
+        return view.dataset(cells, attrs | announce(block.sentences))
+
+    def _attrs(self) -> dict[str, Any]:
+        settings = self._settings
+        return {
+            "interclass": settings.interclass,
+            "intraclass": settings.intraclass,
+            "covariance": settings.covariance,
+            "missing": settings.missing,
+            "n_families": settings.n_families,
+            **settings.details,
+        }
+
+    def _block_attrs(self, view: View) -> dict[str, Any]:
+        attrs, counts = self._attrs(), self._table(view).counts
+        schemes = attrs.pop("interclass"), attrs.pop("intraclass")
+        people = [round(float(n.max())) for n in (counts.n_a, counts.n_b)][
+            :: -1 if view.flipped else 1
+        ]
+        return {
+            "role_a": view.pair[0],
+            "role_b": view.pair[1],
+            "scheme": schemes[view.entries.intraclass],
+            **attrs,
+            "n_families": round(float(counts.n_families.max())),
+            "n_a": people[0],
+            "n_b": people[1],
+        }

@@ -1,0 +1,193 @@
+"""`LikelihoodFit`: a fit with its likelihood, means and covariance components."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mfam._errors import InputError
+from mfam._typing import Floats, Ints, Seed
+from mfam.inference.parameters import Layout
+from mfam.inference.plugin import spans
+from mfam.results.fit import Fit
+from mfam.results.source import Resampling, Source
+from mfam.results.tables import announce, bound
+from mfam.results.views import Which
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The end of the iteration.
+
+    Attributes:
+        values: The components; then, for each role and trait, the mean and the slopes.
+        covariance: That of `values`.
+    """
+
+    layout: Layout
+    covariates: Mapping[str, Sequence[str]]
+    values: Floats
+    covariance: Floats
+    loglik: float
+    n_parameters: int
+    converged: bool
+    on_boundary: bool
+    n_iterations: int
+
+    def at(self, numbers: Ints) -> tuple[Floats, Floats]:
+        """The estimates and standard errors of some parameters; NaN for the number -1."""
+        se = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return np.append(self.values, np.nan)[numbers], np.append(se, np.nan)[numbers]
+
+    def coefficient_numbers(self, role: str) -> Ints:
+        """The numbers of a role's mean and slopes, on (column, trait)."""
+        widths = self.layout.widths
+        own = spans({r: n * (1 + len(self.covariates[r])) for r, n in widths.items()})[role]
+        return (np.arange(own.start, own.stop) + len(self.layout)).reshape(widths[role], -1).T
+
+    def coefficients(self, role: str) -> tuple[Floats, Floats]:
+        """Their estimates and standard errors."""
+        return self.at(self.coefficient_numbers(role))
+
+
+class LikelihoodFit(Fit):
+    """A `Fit` from `maximum_likelihood`.
+
+    Means and components are Datasets of `estimate` and `se`, in the data's units. They are NaN
+    where a role lacks a trait, and `within` is NaN for a role that never has two members.
+    """
+
+    def __init__(self, source: Source, solution: Solution) -> None:
+        super().__init__(source)
+        self._solution = solution
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, or the restricted one, with its constants."""
+        return self._solution.loglik
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free means, slopes and components."""
+        return self._solution.n_parameters
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached a maximum."""
+        return self._solution.converged
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether the covariance between families is singular, which makes errors approximate."""
+        return self._solution.on_boundary
+
+    @property
+    def means(self) -> xr.Dataset:
+        """The means on (role, trait); with `adjust=`, at the covariates' average over all roles."""
+        solution = self._solution
+        numbers = np.concatenate(
+            [solution.coefficient_numbers(r)[0] for r in self._settings.traits]
+        )
+        return self._labelled(np.append(numbers, -1)[self._slots], ("role", "trait"))
+
+    @property
+    def between(self) -> xr.Dataset:
+        """C, the covariance of two relatives, on (role_a, trait_a, role_b, trait_b).
+
+        For a role that never has two members, its block with itself is its total covariance.
+        """
+        numbers = self._numbers(0)[self._slots[:, :, None, None], self._slots]
+        return self._labelled(numbers, ("role_a", "trait_a", "role_b", "trait_b"))
+
+    @property
+    def within(self) -> xr.Dataset:
+        """A, the covariance within families, on (role, trait_a, trait_b)."""
+        numbers = self._numbers(1)[self._slots[:, :, None], self._slots[:, None, :]]
+        return self._labelled(numbers, ("role", "trait_a", "trait_b"))
+
+    def component_cov(self) -> xr.DataArray:
+        """The covariance of the components, means and slopes, on (component_a, component_b)."""
+        traits, solution = self._settings.traits, self._solution
+        slots = [f"{role}[{trait}]" for role, own in traits.items() for trait in own]
+        names = [
+            f"{kind} {slots[s]}~{slots[t]}"
+            for kind, triangle in zip(("between", "within"), solution.layout.triangles, strict=True)
+            for s, t in zip(*triangle, strict=True)
+        ]
+        for role, own in traits.items():
+            for slot in (f"{role}[{trait}]" for trait in own):
+                names += [
+                    f"mean {slot}",
+                    *(f"slope {slot} on {c}" for c in solution.covariates[role]),
+                ]
+        coords = dict.fromkeys(("component_a", "component_b"), names)
+        return xr.DataArray(solution.covariance.copy(), coords, tuple(coords), "cov", self._attrs())
+
+    def profile(self, entry: Which, *, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval of one correlation, without those of its whole block.
+
+        Args:
+            entry: `(role_a, role_b, trait_a, trait_b)`, or the roles of a block with one entry.
+        """
+        view = self._view(entry)
+        if len(view.entries) > 1:
+            raise InputError("Name one entry, or pass interval='profile' for a whole block.")
+        (block,) = bound([self._table(view)], level, "profile", Resampling())
+        announce(block.sentences)
+        return float(block.limits[0, 0]), float(block.limits[1, 0])
+
+    def to_xarray(
+        self, *, level: float = 0.95, interval: str = "atanh_t", cov: bool = False, rng: Seed = None
+    ) -> xr.Dataset:
+        """As for any fit, with each `component` (means and slopes too) and its error added."""
+        covariance = self.component_cov()
+        estimate, se = self._solution.at(np.arange(len(covariance)))
+        dataset = super().to_xarray(level=level, interval=interval, cov=cov, rng=rng)
+        dataset = dataset.assign_coords(component=covariance["component_a"].to_numpy())
+        dataset = dataset.assign(
+            component_estimate=("component", estimate), component_se=("component", se)
+        )
+        return dataset.assign(component_cov=covariance) if cov else dataset
+
+    @property
+    def _trait_names(self) -> list[str]:
+        return list(dict.fromkeys(t for traits in self._settings.traits.values() for t in traits))
+
+    @property
+    def _slots(self) -> Ints:
+        """The slot of each role and trait, or -1."""
+        starts = self._solution.layout.spans
+        return np.array(
+            [
+                [starts[role].start + own.index(t) if t in own else -1 for t in self._trait_names]
+                for role, own in self._settings.traits.items()
+            ]
+        )
+
+    def _numbers(self, part: int) -> Ints:
+        return np.pad(self._solution.layout.numbers[part], (0, 1), constant_values=-1)
+
+    def _labelled(self, numbers: Ints, dims: tuple[str, ...]) -> xr.Dataset:
+        estimate, se = self._solution.at(numbers)
+        roles = list(self._settings.traits)
+        coords = {dim: roles if dim.startswith("role") else self._trait_names for dim in dims}
+        return xr.Dataset({"estimate": (dims, estimate), "se": (dims, se)}, coords, self._attrs())
+
+    def _attrs(self) -> dict[str, Any]:
+        return super()._attrs() | {
+            "loglik": self.loglik,
+            "aic": self.aic,
+            "converged": int(self.converged),
+            "on_boundary": int(self.on_boundary),
+        }
+
+    def _method(self) -> str:
+        name = "REML" if self._settings.intraclass == "reml" else "maximum likelihood"
+        return f"{name}: log-likelihood {self.loglik:.4f}; AIC {self.aic:.2f}"

@@ -1,0 +1,118 @@
+"""What a `Fit` needs from an estimator: arrays for any set of entries, worked out on demand."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mfam._typing import Bools, Floats, Pair, Seed
+from mfam.inference.entries import Entries
+from mfam.inference.plugin import Lookup
+
+
+class Counts(NamedTuple):
+    """What stands behind each entry, and the degrees of freedom of its t interval."""
+
+    n_families: Floats
+    n_a: Floats
+    n_b: Floats
+    df: Floats
+
+
+class Errors(NamedTuple):
+    """Each entry's variance and bias, and remarks with the entries that they concern."""
+
+    variance: Floats
+    bias: Floats
+    remarks: Mapping[str, Bools]
+
+
+class Resampling(NamedTuple):
+    """The options of an interval that takes long."""
+
+    n_resamples: int = 2000
+    rng: Seed = None
+    progress: bool = True
+
+
+class Slopes(NamedTuple):
+    """A role's slopes on (covariate, trait), or on (family, covariate, trait), by name."""
+
+    covariates: Sequence[str]
+    values: Mapping[str, Floats]
+    families: Sequence[str] | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What was estimated, and how."""
+
+    traits: Mapping[str, tuple[str, ...]]
+    interclass: str
+    intraclass: str
+    covariance: str
+    n_families: int
+    cross_traits: bool = True
+    missing: str = "drop"
+    details: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+class Source(ABC):
+    """An estimator that has met its data. Pairs are in the order of the roles."""
+
+    settings: Settings
+
+    @abstractmethod
+    def obstacle(self, pair: Pair) -> str | None:
+        """Why a block cannot be estimated, or None if it can."""
+
+    @abstractmethod
+    def has_pairs(self, pair: Pair) -> bool:
+        """Whether any family has two people in these roles, so that a user expects the block."""
+
+    @abstractmethod
+    def estimate(self, entries: Entries) -> Floats:
+        """The correlations."""
+
+    @abstractmethod
+    def plug_in(self) -> Lookup:
+        """All the fit's correlations, those within a person too."""
+
+    @abstractmethod
+    def counts(self, entries: Entries) -> Counts:
+        """The families and people behind them."""
+
+    @abstractmethod
+    def errors(self, entries: Entries) -> Errors:
+        """Their variances and biases."""
+
+    @abstractmethod
+    def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
+        """The variance that each would have, in place of `variance`, if its true value were rho0."""
+
+    @abstractmethod
+    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
+        """The covariance of each of `first` with each of `second`, or, if paired, with its own."""
+
+    @abstractmethod
+    def limits(
+        self, entries: Sequence[Entries], method: str, level: float, options: Resampling
+    ) -> list[tuple[Floats, Mapping[str, Bools]]]:
+        """Limits on (2, entry), with remarks, by a method that needs more than standard errors."""
+
+    @abstractmethod
+    def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
+        """The covariance and the two variances that make each correlation."""
+
+    @abstractmethod
+    def totals(self, pair: Pair) -> tuple[Floats, Floats] | None:
+        """The two roles' whole covariance matrices, unless each entry has its own."""
+
+    @abstractmethod
+    def slopes(self, role: str) -> Slopes:
+        """A role's regression on its covariates."""
+
+    @abstractmethod
+    def harmonic_size(self, role: str) -> float:
+        """The harmonic mean size of a role, over the families that have it."""
