@@ -1,5 +1,6 @@
 """Resemblance between relatives on several traits, in families of unequal size."""
 
+from mfam import datasets, design, genetics, univariate
 from mfam._errors import (
     ConvergenceWarning,
     DataWarning,
@@ -8,16 +9,44 @@ from mfam._errors import (
     MfamError,
     MfamWarning,
 )
+from mfam.data.arrays import from_arrays
 from mfam.data.families import Families
+from mfam.data.long import from_long
+from mfam.data.wide import from_wide
+from mfam.estimators.estimate import estimate
+from mfam.estimators.likelihood.fit import maximum_likelihood
+from mfam.estimators.likelihood.nested import likelihood_ratio_test
+from mfam.estimators.schemes import compare_schemes
+from mfam.forms.bmatrices import BMatrices
+from mfam.forms.weights import Weights
+from mfam.inference.differences import mover
+from mfam.results.fit import Fit
+from mfam.results.likelihood_fit import LikelihoodFit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BMatrices",
     "ConvergenceWarning",
     "DataWarning",
     "Families",
+    "Fit",
     "InferenceWarning",
     "InputError",
+    "LikelihoodFit",
     "MfamError",
     "MfamWarning",
+    "Weights",
+    "compare_schemes",
+    "datasets",
+    "design",
+    "estimate",
+    "from_arrays",
+    "from_long",
+    "from_wide",
+    "genetics",
+    "likelihood_ratio_test",
+    "maximum_likelihood",
+    "mover",
+    "univariate",
 ]

@@ -1,0 +1,63 @@
+"""Small studies to try mfam on. Three are historical measurements, and one is simulated."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+
+import pandas as pd
+
+from mfam.data.families import Families
+from mfam.data.long import from_long
+
+__all__ = ["frets", "galton", "simulated", "smith"]
+
+
+def galton() -> Families:
+    """Heights in inches of 934 adult children and their parents, in 205 families.
+
+    The roles are father, mother, son and daughter. Francis Galton collected the data (1886,
+    Journal of the Anthropological Institute 15). James Hanley published them from Galton's notebook
+    (2004, The American Statistician 58), in Beverley Shipley's transcription. The values are those
+    of `GaltonFamilies` in the R package HistData.
+    """
+    return _load("galton", ["father", "mother", "son", "daughter"], ["height"])
+
+
+def smith() -> Families:
+    """The pattern intensity of fingers in 14 Polish families.
+
+    The roles are father, mother, brother and sister. The data are D. Z. Loesch's, from Table 1 of
+    Smith (1980, Annals of Human Genetics 43). The fathers' values are as printed; they add up to
+    58, though the printed total is 55.
+    """
+    return _load("smith", ["father", "mother", "brother", "sister"], ["pattern_intensity"])
+
+
+def frets() -> Families:
+    """Head length and breadth in millimetres of the first two adult sons in 25 families.
+
+    The one role is brother, and `birth_order` is a covariate. G. P. Frets made the measurements
+    (1921, Genetica 3). The values are those of `frets` in the R package boot.
+    """
+    return _load("frets", ["brother"], ["length", "breadth"], ["birth_order"])
+
+
+def simulated() -> Families:
+    """Simulated height (cm), weight (kg) and blood pressure (mmHg) in 300 families.
+
+    Nobody here is real. The roles are father, mother and child, and some parents are absent. The
+    covariates `sex` and `age` shift the means. Given those, the traits are normal and additive,
+    with heritabilities 0.7, 0.5 and 0.3, random mating and no shared environment. The genetic
+    correlations are 0.5 (height and weight), 0.3 (weight and pressure) and 0.
+    """
+    traits, note = ["height", "weight", "pressure"], "These data are simulated."
+    families = _load("simulated", ["father", "mother", "child"], traits, ["sex", "age"])
+    return families._with(families._members, [note])
+
+
+def _load(
+    name: str, roles: Sequence[str], traits: Sequence[str], covariates: Sequence[str] = ()
+) -> Families:
+    with (files(__name__) / f"{name}.csv").open(encoding="utf-8") as text:
+        table = pd.read_csv(text, dtype={"family": str})
+    by_role = dict.fromkeys(roles, traits)
+    return from_long(table, family="family", role="role", traits=by_role, covariates=covariates)

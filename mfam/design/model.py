@@ -1,0 +1,202 @@
+"""`Model`: the true correlations of a study that is being planned."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mfam._errors import InputError, choose
+from mfam._linalg import is_positive_definite
+from mfam._typing import Floats, Pair
+from mfam.data.families import distinct
+from mfam.inference.entries import Slot
+from mfam.inference.information import Strata
+from mfam.inference.plugin import Components
+from mfam.results.fit import Fit
+from mfam.results.joint import need_cross_traits
+from mfam.results.views import View, Which
+
+
+class ImpossibleError(InputError):
+    """No families could have these correlations."""
+
+
+class Model:
+    """Roles, traits and correlations, with unit variances.
+
+    Correlations that no family with one or two members in each role could have are refused at
+    once. Those that fail only in larger families are refused when they meet such sizes.
+
+    Args:
+        correlations: A matrix for each pair of roles, with the first role's traits down the side.
+            One number stands for that multiple of `within_person`. An interclass block that is
+            left out is zero. A role without an intraclass block can have only one member.
+        traits: Names for all roles, or `{role: names}`, which also orders the roles. Otherwise
+            they are in order of first mention.
+        within_person: The correlation matrix of one person's traits, for all roles or by role.
+            By default the traits are uncorrelated.
+
+    Examples:
+        >>> from mfam import design
+        >>> model = design.Model({("mother", "child"): 0.3, ("child", "child"): 0.4})
+        >>> model.roles
+        ('mother', 'child')
+    """
+
+    def __init__(
+        self,
+        correlations: Mapping[Pair, ArrayLike],
+        *,
+        traits: str | Sequence[str] | Mapping[str, Sequence[str]] = "trait",
+        within_person: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        if (
+            not isinstance(correlations, Mapping)
+            or not correlations
+            or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in correlations)
+        ):
+            raise InputError(
+                "correlations maps pairs of roles to values: {('child', 'child'): 0.3}."
+            )
+        roles = [role for pair in correlations for role in pair]
+        named = traits if isinstance(traits, Mapping) else dict.fromkeys(roles, traits)
+        self._traits = {role: tuple(distinct("trait", names)) for role, names in named.items()}
+        if not isinstance(within_person, Mapping):
+            within_person = {} if within_person is None else dict.fromkeys(named, within_person)
+        person = {role: np.eye(len(names)) for role, names in self._traits.items()}
+        for role, matrix in within_person.items():
+            person[role] = self._person(choose("role", role, named), matrix)
+        blocks: dict[Pair, Floats] = {}
+        for (a, b), given in correlations.items():
+            if (choose("role", a, named), choose("role", b, named)) in blocks:
+                raise InputError(f"The block of {a!r} and {b!r} is given twice.")
+            blocks[a, b] = self._block(a, b, given, person)
+            blocks[b, a] = blocks[a, b].T
+        self._with_sibs = [role for role in named if (role, role) in blocks]
+
+        def lookup(first: Slot, second: Slot, same_person: bool) -> Floats:
+            pair = first.role, second.role
+            if pair[0] == pair[1] and (same_person or pair not in blocks):
+                return np.asarray(person[first.role][first.trait, second.trait])
+            return np.asarray(blocks[pair][first.trait, second.trait] if pair in blocks else 0.0)
+
+        self._components = Components.from_lookup(
+            {r: len(t) for r, t in self._traits.items()}, lookup
+        )
+        self._strata({r: np.array([1.0 + (r in self._with_sibs)]) for r in named}, np.ones(1))
+
+    @classmethod
+    def from_fit(cls, fit: Fit) -> "Model":
+        """The model at a fit's estimates. A likelihood fit's are always possible."""
+        need_cross_traits(fit._source, "A model")
+        traits, lookup = fit._settings.traits, fit._source.plug_in()
+
+        def matrix(a: str, b: str, same_person: bool = False) -> Floats:
+            slots = Slot(a, np.arange(len(traits[a]))[:, None]), Slot(b, np.arange(len(traits[b])))
+            return lookup(*slots, same_person)
+
+        roles = [role for role in traits if any(role in pair for pair in fit.pairs)]
+        return cls(
+            {pair: matrix(*pair) for pair in fit.pairs},
+            traits={role: traits[role] for role in roles},
+            within_person={role: matrix(role, role, same_person=True) for role in roles},
+        )
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The roles, earlier before later."""
+        return tuple(self._traits)
+
+    @property
+    def traits(self) -> dict[str, tuple[str, ...]]:
+        """Each role's traits."""
+        return dict(self._traits)
+
+    def correlation(self, role_a: str, role_b: str) -> xr.DataArray:
+        """A block, on (trait_a, trait_b)."""
+        view = self._view((role_a, role_b))
+        return view.dataset({"correlation": self._truth(view)[view.index]}, {})["correlation"]
+
+    def __repr__(self) -> str:
+        lines = ["<mfam.design.Model>"]
+        for a, b in self._pairs:
+            block = self.correlation(a, b)
+            shown = f" {block.item():.4g}" if block.size == 1 else f"\n{block.to_pandas().round(4)}"
+            lines.append(f"{a}-{b}:{shown}")
+        return "\n".join(lines)
+
+    @property
+    def _pairs(self) -> list[Pair]:
+        roles = self.roles
+        interclass = [(a, b) for place, a in enumerate(roles) for b in roles[place + 1 :]]
+        return [*interclass, *((role, role) for role in self._with_sibs)]
+
+    def _view(self, which: Which | None) -> View:
+        if which is None and len(self._pairs) > 1:
+            raise InputError(f"Name a pair of roles: the model has {self._pairs}.")
+        view = View.of(self._pairs[0] if which is None else which, self._traits)
+        if view.entries.pair not in self._pairs:
+            raise InputError(f"The model has no intraclass correlation for {view.pair[0]!r}.")
+        return view
+
+    def _truth(self, view: View) -> Floats:
+        return self._components.lookup(*view.entries.slots, False)
+
+    def _strata(self, sizes: Mapping[str, Floats], count: Floats) -> Strata:
+        """The strata of families with these sizes, if the model is possible for them."""
+        if set(sizes) != set(self.roles):
+            raise InputError(f"The model has the roles {self.roles}, and the sizes {tuple(sizes)}.")
+        strata = Strata.of(self._components.widths, sizes, count)
+        for role in set(strata.layout.with_sibs) - set(self._with_sibs):
+            raise InputError(f"Some families have more than one {role}: give ({role!r}, {role!r}).")
+        lowest = np.linalg.eigvalsh(strata.covariances(self._components))[:, 0]
+        if (impossible := np.flatnonzero(lowest < -1e-10)).size:
+            if impossible[-1] >= len(count):
+                role = list(strata.layout.with_sibs)[impossible[-1] - len(count)]
+                where = f": two people in role {role!r} would be more alike than one with themself"
+            else:
+                where = (
+                    f" in a family of sizes { {r: int(sizes[r][impossible[0]]) for r in sizes} }"
+                )
+            raise ImpossibleError(
+                f"These correlations are impossible{where}. The covariance matrix would have the "
+                f"eigenvalue {lowest[impossible[0]]:.3g}."
+            )
+        return strata
+
+    def _matrix(self, what: str, given: Any, a: str, b: str) -> Floats:
+        shape = len(self._traits[a]), len(self._traits[b])
+        try:
+            if isinstance(given, xr.DataArray) and {"trait_a", "trait_b"} <= set(given.coords):
+                given = given.sel(trait_a=list(self._traits[a]), trait_b=list(self._traits[b]))
+                given = given.transpose("trait_a", "trait_b")
+            matrix = np.array(given, dtype=float)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"Cannot read {what}: {error}.") from None
+        if matrix.shape not in ((), shape) or not np.isfinite(matrix).all():
+            raise InputError(f"{what} must be finite and of shape {shape}, not {matrix.shape}.")
+        if a == b and not np.allclose(matrix, matrix.T):
+            raise InputError(f"{what} must be symmetric.")
+        return matrix
+
+    def _person(self, role: str, given: ArrayLike) -> Floats:
+        matrix = self._matrix(f"within_person of {role!r}", given, role, role)
+        if (
+            not matrix.ndim
+            or not np.allclose(np.diag(matrix), 1)
+            or not is_positive_definite(matrix)
+        ):
+            raise ImpossibleError(
+                f"within_person of {role!r} must be a positive definite matrix with a unit diagonal."
+            )
+        return matrix
+
+    def _block(self, a: str, b: str, given: ArrayLike, person: Mapping[str, Floats]) -> Floats:
+        matrix = self._matrix(f"The block ({a!r}, {b!r})", given, a, b)
+        if matrix.ndim:
+            return matrix
+        if self._traits[a] != self._traits[b] and person[a].size * person[b].size > 1:
+            raise InputError(f"Roles {a!r} and {b!r} have different traits, so give a matrix.")
+        return matrix * (person[a] + person[b]) / 2

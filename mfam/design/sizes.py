@@ -1,0 +1,159 @@
+"""`Sizes`: how many members families have, given or drawn."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mfam._errors import InputError, choose, counted
+from mfam._typing import Floats, Ints, Seed
+from mfam.data.families import Families, distinct
+
+#: Brass's m and P, as Eliasziw (1989) quotes them.
+POPULATIONS = {"us": (2.84, 0.93), "venezuela": (2.82, 2.13)}
+
+
+class Sizes:
+    """A distribution of family sizes. Make one with `Sizes.brass` or `Sizes.given`."""
+
+    def __init__(
+        self, roles: Sequence[str], patterns: Ints, probability: Floats, listed: Ints | None = None
+    ) -> None:
+        self._roles, self._patterns = tuple(roles), patterns
+        self._probability, self._listed = probability / probability.sum(), listed
+
+    @classmethod
+    def brass(
+        cls,
+        population: str | tuple[float, float] = "us",
+        *,
+        children: str | Sequence[str] = "child",
+        parents: str | Sequence[str] = (),
+        minimum: int = 1,
+        maximum: int | None = None,
+        each: int = 0,
+    ) -> "Sizes":
+        """Brass's truncated negative binomial distribution of sibship sizes.
+
+        Pr(k) is proportional to Gamma(m + k) / k! (P / (1 + P))^k.
+
+        Args:
+            population: `"us"` (1950; m = 2.84, P = 0.93), `"venezuela"` (2.82, 2.13), or `(m, P)`.
+            children: One role; or two, between which a fair coin divides the sibship.
+            parents: Roles that have one member in every family.
+            minimum: The smallest sibship.
+            maximum: The largest. By default, sizes beyond a probability of 1e-8 are left out.
+            each: How many children each of two roles gets before the coin is tossed.
+
+        Examples:
+            >>> from mfam import design
+            >>> design.Sizes.brass("us")
+            <mfam.design.Sizes: child, mean 3.12>
+        """
+        from scipy.stats import binom, nbinom
+
+        if isinstance(population, str):
+            population = POPULATIONS[choose("population", population, POPULATIONS)]
+        if np.shape(population) != (2,) or not 0 < min(population) <= max(population) < 100:
+            raise InputError(f"Brass's m and P are two numbers in (0, 100), not {population!r}.")
+        classes = distinct("role", children)
+        roles = distinct("role", [*([parents] if isinstance(parents, str) else parents), *classes])
+        law, each = nbinom(population[0], 1 / (1 + population[1])), whole("each", each, 0)
+        minimum = max(whole("minimum", minimum), each * len(classes))
+        maximum = max(int(law.isf(1e-8)), minimum) if maximum is None else maximum
+        total = np.arange(minimum, whole("maximum", maximum, minimum) + 1)
+        sibs, probability = total[:, None], law.pmf(total)
+        if len(classes) > 2:
+            raise InputError("children= takes one role or two.")
+        if len(classes) == 2:
+            sibs = np.array([(a, k - a) for k in total for a in range(each, k - each + 1)])
+            split = binom.pmf(sibs[:, 0] - each, sibs.sum(axis=1) - 2 * each, 0.5)
+            probability = law.pmf(sibs.sum(axis=1)) * split
+        ones = np.ones((len(sibs), len(roles) - len(classes)), dtype=np.intp)
+        return cls(roles, np.hstack([ones, sibs]), probability)
+
+    @classmethod
+    def given(cls, sizes: Families | xr.DataArray | Mapping[str, ArrayLike]) -> "Sizes":
+        """The sizes of real families, or `{role: sizes}` with a number or an array for each role.
+
+        Asked for as many families as were listed, it gives just those. Asked for any other number,
+        it takes them as a distribution.
+        """
+        if isinstance(sizes, Families):
+            sizes = sizes.sizes
+        try:
+            if isinstance(sizes, xr.DataArray):
+                sizes = {
+                    str(role): sizes.sel(role=role).to_numpy() for role in sizes["role"].values
+                }
+            table = np.array(np.broadcast_arrays(*map(np.atleast_1d, sizes.values())), float).T
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the sizes, such as {{'child': [1, 3]}}: {error}."
+            ) from None
+        whole_numbers = np.isfinite(table) & (table >= 0) & (table == np.floor(table))
+        if (
+            table.ndim != 2
+            or not table.size
+            or not whole_numbers.all()
+            or not table.any(axis=1).all()
+        ):
+            raise InputError("Sizes are whole numbers, not negative, with somebody in each family.")
+        listed = table.astype(np.intp)
+        patterns, count = np.unique(listed, axis=0, return_counts=True)
+        return cls(list(sizes), patterns, count * 1.0, listed if len(listed) > 1 else None)
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The roles."""
+        return self._roles
+
+    @property
+    def distribution(self) -> xr.DataArray:
+        """The probability of each size, on (size, role)."""
+        sizes = np.arange(self._patterns.max() + 1)
+        values = [np.bincount(own, self._probability, len(sizes)) for own in self._patterns.T]
+        coords = {"size": sizes, "role": list(self._roles)}
+        return xr.DataArray(np.transpose(values), coords, ("size", "role"), "probability")
+
+    def draw(self, n_families: int | None = None, *, rng: Seed = None) -> xr.DataArray:
+        """The sizes of some families, on (family, role)."""
+        table = self._draw(self._number(n_families), np.random.default_rng(rng))
+        return xr.DataArray(table.copy(), {"role": list(self._roles)}, ("family", "role"), "size")
+
+    def __repr__(self) -> str:
+        means = zip(self._roles, self._probability @ self._patterns, strict=True)
+        parts = [f"{role}, mean {mean:.2f}" for role, mean in means]
+        parts += [] if self._listed is None else [counted(len(self._listed), "family", "families")]
+        return f"<mfam.design.Sizes: {'; '.join(parts)}>"
+
+    @property
+    def _by_role(self) -> dict[str, Floats]:
+        return dict(zip(self._roles, self._patterns.T.astype(float), strict=True))
+
+    def _number(self, n_families: int | None) -> int:
+        if n_families is None and self._listed is not None:
+            return len(self._listed)
+        return whole("n_families", n_families)
+
+    def _draw(self, n_families: int, rng: np.random.Generator) -> Ints:
+        if self._listed is not None and n_families == len(self._listed):
+            return self._listed
+        return self._patterns[rng.choice(len(self._patterns), n_families, p=self._probability)]
+
+
+AnySizes: TypeAlias = Sizes | Families | xr.DataArray | Mapping[str, ArrayLike]
+
+
+def as_sizes(sizes: AnySizes) -> Sizes:
+    """Whatever a user gave for sizes, as `Sizes`."""
+    return sizes if isinstance(sizes, Sizes) else Sizes.given(sizes)
+
+
+def whole(name: str, value: object, least: int = 1) -> int:
+    """Check a count."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)

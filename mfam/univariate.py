@@ -1,0 +1,276 @@
+"""One trait, from plain arrays to floats. This is the p = q = 1 case of `mfam.estimate`.
+
+A missing value (NaN) leaves its person out.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mfam._errors import InferenceWarning, InputError, choose, warn
+from mfam._typing import Pair, Seed
+from mfam.data.families import Families
+from mfam.data.long import from_long
+from mfam.estimators import sib_mean
+from mfam.estimators.estimate import estimate
+from mfam.estimators.likelihood.fit import maximum_likelihood
+from mfam.estimators.moments import Moments
+from mfam.estimators.schemes import LIKELIHOODS
+from mfam.forms.bmatrices import BMatrices
+from mfam.forms.named import INTERCLASS, INTRACLASS
+from mfam.forms.weights import Weights
+from mfam.results.fit import Fit
+
+__all__ = ["Correlation", "Difference", "compare_intraclass", "interclass", "intraclass"]
+
+_Scheme = str | Weights | BMatrices
+_OLDER = ("sib_mean", "modified_sib_mean", "random_sib")
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """One correlation.
+
+    Attributes:
+        estimate: The estimate.
+        se: Its standard error.
+        bias: Its bias, to order 1 / N.
+        p_value: The two-sided test of zero, with the variance taken at zero.
+        n_families: The families behind it.
+        scheme: The estimator.
+    """
+
+    estimate: float
+    se: float
+    bias: float
+    p_value: float
+    n_families: int
+    scheme: str
+    _fit: Fit = field(repr=False, compare=False)
+    _pair: Pair = field(repr=False, compare=False)
+
+    def confidence_interval(
+        self,
+        level: float = 0.95,
+        method: str = "atanh_t",
+        *,
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> tuple[float, float]:
+        """The lower and upper limit, by any method that `Fit.intraclass` takes as `interval`."""
+        options = {"n_resamples": n_resamples, "rng": rng, "progress": progress}
+        block = _block(self._fit, self._pair, level=level, interval=method, **options)
+        return block.lower.item(), block.upper.item()
+
+    def test(self, rho0: float = 0.0, alternative: str = "two-sided") -> float:
+        """The p-value for rho = rho0, against `"two-sided"`, `"greater"` or `"less"`."""
+        return float(self._fit.test(self._pair, rho0, alternative).p_value.item())
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The first correlation less the second.
+
+    Attributes:
+        estimate: The difference.
+        se: Its standard error.
+        p_value: The two-sided test of equality.
+        correlation: The correlation between the two estimates.
+        first: The first correlation.
+        second: The second.
+    """
+
+    estimate: float
+    se: float
+    p_value: float
+    correlation: float
+    first: Correlation
+    second: Correlation
+    _source: str = field(repr=False, compare=False)
+
+    def confidence_interval(
+        self,
+        level: float = 0.95,
+        method: str = "atanh_t",
+        *,
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> tuple[float, float]:
+        """The MOVER interval, from each correlation's own interval by `method`."""
+        found = self.first._fit.compare(
+            self.first._pair,
+            self.second._pair,
+            level=level,
+            interval=method,
+            correlation=self._source,
+            n_resamples=n_resamples,
+            rng=rng,
+            progress=progress,
+        )
+        return found.lower.item(), found.upper.item()
+
+
+def intraclass(
+    values: ArrayLike,
+    family: ArrayLike,
+    scheme: _Scheme = "anova",
+    *,
+    covariance: str = "normal",
+    truncate: bool = False,
+) -> Correlation:
+    """The correlation between two members of one family.
+
+    Args:
+        values: A value for each person.
+        family: Each person's family.
+        scheme: An intraclass scheme of `mfam.estimate`, or `"ml"` or `"reml"`.
+        covariance: As in `mfam.estimate`.
+        truncate: As in `mfam.estimate`.
+
+    Examples:
+        >>> from mfam import univariate
+        >>> r = univariate.intraclass([1, 2, 4, 5, 6, 8, 7, 3], [1, 1, 2, 2, 2, 3, 3, 4])
+        >>> round(r.estimate, 3)
+        0.895
+    """
+    families = _families({"child": (values, family)})
+    fit = _fit(families, "srivastava", scheme, covariance, truncate)
+    return _correlation(fit, ("child", "child"))
+
+
+def interclass(
+    a: ArrayLike,
+    family_a: ArrayLike,
+    b: ArrayLike,
+    family_b: ArrayLike,
+    scheme: _Scheme = "srivastava",
+    *,
+    intraclass: _Scheme = "anova",
+    covariance: str = "normal",
+    truncate: bool = False,
+    rng: Seed = None,
+) -> Correlation:
+    """The correlation between two classes of relatives, such as parents and their offspring.
+
+    Args:
+        a: A value for each person in the first class.
+        family_a: Their families.
+        b: A value for each person in the second class.
+        family_b: Their families.
+        scheme: An interclass scheme of `mfam.estimate`; `"ml"` or `"reml"`; or an older
+            estimator. `"sib_mean"` correlates the families' means, and is inconsistent.
+            `"modified_sib_mean"` corrects it with the intraclass correlation (Konishi 1982).
+            `"random_sib"` takes one member of each class at random.
+        intraclass: The scheme for the intraclass correlations, which the variance needs.
+        covariance: As in `mfam.estimate`.
+        truncate: As in `mfam.estimate`.
+        rng: A seed or generator for `"random_sib"`.
+    """
+    if isinstance(scheme, str):
+        choose("interclass scheme", scheme, [*INTERCLASS, *LIKELIHOODS, *_OLDER])
+    families, pair = _families({"a": (a, family_a), "b": (b, family_b)}), ("a", "b")
+    if scheme not in _OLDER:
+        return _correlation(_fit(families, scheme, intraclass, covariance, truncate), pair)
+    options: dict[str, Any] = {"covariance": covariance, "truncate": truncate}
+    if scheme == "random_sib":
+        fit = estimate(sib_mean.random_sibs(families, np.random.default_rng(rng)), **options)
+        return replace(_correlation(fit, pair), scheme="random_sib")
+    if scheme == "sib_mean":
+        result = _correlation(estimate(sib_mean.sib_means(families), **options), pair)
+        consistent = estimate(families).interclass().estimate.item()
+        warn(
+            "The sib-mean estimator is inconsistent: it overstates the correlation, however many "
+            "families there are, and its interval is for the correlation of means.",
+            InferenceWarning,
+        )
+        return replace(result, bias=result.bias + result.estimate - consistent, scheme="sib_mean")
+    estimate(families)._view(pair)  # Says why, if there is no such block.
+    plain = estimate(sib_mean.with_every_role(families), intraclass=intraclass, **options)._source
+    assert isinstance(plain, Moments)
+    fit = Fit(sib_mean.ModifiedSibMean(plain.study, plain.blocks.options, plain.settings))
+    return replace(_correlation(fit, pair), scheme="modified_sib_mean")
+
+
+def compare_intraclass(
+    a: ArrayLike,
+    family_a: ArrayLike,
+    b: ArrayLike,
+    family_b: ArrayLike,
+    scheme: _Scheme = "anova",
+    *,
+    interclass: _Scheme = "srivastava",
+    correlation: str = "joint",
+    covariance: str = "normal",
+    truncate: bool = False,
+) -> Difference:
+    """The difference between two intraclass correlations, such as brothers' and sisters'.
+
+    The arguments are those of `interclass`. Classes that share family labels are taken to be
+    related; classes that share none are independent.
+
+    Args:
+        scheme: An intraclass scheme, or `"ml"` or `"reml"`.
+        interclass: The scheme for the correlation between the classes, which the variance needs.
+        correlation: `"joint"` or `"kowalik"`, as in `Fit.compare`.
+    """
+    families = _families({"a": (a, family_a), "b": (b, family_b)})
+    fit = _fit(families, interclass, scheme, covariance, truncate)
+    pairs = ("a", "a"), ("b", "b")
+    found = fit.compare(*pairs, correlation=correlation)
+    numbers = {name: found[name].item() for name in ("estimate", "se", "p_value", "correlation")}
+    first, second = (_correlation(fit, pair) for pair in pairs)
+    return Difference(**numbers, first=first, second=second, _source=correlation)
+
+
+def _families(classes: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Families:
+    tables = []
+    for role, (values, family) in classes.items():
+        if np.ndim(values) != 1 or np.shape(values) != np.shape(family):
+            raise InputError(
+                "The values and their families must be one-dimensional and of one length; their "
+                f"shapes are {np.shape(values)} and {np.shape(family)}."
+            )
+        columns = {"family": family, "value": values}
+        tables.append(
+            pd.DataFrame({k: pd.Series(v).reset_index(drop=True) for k, v in columns.items()})
+        )
+    if len(tables) == 1:
+        return from_long(tables[0], family="family", traits=["value"])
+    table = pd.concat(
+        [t.assign(role=role) for role, t in zip(classes, tables, strict=True)], ignore_index=True
+    )
+    return from_long(table, family="family", role="role", traits=dict.fromkeys(classes, ("value",)))
+
+
+def _fit(
+    families: Families, between: _Scheme, within: _Scheme, covariance: str, truncate: bool
+) -> Fit:
+    if isinstance(within, str):
+        choose("intraclass scheme", within, [*INTRACLASS, *LIKELIHOODS])
+    if between in LIKELIHOODS or within in LIKELIHOODS:
+        return maximum_likelihood(families, reml="reml" in (between, within), covariance=covariance)
+    return estimate(
+        families, interclass=between, intraclass=within, covariance=covariance, truncate=truncate
+    )
+
+
+def _block(fit: Fit, pair: Pair, **options: Any) -> Any:
+    return (
+        fit.intraclass(pair[0], **options)
+        if pair[0] == pair[1]
+        else fit.interclass(*pair, **options)
+    )
+
+
+def _correlation(fit: Fit, pair: Pair) -> Correlation:
+    block = _block(fit, pair, interval="wald")
+    estimate, se, bias, p_value = (
+        block[name].item() for name in ("estimate", "se", "bias", "p_value")
+    )
+    return Correlation(estimate, se, bias, p_value, block.n_families, block.scheme, fit, pair)
