@@ -12,6 +12,7 @@ from mfam._errors import (
 from mfam.data.arrays import from_arrays
 from mfam.data.families import Families
 from mfam.data.long import from_long
+from mfam.data.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.data.wide import from_wide
 from mfam.estimators.estimate import estimate
 from mfam.estimators.likelihood.fit import maximum_likelihood
@@ -43,10 +44,14 @@ __all__ = [
     "estimate",
     "from_arrays",
     "from_long",
+    "from_pedigree",
     "from_wide",
     "genetics",
     "likelihood_ratio_test",
     "maximum_likelihood",
     "mover",
+    "read_merlin",
+    "read_plink",
+    "read_solar",
     "univariate",
 ]

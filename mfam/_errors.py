@@ -5,6 +5,7 @@ import importlib
 import inspect
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from types import ModuleType
 
 
@@ -44,11 +45,38 @@ def warn(message: str, category: type[MfamWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@dataclass(eq=False)
+class Report:
+    """Sentences on the data, to be shown with them. Those in `warnings` are raised as well."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, sentence: str, *, serious: bool = False) -> None:
+        """Record a sentence, once."""
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+            if serious:
+                self.warnings.append(sentence)
+
+    def announce(self) -> list[str]:
+        """Raise the warnings, and return all the sentences."""
+        for sentence in self.warnings:
+            warn(sentence, DataWarning)
+        return self.notes
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items, and count the rest."""
     names = list(items)
-    shown = ", ".join(repr(str(name)) for name in names[:most])
+    shown = ", ".join(map(quoted, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def quoted(value: object) -> str:
+    """A value in quotes, cut short if it is long."""
+    text = str(value)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
 def counted(number: float, one: str, many: str | None = None) -> str:
@@ -56,13 +84,13 @@ def counted(number: float, one: str, many: str | None = None) -> str:
     return f"{round(number):,} {one if number == 1 else many or one + 's'}"
 
 
-def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
+def unknown(kind: str, name: object, choices: Iterable[object], where: str = "") -> InputError:
     """The error for a name that is not among the choices, with its near matches."""
     known = {str(choice).casefold(): str(choice) for choice in choices}
     near = [known[match] for match in difflib.get_close_matches(str(name).casefold(), known)]
     hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     return InputError(
-        f"Unknown {kind} {name!r}.{hint} The choices are {listing(known.values(), 14)}."
+        f"Unknown {kind} {name!r}{where}.{hint} The choices are {listing(known.values(), 14)}."
     )
 
 

@@ -13,8 +13,6 @@ from mfam._errors import DataWarning, InputError, choose, counted, listing, unkn
 from mfam._typing import Ints
 from mfam.data.members import Members, concatenate
 
-_PARENTS = frozenset({"father", "mother", "parent", "sire", "dam"})
-
 
 class Families:
     """The people of a study, by family and role. It never changes once made.
@@ -197,14 +195,18 @@ class Families:
             remarks.append(f"Covariates: {listing(names)}.")
         if self._cluster is not None:
             remarks.append(f"Families form {counted(len(np.unique(self._cluster)), 'cluster')}.")
-        for role, group in self._members.items():
-            if group.missing is not None:
-                people = counted(int(group.missing.any(axis=1).sum()), "person", "people")
+        for role in self.roles:
+            if incomplete := self._n_incomplete(role):
+                people = counted(incomplete, "person", "people")
                 remarks.append(
                     f"Some trait is missing for {people} in role {role!r}; "
                     "an analysis leaves them out unless missing='pairwise'."
                 )
         return [*remarks, *self._notes]
+
+    def _n_incomplete(self, role: str) -> int:
+        missing = self._members[role].missing
+        return 0 if missing is None else int(missing.any(axis=1).sum())
 
     def _role(self, role: str) -> Members:
         return self._members[choose("role", role, self._members)]
@@ -229,18 +231,6 @@ class Families:
             notes=(*self._notes, *notes),
             overlap=self._overlap,
         )
-
-
-def role_order(largest: Mapping[str, int]) -> list[str]:
-    """The order of roles that the user did not order, given each one's largest size.
-
-    Parents and other one-member roles come first, then the alphabet decides. The order of the
-    rows must not: some schemes treat the earlier and the later role differently.
-    """
-    return sorted(
-        largest,
-        key=lambda role: (role.casefold() not in _PARENTS, largest[role] > 1, role.casefold()),
-    )
 
 
 def distinct(kind: str, names: str | Iterable[str]) -> list[str]:

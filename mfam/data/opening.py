@@ -1,6 +1,6 @@
 """The door through which every analysis takes its data."""
 
-from mfam._errors import DataWarning, InputError, choose, warn
+from mfam._errors import InputError, choose
 from mfam.data.families import Families
 from mfam.data.partitioned import PartitionedFamilies
 from mfam.data.sample import Adjust
@@ -19,6 +19,5 @@ def open_study(families: Families, adjust: Adjust = (), missing: str = "drop") -
         study = families._study(adjust, missing)
     else:
         study = Study.of(families, adjust, missing)
-    for sentence in study.report.warnings:
-        warn(sentence, DataWarning)
+    study.report.announce()
     return study

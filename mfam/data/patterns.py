@@ -40,6 +40,11 @@ class Summary:
             and (gaps <= 1e-9 * np.outer(spread, spread)).all()
         )
 
+    def take(self, columns: Ints) -> "Summary":
+        """The same for some columns."""
+        square = np.ix_(columns, columns)
+        return Summary(self.count, self.mean[columns], self.scatter[square], self.within[square])
+
     def __add__(self, other: "Summary") -> "Summary":
         count, gap = self.count + other.count, other.mean - self.mean
         between = np.outer(gap, gap) * (self.count * other.count / count)
@@ -68,11 +73,15 @@ def group_by_pattern(sizes: Sequence[Ints]) -> dict[tuple[int, ...], Ints]:
     code = sizes[0]
     for size in sizes[1:]:
         code = pd.factorize(code * (size.max() + 1) + size)[0]
+    return {tuple(int(size[group[0]]) for size in sizes): group for group in group_by_code(code)}
+
+
+def group_by_code(code: Ints) -> list[Ints]:
+    """The positions of each code that occurs, from the lowest code up."""
     counts = np.bincount(code)
     # A stable sort of small integers is a radix sort, and so takes linear time.
     order = np.argsort(code.astype(np.min_scalar_type(len(counts))), kind="stable")
-    groups = np.split(order, np.cumsum(counts[counts > 0])[:-1])
-    return {tuple(int(size[group[0]]) for size in sizes): group for group in groups}
+    return np.split(order, np.cumsum(counts[counts > 0]))[:-1]
 
 
 def summarise(people: Mapping[str, People], groups: Mapping[tuple[int, ...], Ints]) -> Patterns:

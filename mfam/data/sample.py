@@ -1,13 +1,13 @@
 """The people who enter an analysis: those with every trait and covariate that it needs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted, listing
+from mfam._errors import InputError, Report, choose, counted, listing
 from mfam._typing import Floats, Ints
 from mfam.data.covariates import Design
 from mfam.data.families import Families
@@ -39,20 +39,6 @@ class People:
     def stacked(self) -> Floats:
         """The covariates' columns, then the traits."""
         return np.hstack([self.design.columns, self.values]) if self.design.names else self.values
-
-
-@dataclass(eq=False)
-class Report:
-    """Sentences for the fit to show. Those in `warnings` are raised as well."""
-
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, sentence: str, *, serious: bool = False) -> None:
-        """Record a sentence."""
-        self.notes.append(sentence)
-        if serious:
-            self.warnings.append(sentence)
 
 
 def covariates_by_role(
@@ -94,20 +80,22 @@ def complete_cases(
     if not lacking:
         return group
     lost = np.logical_or.reduce(list(lacking.values()))
-    sentence = report_losses(role, int(lost.sum()), len(group), list(lacking), missing)
-    report.add(sentence, serious=bool(lost.mean() > 0.1))
+    report_losses(role, int(lost.sum()), len(group), list(lacking), missing, report)
     return group.take(~lost)
 
 
-def report_losses(role: str, lost: int, total: int, lacking: Sequence[str], missing: str) -> str:
-    """The sentence on people who lack a value; an error if `missing` is "raise"."""
+def report_losses(
+    role: str, lost: int, total: int, lacking: Sequence[str], missing: str, report: Report
+) -> None:
+    """Record the people who lack a value; or refuse them, if `missing` is "raise"."""
     who = f"{lost:,} of the {counted(total, 'person', 'people')} in role {role!r}"
     if missing == "raise":
         raise InputError(
             f"Values of {listing(lacking)} are missing for {who}. "
             "Pass missing='drop' or missing='pairwise'."
         )
-    return f"Left out {who}, for a missing value of {listing(lacking, 4)}."
+    sentence = f"Left out {who}, for a missing value of {listing(lacking, 4)}."
+    report.add(sentence, serious=lost > total / 10)
 
 
 def prepare(group: Members, covariates: Sequence[str], sizes: Ints) -> People:

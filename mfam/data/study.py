@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError
+from mfam._errors import InputError, Report
 from mfam._typing import Bools, Floats, Ints
 from mfam.data.covariates import Design
 from mfam.data.families import Families
 from mfam.data.members import Members
 from mfam.data.patterns import Patterns, group_by_pattern, summarise
 from mfam.data.rows import Rows, family_rows, pattern_rows, with_family_slopes
-from mfam.data.sample import Adjust, People, Report, complete_cases, covariates_by_role, prepare
+from mfam.data.sample import Adjust, People, complete_cases, covariates_by_role, prepare
 
 #: Larger values overflow when they are squared and summed.
 _LARGEST = 1e140

@@ -1,0 +1,139 @@
+"""Joining a pedigree to the tables that describe its people."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, choose, counted, unknown
+from mfam._typing import Ints
+from mfam.data import columns
+from mfam.data.families import Families
+from mfam.data.members import Covariate, Members
+from mfam.data.nuclear import nuclear_families, sex_of
+from mfam.data.pedigree import Keyed, Pedigree
+from mfam.io.cells import clean
+from mfam.io.table import Source, Table
+
+
+class Sheet(NamedTuple):
+    """A table that is not loaded yet, and the columns that name the person on each row."""
+
+    source: Source
+    id: str
+    family: str | None
+
+
+class Links(NamedTuple):
+    """The columns of a pedigree, and its format's rules.
+
+    Attributes:
+        numbered_sex: Whether the format has 1 for male and 2 for female.
+        fold: Whether IDs ignore case.
+        twins: A column, and the pattern of the values in it that mark identical twins.
+    """
+
+    father: str
+    mother: str
+    sex: str | None
+    numbered_sex: bool = False
+    fold: bool = False
+    twins: tuple[str, str] | None = None
+
+
+def join(
+    sheets: Sequence[Sheet],
+    links: Links,
+    traits: Sequence[str],
+    covariates: Mapping[str, bool],
+    by: str,
+    strict_nines: bool = False,
+) -> Families:
+    """Families from a pedigree, which is the first sheet. A column is sought from the last back.
+
+    Args:
+        strict_nines: Whether -9 is refused where it could be a real value, as PLINK does.
+    """
+    choose("grouping", by, ("both", "mother", "father"))
+    first, report = sheets[0], sheets[0].source.report
+    keys = {"id": first.id, "family": first.family, "father": links.father, "mother": links.mother}
+    columns.check_apart(keys, traits)
+    kinds = {name: text for name, text in covariates.items() if name != "sex"}
+    home = {name: _home(name, sheets[::-1]) for name in [*traits, *kinds]}
+    if links.sex is not None:
+        kinds[links.sex], home[links.sex] = True, _home(links.sex, sheets)
+    structure = [links.father, links.mother, links.twins[0] if links.twins else None]
+    pedigree, values, described = None, np.empty((0, 0)), {}
+    for sheet in sheets:
+        own = [name for name in traits if home[name] is sheet]
+        extra = {name: text for name, text in kinds.items() if home[name] is sheet}
+        labels = [sheet.id, sheet.family, *(name for name, text in extra.items() if text)]
+        table = sheet.source.load(labels + structure * (sheet is first), [*own, *extra])
+        if strict_nines:
+            _check_nines(table, [*own, *(name for name, text in extra.items() if not text)])
+        numbers, read = table.numbers(own), columns.read_covariates(table, extra)
+        needed = ~np.isnan(numbers).all(axis=1)
+        keyed = Keyed(table, sheet.id, sheet.family)
+        if pedigree is None:
+            table.identifiers(sheet.id, needed, "ID")
+            pedigree = Pedigree.of(keyed, links.father, links.mother, links.fold)
+            rows, people = pedigree.rows, np.arange(len(pedigree.rows))
+            values = np.full((len(pedigree), len(traits)), np.nan)
+            _warn_of_twins(table, links.twins)
+        else:
+            for column in read.values() if not own else ():
+                needed |= ~pd.isna(column)
+            rows, people = pedigree.match(keyed, needed, report)
+        values[np.ix_(people, np.flatnonzero([home[name] is sheet for name in traits]))] = numbers[
+            rows
+        ]
+        described |= {n: _spread(c, rows, people, len(pedigree)) for n, c in read.items()}
+    assert pedigree is not None
+    recorded = described.get(links.sex or "", pd.Categorical(np.full(len(pedigree), None)))
+    sex = sex_of(pedigree, pd.Categorical(recorded), links.numbered_sex, report)
+    described = {name: described[name] for name in covariates if name != "sex"} | {"sex": sex}
+    everyone = Members(np.arange(len(pedigree)), tuple(traits), values, described)
+    return nuclear_families(pedigree, everyone, by, report)
+
+
+def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
+    for sheet in sheets:
+        if clean(name) in sheet.source.names:
+            return sheet
+    known = [column for sheet in sheets for column in sheet.source.names if column]
+    raise unknown("column", name, known, " in " + " or ".join(s.source.origin for s in sheets))
+
+
+def _spread(column: Covariate, rows: Ints, people: Ints, n_people: int) -> Covariate:
+    """A table's column as a value for each person, missing for those who have no row."""
+    source = np.full(n_people, -1)
+    source[people] = rows
+    if isinstance(column, pd.Categorical):
+        return column.take(source, allow_fill=True)
+    return np.append(column, np.nan)[source]
+
+
+def _check_nines(table: Table, names: Sequence[str]) -> None:
+    for name in names:
+        values = pd.to_numeric(table.columns[name], errors="coerce")
+        near = values[(values > -10) & (values < -8)]
+        if (near == -9).any() and (near != -9).any():
+            raise InputError(
+                f"In {table.origin}, column {name!r} has -9 among other values between -10 and "
+                "-8, so it may be a real value. Give na_values=, with or without -9."
+            )
+
+
+def _warn_of_twins(table: Table, twins: tuple[str, str] | None) -> None:
+    if twins is not None:
+        found = table.labels(twins[0])
+        marks = [code for code, name in enumerate(found.names) if re.fullmatch(twins[1], name)]
+        if n_twins := int(np.isin(found.codes, marks).sum()):
+            table.report.add(
+                f"Column {twins[0]!r} marks {counted(n_twins, 'person', 'people')} as identical "
+                "twins. They count as ordinary sibs, which inflates the sibs' correlation; "
+                "keep one of each pair.",
+                serious=True,
+            )

@@ -1,0 +1,119 @@
+"""What a worker does to one partition of a long table. Every result adds to its like."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import Report
+from mfam.data.layout import Layout
+from mfam.data.members import Members
+from mfam.data.patterns import Patterns, group_by_pattern, merge
+from mfam.data.sample import complete_cases
+from mfam.data.study import Study
+from mfam.io.cells import clean
+
+#: The columns of a tidy partition. The traits follow, under their positions.
+FAMILY, ROLE = "family", "role"
+
+
+@dataclass(frozen=True)
+class Census:
+    """The rows with each spelling of a role, the traits seen with it, and the table's warnings."""
+
+    rows: Counter[str]
+    traits: frozenset[tuple[str, str]]
+    warnings: tuple[str, ...]
+
+    def __add__(self, other: "Census") -> "Census":
+        warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
+        return Census(self.rows + other.rows, self.traits | other.traits, warnings)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Whole families, reduced.
+
+    Attributes:
+        sizes: How many families have each pattern of sizes, counting everyone with some trait.
+        patterns: The statistics of the people who have every trait.
+        incomplete: How many people of each role lack one.
+        lacking: The roles and traits in which some value is missing.
+    """
+
+    traits: Mapping[str, Sequence[str]]
+    sizes: Counter[tuple[int, ...]]
+    patterns: Patterns
+    incomplete: Counter[str]
+    lacking: frozenset[tuple[str, str]]
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.traits,
+            self.sizes + other.sizes,
+            merge([self.patterns, other.patterns]),
+            self.incomplete + other.incomplete,
+            self.lacking | other.lacking,
+        )
+
+    def reordered(self, roles: Sequence[str]) -> "Sums":
+        """The same, with the roles in another order."""
+        places = [list(self.traits).index(role) for role in roles]
+        owner = np.repeat(np.arange(len(places)), [len(own) for own in self.traits.values()])
+        columns = np.concatenate([np.flatnonzero(owner == place) for place in places])
+        return Sums(
+            {role: self.traits[role] for role in roles},
+            Counter({tuple(k[p] for p in places): n for k, n in self.sizes.items()}),
+            {tuple(k[p] for p in places): s.take(columns) for k, s in self.patterns.items()},
+            self.incomplete,
+            self.lacking,
+        )
+
+
+def census(partition: pd.DataFrame, layout: Layout) -> Census:
+    """Check a partition's values, and count its roles."""
+    table = layout.open(partition)
+    spellings, seen = layout.spellings(table), set()
+    chosen = {clean(role).casefold(): own for role, own in (layout.by_role or {}).items()}
+    for spelling, rows in spellings.items():
+        traits = chosen.get(spelling.casefold(), []) if chosen else layout.columns
+        present = ~np.isnan(table.numbers(traits, rows)).all(axis=0)
+        seen |= {(spelling, trait) for trait, some in zip(traits, present, strict=True) if some}
+    counts = Counter({spelling: len(rows) for spelling, rows in spellings.items()})
+    return Census(counts, frozenset(seen), tuple(table.report.warnings))
+
+
+def tidy(partition: pd.DataFrame, layout: Layout, roles: Mapping[str, str]) -> pd.DataFrame:
+    """The measured people, with IDs as clean text, so that a family hashes alike everywhere."""
+    table = layout.open(partition)
+    members, used = layout.people(table, layout.spellings(table), roles)
+    ids = table.identifiers(layout.family, used, "family ID")
+    names = pd.array(ids.levels.astype(str), dtype="string[pyarrow]")
+    frames = []
+    for role, group in members.items():
+        frame = pd.DataFrame(group.values, columns=group.traits).reindex(columns=layout.columns)
+        frame.columns = pd.Index(list(map(str, range(len(layout.columns)))))
+        frame[FAMILY] = names.take(ids.codes[group.family])
+        frames.append(frame.assign(**{ROLE: role}).astype({ROLE: "string[pyarrow]"}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def sums(people: pd.DataFrame, columns: Sequence[str], traits: Mapping[str, Sequence[str]]) -> Sums:
+    """Reduce a tidy partition that has the whole of each of its families."""
+    family, ids = pd.factorize(people[FAMILY])
+    complete, sizes, incomplete, lacking = {}, [], Counter[str](), set()
+    for role, own in traits.items():
+        rows = (people[ROLE] == role).to_numpy(bool)
+        values = people.loc[rows, [str(columns.index(trait)) for trait in own]].to_numpy(float)
+        group = Members(family[rows], tuple(own), values).take(~np.isnan(values).all(axis=1))
+        complete[role] = complete_cases(role, group, (), "drop", Report())
+        sizes.append(np.bincount(group.family, minlength=len(ids)))
+        incomplete[role] = len(group) - len(complete[role])
+        lacking |= {(role, own[t]) for t in np.flatnonzero(np.isnan(group.values).any(axis=0))}
+    if not len(ids):
+        return Sums(traits, Counter(), {}, incomplete, frozenset())
+    counts = Counter({k: len(found) for k, found in group_by_pattern(sizes).items() if any(k)})
+    study = Study(pd.RangeIndex(len(ids)), complete, dict.fromkeys(traits, ()))
+    return Sums(traits, counts, study.patterns, incomplete, frozenset(lacking))

@@ -1,0 +1,136 @@
+"""From a path to bytes, and from bytes in any encoding to UTF-8 with plain line ends."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import TypeAlias
+
+from mfam._errors import InputError, Report
+from mfam.io import limits
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+#: Tried in turn, for the first in which the wanted names appear.
+_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030", "cp949")
+
+
+def name_of(path: FilePath) -> str:
+    """What messages call a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not {type(path).__name__}.")
+    return repr(Path(path).name or os.fspath(path))
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The contents of a local file, unpacked if it is gzip."""
+    origin = name_of(path)
+    try:
+        file = Path(path).expanduser()
+        size = file.stat().st_size
+        limits.check_unpacked(size, size, origin)
+        if file.is_char_device():
+            raise OSError(0, "It is a device")
+        data = file.read_bytes()
+    except (OSError, ValueError, RuntimeError) as error:
+        if isinstance(error, InputError):
+            raise
+        cause = getattr(error, "strerror", None) or error
+        if "://" in os.fspath(path):
+            cause = "mfam reads local files only, so download it first"
+        raise InputError(f"Cannot read {os.fspath(path)!r}: {cause}.") from None
+    return _gunzip(data, origin) if data.startswith(b"\x1f\x8b") else data
+
+
+def _gunzip(data: bytes, origin: str) -> bytes:
+    packed, unpacked = io.BytesIO(data), io.BytesIO()
+    try:
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while piece := stream.read(1 << 22):
+                unpacked.write(piece)
+                limits.check_unpacked(unpacked.tell(), packed.tell(), origin)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"The gzip file {origin} is damaged or cut short: {error}.") from None
+    return unpacked.getvalue()
+
+
+def as_text(
+    data: bytes, origin: str, encoding: str | None, report: Report, wanted: Collection[str] = ()
+) -> bytes:
+    """UTF-8 in which every line ends with a line feed. `wanted` helps to tell code pages apart."""
+    encoding = encoding or _marked(data)
+    if encoding is not None or not data.isascii():
+        try:
+            text = data.decode(encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise InputError(f"Unknown encoding {encoding!r}.") from None
+        except UnicodeError as error:
+            if encoding is not None:
+                raise InputError(
+                    f"The file {origin} is not valid {encoding} ({error}). Give its encoding=."
+                ) from None
+            text = _legacy(data, origin, report, wanted)
+        data = text.replace("\ufeff", "").encode(errors="replace")
+    if b"\0" in data:
+        raise _not_text(origin)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
+    if not re.search(rb"\S", data):
+        raise InputError(f"The file {origin} is empty.")
+    return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _marked(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 + 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _legacy(data: bytes, origin: str, report: Report, wanted: Collection[str]) -> str:
+    """Text in an old code page. All of those agree on digits, so only spelling is at stake."""
+    if b"\0" in data:
+        raise _not_text(origin)
+    foreign = [name for name in wanted if not name.isascii()][:20]
+    for encoding in (*_CODE_PAGES, None):
+        if encoding is None:
+            from charset_normalizer import from_bytes
+
+            best = from_bytes(data[: 1 << 16]).best()
+            encoding = "latin-1" if best is None else best.encoding
+            text = data.decode(encoding, errors="replace")
+            break
+        text = data.decode(encoding, errors="replace")
+        if "\ufffd" not in text and all(name in text for name in foreign):
+            break
+    # One name spelled in two encodings would become two families.
+    if "\ufffd" in text or (encoding == "cp1252" and re.search(rb"\xc3[\x80-\xbf]", data)):
+        raise InputError(
+            f"The file {origin} is not UTF-8, or is only partly so. Save it as UTF-8, "
+            "or give its encoding=."
+        )
+    report.add(f"Read {origin} as {encoding}. If names look wrong, give its encoding=.")
+    return text
+
+
+def _not_text(origin: str) -> InputError:
+    return InputError(
+        f"The file {origin} is not text, gzipped text, a workbook or Parquet: it has zero bytes."
+    )

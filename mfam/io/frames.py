@@ -1,0 +1,100 @@
+"""Tables that know their own types: pandas, polars, Arrow and Parquet."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from mfam._errors import InputError, Report, require
+from mfam.io import limits
+from mfam.io.cells import clean
+from mfam.io.options import Reading
+from mfam.io.table import Source
+from mfam.io.workbooks import undamaged
+
+PARQUET = b"PAR1"
+
+
+def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> Source:
+    """A table in memory."""
+    if isinstance(table, Mapping):
+        try:
+            table = pd.DataFrame(table)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Cannot make a table of that dict: {error}.") from None
+    if isinstance(table, pd.DataFrame):
+        return _open_pandas(table, origin, reading, report)
+    import narwhals as nw
+
+    frame = nw.from_native(table, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame) or is_dask(table):
+        raise InputError(
+            "Expected a path, or a pandas, polars or Arrow table (or, for from_long, a Dask "
+            f"DataFrame); not {type(table).__name__}."
+        )
+    names = frame.collect_schema().names()
+
+    def fetch(columns: dict[int, bool]) -> tuple[pd.DataFrame, Reading]:
+        chosen = frame.select([names[place] for place in columns])
+        return _to_pandas(chosen.lazy().collect(), columns), reading
+
+    return Source(origin, list(map(clean, names)), fetch, report)
+
+
+def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> Source:
+    """A Parquet file."""
+    parquet = require("pyarrow.parquet", "formats", f"The Parquet file {origin}")
+    with undamaged(origin, "Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(data))
+        names, metadata = file.schema_arrow.names, file.metadata
+    limits.check_columns(len(names), origin)
+
+    def fetch(columns: dict[int, bool]) -> tuple[pd.DataFrame, Reading]:
+        import narwhals as nw
+
+        with undamaged(origin, "Parquet"):
+            groups = map(metadata.row_group, range(metadata.num_row_groups))
+            stated = sum(group.total_byte_size for group in groups)
+            size = max(stated, 8 * metadata.num_rows * len(columns))
+            limits.check_unpacked(size, len(data), origin)
+            table = file.read([names[place] for place in columns], use_threads=False)
+            frame = _to_pandas(nw.from_native(table), columns)
+        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), reading
+
+    return Source(origin, list(map(clean, names)), fetch, report)
+
+
+def is_dask(table: object) -> bool:
+    """Whether a table is a Dask DataFrame, without importing Dask."""
+    return type(table).__module__.startswith("dask") and hasattr(table, "columns")
+
+
+def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Report) -> Source:
+    names = list(map(clean, table.columns))
+    levels = [n for n in table.index.names if n is not None and clean(n) not in names]
+
+    def fetch(columns: dict[int, bool]) -> tuple[pd.DataFrame, Reading]:
+        frame = table
+        if max(columns) >= len(names):
+            frame = table.assign(**{str(n): table.index.get_level_values(n) for n in levels})
+        return (frame if len(columns) == frame.shape[1] else frame.iloc[:, list(columns)]), reading
+
+    return Source(origin, [*names, *map(clean, levels)], fetch, report)
+
+
+def _to_pandas(frame: Any, columns: dict[int, bool]) -> pd.DataFrame:
+    """Convert without needing pyarrow, and without letting an ID pass through floats."""
+    import narwhals as nw
+
+    converted: dict[int, Any] = {}
+    for (place, text), name in zip(columns.items(), frame.columns, strict=True):
+        column = frame.get_column(name)
+        dtype = column.dtype
+        if dtype in (nw.Categorical, nw.Enum):
+            converted[place] = pd.Categorical(column.cast(nw.String).to_numpy())
+        elif dtype.is_float() or (dtype.is_integer() and not (text and column.null_count())):
+            converted[place] = column.to_numpy()
+        else:
+            converted[place] = pd.Series(column.to_list(), dtype=object)
+    return pd.DataFrame(converted, copy=False)

@@ -1,0 +1,40 @@
+"""The sizes beyond which input is refused, before it can use up time or memory."""
+
+from mfam._errors import InputError
+
+LINE_BYTES = 1 << 24
+COLUMNS = 100_000
+#: For text, workbooks and Parquet alike. Dask is the way to more.
+UNPACKED_BYTES = 1 << 33
+#: A file may unpack to `FREE_BYTES`, or to this many times its size. Real tables reach about 10.
+EXPANSION = 200
+FREE_BYTES = 1 << 26
+#: The rectangle from A1 to a sheet's last cell, all of which is held in memory.
+SHEET_CELLS = 50_000_000
+LEVELS = 1000
+ROLES = 50
+
+
+def check(amount: int, limit: int, subject: str, unit: str, advice: str) -> None:
+    """Refuse an amount beyond its limit."""
+    if amount > limit:
+        raise InputError(f"{subject} has {amount:,} {unit}; the limit is {limit:,}. {advice}")
+
+
+def check_columns(n_columns: int, origin: str) -> None:
+    """Refuse a file with too many columns."""
+    check(n_columns, COLUMNS, f"The file {origin}", "columns", "Save those that you need.")
+
+
+def check_unpacked(unpacked: int, packed: int, origin: str) -> None:
+    """Refuse a file that is too large, or that grows as no real table does."""
+    if unpacked > UNPACKED_BYTES:
+        raise InputError(
+            f"The file {origin} holds more than the limit of {UNPACKED_BYTES >> 30} GiB once "
+            "unpacked. Pass it to from_long as a Dask DataFrame."
+        )
+    if unpacked > max(FREE_BYTES, EXPANSION * packed):
+        raise InputError(
+            f"The file {origin} unpacks to more than the limit of {EXPANSION} times its size. "
+            "If it is a real table, unpack or load it yourself."
+        )
