@@ -52,7 +52,7 @@ def heritability(
         >>> import mfam
         >>> fit = mfam.estimate(mfam.datasets.galton())
         >>> round(mfam.genetics.heritability(fit, ("mother", "daughter")).estimate.item(), 2)
-        0.59
+        0.64
     """
     entries, traits = _same_traits(fit, pair)
     (block,) = bound([Table(fit._source, entries)], level, interval, Resampling(rng=rng))

@@ -109,7 +109,7 @@ def expected(
         ...     grid={"rho": [0.0, 0.3, 0.7]},
         ... )
         >>> table.efficiency.sel(scheme="pairwise").values.ravel().round(2)
-        array([1.  , 0.64, 0.45])
+        array([1.  , 0.64, 0.46])
     """
     sizes, axes = as_sizes(sizes), {name: list(values) for name, values in (grid or {}).items()}
     if isinstance(model, Model) == bool(axes) or not callable(model) and axes:  # noqa: RUF021

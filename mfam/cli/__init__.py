@@ -1,0 +1,68 @@
+"""The `mfam` command."""
+
+import io
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+
+from mfam._errors import InputError, MfamError, MfamWarning
+from mfam.cli import arguments, inputs, outputs
+from mfam.data.families import Families
+from mfam.estimators.estimate import estimate
+from mfam.estimators.likelihood.fit import maximum_likelihood
+from mfam.results.fit import Fit
+
+__all__ = ["main"]
+
+_MOMENTS_ONLY = ("interclass", "intraclass", "slopes", "truncate", "cross_traits")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0, or 2 after a mistake, which prints one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MfamWarning)
+            table = _run(arguments.parser().parse_args(argv))
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            _say("warning", message)
+        print(table, flush=True)
+    except MfamError as error:
+        _say("error", str(error))
+        return 2
+    except BrokenPipeError:  # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _run(args: Namespace) -> str:
+    outputs.check(args.output, inputs.paths(args))
+    fit = _fit(inputs.read(args), args)
+    # Every output shows the same bootstrap, seeded or not.
+    seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
+    options = {"level": args.level, "interval": args.interval, "rng": seed}
+    table = fit.to_text(**options)
+    outputs.write(fit, args.output, options)
+    return table
+
+
+def _fit(families: Families, args: Namespace) -> Fit:
+    shared = {"covariance": args.covariance, "missing": args.missing}
+    shared["adjust"] = inputs.adjustment(args, families)
+    given = {name: value for name in _MOMENTS_ONLY if (value := getattr(args, name)) is not None}
+    if args.method == "moments":
+        return estimate(families, **shared, **given)
+    if given:
+        name = arguments.flag(next(iter(given))).replace("--cross", "--no-cross")
+        raise InputError(f"{name} does not apply to --method {args.method}.")
+    return maximum_likelihood(families, reml=args.method == "reml", **shared)
+
+
+def _say(kind: str, message: str) -> None:
+    line = " ".join(arguments.in_flags(message).splitlines())
+    print(f"mfam: {kind}: {line}", file=sys.stderr)

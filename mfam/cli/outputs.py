@@ -1,0 +1,69 @@
+"""Output files, written whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from mfam._errors import InputError
+from mfam.results.fit import Fit
+
+#: A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _csv(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
+    table = fit.summary(**options).reset_index()
+    table = table.map(lambda c: f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA) else c)
+    table.to_csv(path, index=False, lineterminator="\n")
+
+
+def _netcdf(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
+    fit.to_xarray(**options).to_netcdf(path, engine="scipy")
+
+
+def _html(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
+    head = '<!doctype html>\n<meta charset="utf-8">\n<title>Familial correlations</title>\n'
+    path.write_text(f"{head}{fit.to_html(**options)}\n", encoding="utf-8")
+
+
+_WRITERS: dict[str, Callable[[Fit, Path, Mapping[str, Any]], None]] = {
+    ".csv": _csv,
+    ".nc": _netcdf,
+    ".html": _html,
+}
+
+
+def check(outputs: Sequence[str], inputs: Sequence[str]) -> None:
+    """Refuse, before any work, an output that cannot be written or that is an input."""
+    for name in outputs:
+        if Path(name).suffix.lower() not in _WRITERS:
+            raise InputError(f"The output {name!r} must end in .csv, .nc or .html.")
+        path = _resolved(name)
+        if os.path.isdir(path) or not os.path.isdir(path.parent):
+            raise InputError(f"Cannot write {name!r}: it is a folder, or its folder is missing.")
+        for source in filter(os.path.exists, map(_resolved, inputs)):
+            if os.path.exists(path) and path.samefile(source):
+                raise InputError(f"The output {name!r} is an input. Choose another name.")
+
+
+def write(fit: Fit, outputs: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Write every output beside its place, and only then move them all in."""
+    try:
+        with ExitStack() as stack:
+            drafts = {}
+            for name in outputs:
+                path = _resolved(name)
+                folder = tempfile.TemporaryDirectory(prefix=".mfam", dir=path.parent)
+                drafts[path] = Path(stack.enter_context(folder), path.name)
+                _WRITERS[Path(name).suffix.lower()](fit, drafts[path], options)
+            for path, draft in drafts.items():
+                draft.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write the output: {error.strerror or error}.") from None
+
+
+def _resolved(name: str) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(name)))
