@@ -1,6 +1,6 @@
 """Resemblance between relatives on several traits, in families of unequal size."""
 
-from mfam import datasets, design, genetics, univariate
+from mfam import datasets, design, genetics, plot, univariate
 from mfam._errors import (
     ConvergenceWarning,
     DataWarning,
@@ -50,6 +50,7 @@ __all__ = [
     "likelihood_ratio_test",
     "maximum_likelihood",
     "mover",
+    "plot",
     "read_merlin",
     "read_plink",
     "read_solar",

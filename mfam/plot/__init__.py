@@ -1,0 +1,9 @@
+"""Figures. Each function draws on `ax`, or on a new figure of a fitting size, and returns the Axes.
+
+They need the extra `mfam[plot]`.
+"""
+
+from mfam.plot.estimates import forest, heatmap
+from mfam.plot.schemes import efficiency, sizes, weights
+
+__all__ = ["efficiency", "forest", "heatmap", "sizes", "weights"]
