@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,12 @@ class Named(Scheme):
     """A row of one of the tables."""
 
     name: str
-    rule: Rule
+    intraclass: bool
+
+    @property
+    def rule(self) -> Rule:
+        """The row."""
+        return (INTRACLASS if self.intraclass else INTERCLASS)[self.name]
 
     @property
     def _name(self) -> str:
@@ -109,8 +115,8 @@ class Named(Scheme):
         return near
 
 
-ANOVA = Named("anova", INTRACLASS["anova"])
-SRIVASTAVA = Named("srivastava", INTERCLASS["srivastava"])
+ANOVA = Named("anova", intraclass=True)
+SRIVASTAVA = Named("srivastava", intraclass=False)
 
 
 def resolve(scheme: str | Scheme, *, intraclass: bool) -> Scheme:
@@ -122,23 +128,22 @@ def resolve(scheme: str | Scheme, *, intraclass: bool) -> Scheme:
         raise InputError(
             f"An {kind} scheme is a name, a Weights or a BMatrices, not {type(scheme).__name__}."
         )
-    return Named(scheme, table[choose(f"{kind} scheme", scheme, table)])
+    return Named(choose(f"{kind} scheme", scheme, table), intraclass)
 
 
 def first_pass(rows: Rows) -> Callable[[str], float]:
     """Working correlations from the data: `anova`, averaged over traits, and kept in [0, 1]."""
-    found: dict[str, float] = {}
+    return partial(_working, rows, {})
 
-    def working(role: str) -> float:
-        if role not in found:
-            try:
-                ratio = ANOVA._ratio(Block(rows, (role, role), lambda role: 0.0))
-                found[role] = _average_correlation(ratio)
-            except UnestimableError:
-                found[role] = 1.0  # With one member in each family, any value gives d = 1.
-        return found[role]
 
-    return working
+def _working(rows: Rows, found: dict[str, float], role: str) -> float:
+    if role not in found:
+        try:
+            ratio = ANOVA._ratio(Block(rows, (role, role), lambda role: 0.0))
+            found[role] = _average_correlation(ratio)
+        except UnestimableError:
+            found[role] = 1.0  # With one member in each family, any value gives d = 1.
+    return found[role]
 
 
 def _average_correlation(ratio: Ratio) -> float:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mfam._errors import InputError, choose, listing
 from mfam._typing import Floats, Ints
 from mfam.data.families import Families
-from mfam.forms.named import INTERCLASS, Named
+from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
 from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
 from mfam.forms.within import WITHIN_RULES
@@ -41,7 +41,7 @@ class Weights(Scheme):
         >>> root = mfam.Weights(lambda a, b: (a * b) ** 0.5)
         >>> fit = mfam.estimate(mfam.datasets.galton(), interclass=root)
         >>> round(fit.interclass("father", "son").estimate.item(), 2)
-        0.46
+        0.41
     """
 
     def __init__(
@@ -154,7 +154,7 @@ class _Adaptive(Weights):
                 raise InputError(f"Weights.adaptive has no working correlation for {role!r}.")
             return self._working.get(role, 1.0)
 
-        scheme = Named("adaptive", INTERCLASS["adaptive"])
+        scheme = Named("adaptive", block.intraclass)
         return scheme._ratio(Block(block.rows, block.pair, working, block.limit))
 
 

@@ -14,6 +14,8 @@ from mfam.inference.entries import Entries
 #: With fewer clusters than this, sandwich errors are unreliable.
 ENOUGH_CLUSTERS = 30
 _BUDGET = 1 << 25
+#: The least share of a variance that is taken to remain when a cluster is deleted.
+_LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +82,9 @@ class _Terms:
 class Influence:
     """Each cluster's influence on a block. Its cross product is the sandwich covariance.
 
-    The small-sample corrections are those of the delete-one jackknife: a cluster's terms are set
-    against the variances that remain without it, which matters most when tails are heavy.
+    An influence is the correlation less what it would be without the cluster's terms. To first
+    order that is the delta method. The rest is the jackknife's small-sample correction, which
+    matters most when tails are heavy.
     """
 
     ratio: Ratio
@@ -92,24 +95,24 @@ class Influence:
         return _Terms(self.ratio.cross, self.clusters)
 
     @cached_property
-    def _totals(self) -> dict[Form, tuple[Floats, Floats]]:
-        """Each cluster's relative change to the variances, and the correction that it gives."""
-        totals = {}
+    def _stretch(self) -> dict[Form, Floats]:
+        """Each standard deviation over what it would be without each cluster."""
+        stretch = {}
         for form in {self.ratio.total_a, self.ratio.total_b}:
             every = np.arange(len(form.variances))
-            change = _Terms(form, self.clusters)(every, every) / form.variances
-            totals[form] = change, 1 / np.sqrt(np.maximum(1 - change, 0.1))
-        return totals
+            left = 1 - _Terms(form, self.clusters)(every, every) / form.variances
+            stretch[form] = 1 / np.sqrt(np.maximum(left, _LEAST_LEFT))
+        return stretch
 
     def __call__(self, entries: Entries) -> Floats:
         """The influence on (cluster, entry)."""
         ratio, i, j = self.ratio, entries.i, entries.j
-        (change_a, stretch_a), (change_b, stretch_b) = (self._totals[f] for f in ratio.forms[1:])
-        rho = ratio.cross.entries(i, j) / ratio.scale(i, j)
-        influence = self._cross(i, j) / ratio.scale(i, j)
-        influence -= rho / 2 * (columns(change_a, i) + columns(change_b, j))
-        n_clusters = np.count_nonzero(self._cross.share)
-        influence *= columns(stretch_a, i) * columns(stretch_b, j) * np.sqrt(1 - 1 / n_clusters)
+        cross = ratio.cross.entries(i, j)
+        influence = self._cross(i, j) - cross
+        influence *= columns(self._stretch[ratio.total_a], i)
+        influence *= columns(self._stretch[ratio.total_b], j)
+        influence += cross
+        influence *= np.sqrt(1 - 1 / np.count_nonzero(self._cross.share)) / ratio.scale(i, j)
         return influence
 
 

@@ -109,18 +109,20 @@ class Body:
         )
         shift = self._row_names(records, sample)
         numeric = [place + shift for place, text in columns.items() if not text]
-        cells = (row[place].strip() for row in sample for place in numeric if place < len(row))
-        marks = set(map(decimal_marks, islice(cells, 20_000)))
+        cells = [(p, row[p].strip()) for row in sample for p in numeric if p < len(row)]
+        marks = {decimal_marks(cell) for _, cell in cells}
+        # Older versions of pandas count leading zeros among the 17 digits that they keep.
+        tiny = {place for place, cell in cells if re.match(r"[+-]?0?[.,]0{8}0*[1-9]", cell)}
         comma_likely = "." not in marks and ("," in marks or self.sep == ";")
         reading = replace(self.reading, comma_likely=comma_likely)
         decimal = reading.decimal or ("," if comma_likely else ".")
-        places = {place + shift: text for place, text in columns.items()}
+        places = {place + shift: text or place + shift in tiny for place, text in columns.items()}
         return self._parse(records, places, decimal), reading
 
     def _row_names(self, records: Records, sample: list[list[str]]) -> int:
         """1 if the rows start with R's row names, which have no header; otherwise 0."""
         n_names, width = len(self.names), records.width
-        if width == n_names or (width < n_names and not any(self.names[width:])):
+        if width == n_names or (self.headed and width < n_names and not any(self.names[width:])):
             return 0
         if self.headed and width > n_names:
             spare = self._parse(records, dict.fromkeys([0, *range(n_names, width)], True), ".")
@@ -152,8 +154,6 @@ class Body:
                 na_values=list(self.reading.missing_words),
                 skip_blank_lines=False,
                 low_memory=False,
-                # The quick conversion counts leading zeros among its 17 digits.
-                float_precision="round_trip" if b"0" * 8 in data[:_SAMPLE_BYTES] else None,
             )
             frame.index = pd.RangeIndex(self.first_row, self.first_row + len(kept))
         except (ValueError, OverflowError) as error:

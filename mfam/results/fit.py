@@ -262,7 +262,7 @@ class Fit:
             >>> fit = mfam.estimate(mfam.datasets.galton())
             >>> sexes = fit.compare(("son", "son"), ("daughter", "daughter"))
             >>> round(sexes.lower.item(), 2), round(sexes.upper.item(), 2)
-            (-0.17, 0.1)
+            (-0.17, 0.09)
         """
         choose("source of the correlation", correlation, ("joint", "kowalik"))
         if other is self or not isinstance(other, Fit | None):
