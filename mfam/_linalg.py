@@ -1,11 +1,15 @@
 """Small pieces of linear algebra that several layers need."""
 
+from typing import Any
+
 import numpy as np
 
 from mfam._typing import Floats, Ints
 
 #: A direction that holds less than this share of the variance counts as absent.
 RANK_TOLERANCE = 1e-10
+#: How many numbers are worked on at a time: few enough to stay in the processor's cache.
+CACHE = 1 << 17
 
 
 def root(scatter: Floats) -> Floats:
@@ -59,10 +63,35 @@ def divide(numerator: Floats | float, denominator: Floats) -> Floats:
     return np.asarray(numerator / np.where(denominator > 0, denominator, np.inf))
 
 
-def group_sums(values: Floats, group: Ints, n_groups: int, weight: Floats | None = None) -> Floats:
-    """Add up the (weighted) rows of `values` group by group."""
+def less_product(values: Floats, left: Floats, right: Floats) -> Floats:
+    """values - left @ right, with no second array, and stored column by column as the data are."""
+    product = (right.T @ left.T).T
+    return np.subtract(values, product, out=product)
+
+
+def chunks(n_items: int, cost: int, budget: int = CACHE) -> list[slice]:
+    """Runs of items that each need about `budget` numbers, at `cost` an item."""
+    step = max(budget // max(cost, 1), 1)
+    return [slice(start, start + step) for start in range(0, n_items, step)]
+
+
+def indicator(group: Ints, n_groups: int) -> Any:
+    """The sparse matrix, groups by rows, that has a 1 where a row is in a group."""
     from scipy.sparse import csc_array
 
-    weight = np.ones(len(group)) if weight is None else weight
-    indicator = csc_array((weight, group, np.arange(len(group) + 1)), (n_groups, len(group)))
-    return np.asarray(indicator @ values)
+    kind = np.int32 if max(len(group), n_groups) < 2**31 - 1 else np.int64
+    places: tuple[Any, Any] = group.astype(kind), np.arange(len(group) + 1, dtype=kind)
+    return csc_array((np.ones(len(group)), *places), (n_groups, len(group)))
+
+
+def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
+    """Add up the rows of `values` group by group."""
+    if values.ndim > 1 and values.shape[1] != 1:
+        return np.asarray(indicator(group, n_groups) @ values)
+    sums = np.bincount(group, values.ravel(), n_groups).astype(float, copy=False)
+    return sums.reshape(n_groups, *values.shape[1:])
+
+
+def group_means(values: Floats, group: Ints, sizes: Floats | Ints) -> Floats:
+    """The mean row of each group, or zeros for a group of size 0."""
+    return group_sums(values, group, len(sizes)) / np.maximum(sizes, 1)[:, None]

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from mfam._errors import InferenceWarning, InputError, choose, warn
+from mfam._errors import InferenceWarning, InputError, Report, choose, warn
 from mfam._typing import Pair, Seed
+from mfam.data.arrays import read_labels, read_values
 from mfam.data.families import Families
-from mfam.data.long import from_long
+from mfam.data.members import Members
 from mfam.estimators import sib_mean
 from mfam.estimators.estimate import estimate
 from mfam.estimators.likelihood.fit import maximum_likelihood
@@ -23,6 +23,7 @@ from mfam.estimators.schemes import LIKELIHOODS
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.forms.weights import Weights
+from mfam.io.cells import together
 from mfam.results.fit import Fit
 
 __all__ = ["Correlation", "Difference", "compare_intraclass", "interclass", "intraclass"]
@@ -229,23 +230,25 @@ def compare_intraclass(
 
 
 def _families(classes: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Families:
-    tables = []
+    report, people = Report(), {}
     for role, (values, family) in classes.items():
-        if np.ndim(values) != 1 or np.shape(values) != np.shape(family):
+        _, numbers = read_values(values, "the values", report)
+        ids = read_labels(family, "the families", report)
+        if numbers.shape != (len(ids.codes), 1):
             raise InputError(
                 "The values and their families must be one-dimensional and of one length; their "
                 f"shapes are {np.shape(values)} and {np.shape(family)}."
             )
-        columns = {"family": family, "value": values}
-        tables.append(
-            pd.DataFrame({k: pd.Series(v).reset_index(drop=True) for k, v in columns.items()})
-        )
-    if len(tables) == 1:
-        return from_long(tables[0], family="family", traits=["value"])
-    table = pd.concat(
-        [t.assign(role=role) for role, t in zip(classes, tables, strict=True)], ignore_index=True
-    )
-    return from_long(table, family="family", role="role", traits=dict.fromkeys(classes, ("value",)))
+        people[role] = numbers, ids
+    levels, codes = together([ids for _, ids in people.values()])
+    members = {
+        role: Members(family, ("value",), numbers)
+        for (role, (numbers, _)), family in zip(people.items(), codes, strict=True)
+    }
+    families = Families(members, levels, notes=report.announce())
+    for role in set(classes).difference(families.roles):
+        raise InputError(f"Every value of {role!r} is missing.")
+    return families
 
 
 def _fit(

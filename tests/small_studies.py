@@ -27,14 +27,14 @@ def small_study(seed):
         tables.append(values.assign(family=family, role=role))
     table = pd.concat(tables, ignore_index=True)
     return mfam.from_long(
-        table, family="family", role="role", traits=dict.fromkeys(roles, list("xyz"[:q]))
+        table, family="family", role="role", traits=dict.fromkeys(roles, tuple("xyz"[:q]))
     )
 
 
 def gain_from_bfgs(fit, rng):
     """How far BFGS climbs from the fit, on unconstrained square roots of C and A.
 
-    It starts at the answer, and again just beside it, since a root with a zero column is stationary.
+    It starts at the answer, and again just beside it: a root with a zero column is stationary.
     """
     source = fit._source
     layout, fitted = source.layout, source.fitted

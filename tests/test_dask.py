@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mfam
 from mfam.forms.named import INTERCLASS, INTRACLASS
+from tests.clusters import local_client
 from tests.studies import THREE_ROLES, numbers, random_table
 
 pytestmark = pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning")
@@ -35,18 +36,7 @@ def assert_same(found, expected, fit=mfam.estimate, **options):
 
 @pytest.fixture(scope="module")
 def client():
-    addresses = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **addresses
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_client() as client:
         yield client
 
 

@@ -142,7 +142,7 @@ class TestIntervals:
             mfam.estimate(FAMILIES, intraclass="family").intraclass("son", interval="f")
         with pytest.raises(InputError, match="sandwich errors"):
             mfam.estimate(FAMILIES, covariance="sandwich").intraclass("son", interval="exact")
-        with pytest.raises(InputError, match="needs a fit from mfam.maximum_likelihood"):
+        with pytest.raises(InputError, match="needs a fit from"):
             FIT.intraclass("son", interval="profile")
 
     def test_a_negative_estimate_is_kept_and_truncate_changes_only_its_error(self):

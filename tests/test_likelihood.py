@@ -1,4 +1,4 @@
-"""Maximum likelihood and REML, against Smith (1980), lme4 1.1.31, glmmTMB 1.1.5 and dense matrices."""
+"""ML and REML, against Smith (1980), lme4 1.1.31, glmmTMB 1.1.5 and dense matrices."""
 
 import numpy as np
 import pandas as pd

@@ -53,7 +53,7 @@ def from_arrays(
             ids = Labels(_positions(ids, labels), labels)
         elif len(values) != len(ids.levels):
             raise InputError(
-                f"parent has {len(values):,} rows, but offspring lists {len(ids.levels):,} families."
+                f"parent has {len(values):,} rows, but offspring lists {len(ids.levels):,}."
             )
         ids = Labels(ids.codes, labels)
         members["parent"] = Members(np.arange(len(values)), traits, values)

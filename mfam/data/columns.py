@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from mfam._errors import InputError, Report, listing
 from mfam._typing import Bools, Floats, Ints
 from mfam.data.families import distinct
-from mfam.data.members import Covariate, Members
+from mfam.data.members import Covariate, Members, has_value
 from mfam.io.cells import Labels
 from mfam.io.table import Table
 
@@ -58,7 +59,7 @@ def measured(values: Floats) -> Bools | None:
     """Which rows have some value; None if it is quick to see that all do."""
     if not len(values) or not np.isnan(values[:, 0]).any():
         return None
-    return ~np.isnan(values).all(axis=1)
+    return has_value(values)
 
 
 def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Members]:
@@ -66,7 +67,7 @@ def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Memb
     present = {
         role: group.traits
         if group.missing is None
-        else [t for t, absent in zip(group.traits, group.missing.all(0), strict=True) if not absent]
+        else list(compress(group.traits, has_value(group.values, axis=0)))
         for role, group in members.items()
         if len(group)
     }

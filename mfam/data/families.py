@@ -11,7 +11,7 @@ import xarray as xr
 
 from mfam._errors import DataWarning, InputError, choose, counted, listing, unknown, warn
 from mfam._typing import Ints
-from mfam.data.members import Members, concatenate
+from mfam.data.members import Members, concatenate, has_value
 
 
 class Families:
@@ -35,7 +35,7 @@ class Families:
         notes = list(notes)
         members = _measured(members, notes)
         sizes = np.stack([np.bincount(m.family, minlength=len(ids)) for m in members.values()])
-        occupied = sizes.any(axis=0)
+        occupied = np.asarray(sizes.any(axis=0))
         if not occupied.all():
             lost = counted(int((~occupied).sum()), "family", "families")
             notes.append(f"Left out {lost} in which nobody is measured.")
@@ -86,7 +86,7 @@ class Families:
 
     @cached_property
     def _text_ids(self) -> "pd.Index[str]":
-        return pd.Index(self._ids.astype(str), name="family")
+        return self._ids.astype(str).rename("family")
 
     def __len__(self) -> int:
         return len(self._ids)
@@ -256,10 +256,10 @@ def _measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Mem
     """Leave out people with no trait at all, and roles with nobody."""
     kept = {}
     for role, group in members.items():
-        if group.missing is not None and (empty := group.missing.all(axis=1)).any():
-            people = counted(int(empty.sum()), "person", "people")
+        if group.missing is not None and not (some := has_value(group.values)).all():
+            people = counted(int((~some).sum()), "person", "people")
             notes.append(f"Left out {people} in role {role!r} with no trait measured.")
-            group = group.take(~empty)
+            group = group.take(some)
         if len(group):
             kept[role] = group
         else:

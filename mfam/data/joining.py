@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, choose, counted, unknown
-from mfam._typing import Ints
+from mfam._typing import Bools, Ints
 from mfam.data import columns
 from mfam.data.families import Families
-from mfam.data.members import Covariate, Members
+from mfam.data.members import Covariate, Members, has_value
 from mfam.data.nuclear import nuclear_families, sex_of
 from mfam.data.pedigree import Keyed, Pedigree
 from mfam.io.cells import clean
@@ -59,38 +59,28 @@ def join(
     choose("grouping", by, ("both", "mother", "father"))
     first, report = sheets[0], sheets[0].source.report
     keys = {"id": first.id, "family": first.family, "father": links.father, "mother": links.mother}
-    columns.check_apart(keys, traits)
+    columns.check_apart(keys | {"sex": links.sex}, traits)
     kinds = {name: text for name, text in covariates.items() if name != "sex"}
     home = {name: _home(name, sheets[::-1]) for name in [*traits, *kinds]}
     if links.sex is not None:
         kinds[links.sex], home[links.sex] = True, _home(links.sex, sheets)
     structure = [links.father, links.mother, links.twins[0] if links.twins else None]
-    pedigree, values, described = None, np.empty((0, 0)), {}
+    read = []
     for sheet in sheets:
         own = [name for name in traits if home[name] is sheet]
         extra = {name: text for name, text in kinds.items() if home[name] is sheet}
-        labels = [sheet.id, sheet.family, *(name for name, text in extra.items() if text)]
-        table = sheet.source.load(labels + structure * (sheet is first), [*own, *extra])
-        if strict_nines:
-            _check_nines(table, [*own, *(name for name, text in extra.items() if not text)])
-        numbers, read = table.numbers(own), columns.read_covariates(table, extra)
-        needed = ~np.isnan(numbers).all(axis=1)
-        keyed = Keyed(table, sheet.id, sheet.family)
-        if pedigree is None:
-            table.identifiers(sheet.id, needed, "ID")
-            pedigree = Pedigree.of(keyed, links.father, links.mother, links.fold)
-            rows, people = pedigree.rows, np.arange(len(pedigree.rows))
-            values = np.full((len(pedigree), len(traits)), np.nan)
-            _warn_of_twins(table, links.twins)
-        else:
-            for column in read.values() if not own else ():
-                needed |= ~pd.isna(column)
-            rows, people = pedigree.match(keyed, needed, report)
-        values[np.ix_(people, np.flatnonzero([home[name] is sheet for name in traits]))] = numbers[
-            rows
-        ]
-        described |= {n: _spread(c, rows, people, len(pedigree)) for n, c in read.items()}
-    assert pedigree is not None
+        read.append(_read(sheet, own, extra, structure if sheet is first else [], strict_nines))
+    pedigree = Pedigree.of(read[0].keyed, read[0].needed, links.father, links.mother, links.fold)
+    _warn_of_twins(read[0].keyed.table, links.twins)
+    described: dict[str, Covariate] = {}
+    for part in read:
+        rows, people = pedigree.rows, np.arange(len(pedigree.rows))
+        if part is not read[0]:
+            rows, people = pedigree.match(part.keyed, part.needed, report)
+        row_of = np.full(len(pedigree), -1)
+        row_of[people] = rows
+        described |= {name: _spread(column, row_of) for name, column in part.columns.items()}
+    values = np.array([described[name] for name in traits]).T
     recorded = described.get(links.sex or "", pd.Categorical(np.full(len(pedigree), None)))
     sex = sex_of(pedigree, pd.Categorical(recorded), links.numbered_sex, report)
     described = {name: described[name] for name in covariates if name != "sex"} | {"sex": sex}
@@ -106,13 +96,39 @@ def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
     raise unknown("column", name, known, " in " + " or ".join(s.source.origin for s in sheets))
 
 
-def _spread(column: Covariate, rows: Ints, people: Ints, n_people: int) -> Covariate:
-    """A table's column as a value for each person, missing for those who have no row."""
-    source = np.full(n_people, -1)
-    source[people] = rows
+class _Part(NamedTuple):
+    """A sheet's traits and covariates, and the rows that it would be a loss to leave out."""
+
+    keyed: Keyed
+    columns: dict[str, Covariate]
+    needed: Bools
+
+
+def _read(
+    sheet: Sheet,
+    traits: Sequence[str],
+    covariates: Mapping[str, bool],
+    structure: Sequence[str | None],
+    strict_nines: bool,
+) -> _Part:
+    labels = [sheet.id, sheet.family, *structure, *(n for n, text in covariates.items() if text)]
+    table = sheet.source.load(labels, [*traits, *covariates])
+    if strict_nines:
+        _check_nines(table, [*traits, *(n for n, text in covariates.items() if not text)])
+    numbers, read = table.numbers(traits), columns.read_covariates(table, covariates)
+    needed = has_value(numbers)
+    if not traits and not structure:
+        for column in read.values():
+            needed |= ~pd.isna(column)
+    read |= dict(zip(traits, numbers.T, strict=True))
+    return _Part(Keyed(table, sheet.id, sheet.family), read, needed)
+
+
+def _spread(column: Covariate, rows: Ints) -> Covariate:
+    """A column as a value for each person, missing for those whose row is -1."""
     if isinstance(column, pd.Categorical):
-        return column.take(source, allow_fill=True)
-    return np.append(column, np.nan)[source]
+        return column.take(rows, allow_fill=True)
+    return np.asarray(np.append(column, np.nan)[rows])
 
 
 def _check_nines(table: Table, names: Sequence[str]) -> None:

@@ -11,7 +11,7 @@ from mfam._typing import Bools, Ints
 from mfam.data import columns
 from mfam.data.columns import Names
 from mfam.data.families import distinct
-from mfam.data.members import Members
+from mfam.data.members import Members, has_value
 from mfam.data.patterns import group_by_code
 from mfam.io.opening import open_table
 from mfam.io.options import Reading
@@ -74,8 +74,7 @@ class Layout:
         groups = group_by_code(found.codes + 1)
         if groups and found.codes[groups[0][0]] < 0:
             nameless = groups.pop(0)
-            has_value = ~np.isnan(table.numbers(self.columns, nameless)).all(axis=1)
-            for row in nameless[has_value][:1]:
+            for row in nameless[has_value(table.numbers(self.columns, nameless))][:1]:
                 raise table.error(self.role, row, "the role is missing")
         return dict(zip(found.names, groups, strict=True))
 

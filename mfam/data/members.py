@@ -53,6 +53,11 @@ class Members:
         return replace(self, traits=tuple(traits), values=self.values[:, columns])
 
 
+def has_value(values: Floats, axis: int = 1) -> Bools:
+    """Which people have some trait; or, along axis 0, which traits somebody has."""
+    return ~np.asarray(np.isnan(values).all(axis=axis))
+
+
 def concatenate(groups: Sequence[Members]) -> Members:
     """Stack people who have the same traits. A covariate that some lack is missing for them."""
     traits = groups[0].traits

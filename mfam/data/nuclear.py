@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from mfam._errors import InputError, Report, counted, listing
 from mfam._typing import Bools, Ints
 from mfam.data import columns
 from mfam.data.families import Families
-from mfam.data.members import Members
+from mfam.data.members import Members, has_value
 from mfam.data.pedigree import Pedigree, Sibships
 
 _SEXES = {"m": 1, "male": 1, "f": 0, "fem": 0, "female": 0}
@@ -27,7 +28,7 @@ def nuclear_families(pedigree: Pedigree, everyone: Members, by: str, report: Rep
     if not len(sibships.children):
         raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
     # The last place answers for the unknown parent, -1.
-    measured = np.append(~np.isnan(everyone.values).all(axis=1), False)
+    measured = np.append(has_value(everyone.values), False)
     own = measured[sibships.children]
     kept = measured[sibships.father] & measured[sibships.mother]
     kept[sibships.of_child[own]] = True
@@ -81,15 +82,16 @@ def _describe(pedigree: Pedigree, sibships: Sibships, by: str, kept: Bools, repo
             sibships.of_child[known] * len(pedigree) + parent[sibships.children[known]]
         )
         mixed = int((np.bincount(pairs // len(pedigree)) > 1).sum())
+        some = counted(mixed, "sibship is", "sibships are")
         report.add(
-            f"Children are grouped by {by} alone, and {counted(mixed, 'sibship is', 'sibships are')} "
-            f"known to mix half-sibs. A sibship has a {other} only if all its children share one."
+            f"Children are grouped by {by} alone, and {some} known to mix half-sibs. "
+            f"A sibship has a {other} only if all its children share one."
         )
     if dropped := int((~kept).sum()):
         report.add(f"Left out {counted(dropped, 'sibship')} with no measured child or couple.")
 
 
-def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[str]":
+def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[Any]":
     """`family:father x mother`, with the child's ID too where it stands alone."""
     family, own = (pedigree.keys.get_level_values(level).to_numpy(object) for level in (0, 1))
     father, mother = pedigree.father[eldest], pedigree.mother[eldest]
@@ -98,7 +100,8 @@ def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[str]":
     names = named[father] + " x " + named[mother] if names is None else names
     alone = {"father": father, "mother": mother}.get(by, np.minimum(father, mother)) < 0
     names[alone] += " (" + own[eldest[alone]] + ")"
-    return pd.Index(np.where(family[eldest] == "", names, family[eldest] + ":" + names))
+    names = np.where(family[eldest] == "", names, family[eldest] + ":" + names)
+    return pd.Index(names, dtype=object)
 
 
 def sex_of(

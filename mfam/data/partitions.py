@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import Report
 from mfam.data.layout import Layout
-from mfam.data.members import Members
+from mfam.data.members import Members, has_value
 from mfam.data.patterns import Patterns, group_by_pattern, merge
 from mfam.data.sample import complete_cases
 from mfam.data.study import Study
@@ -79,8 +80,8 @@ def census(partition: pd.DataFrame, layout: Layout) -> Census:
     chosen = {clean(role).casefold(): own for role, own in (layout.by_role or {}).items()}
     for spelling, rows in spellings.items():
         traits = chosen.get(spelling.casefold(), []) if chosen else layout.columns
-        present = ~np.isnan(table.numbers(traits, rows)).all(axis=0)
-        seen |= {(spelling, trait) for trait, some in zip(traits, present, strict=True) if some}
+        present = has_value(table.numbers(traits, rows), axis=0)
+        seen |= {(spelling, trait) for trait in compress(traits, present)}
     counts = Counter({spelling: len(rows) for spelling, rows in spellings.items()})
     return Census(counts, frozenset(seen), tuple(table.report.warnings))
 
@@ -90,7 +91,7 @@ def tidy(partition: pd.DataFrame, layout: Layout, roles: Mapping[str, str]) -> p
     table = layout.open(partition)
     members, used = layout.people(table, layout.spellings(table), roles)
     ids = table.identifiers(layout.family, used, "family ID")
-    names = pd.array(ids.levels.astype(str), dtype="string[pyarrow]")
+    names = ids.levels.astype("string[pyarrow]").array
     frames = []
     for role, group in members.items():
         frame = pd.DataFrame(group.values, columns=group.traits).reindex(columns=layout.columns)
@@ -107,11 +108,11 @@ def sums(people: pd.DataFrame, columns: Sequence[str], traits: Mapping[str, Sequ
     for role, own in traits.items():
         rows = (people[ROLE] == role).to_numpy(bool)
         values = people.loc[rows, [str(columns.index(trait)) for trait in own]].to_numpy(float)
-        group = Members(family[rows], tuple(own), values).take(~np.isnan(values).all(axis=1))
+        group = Members(family[rows], tuple(own), values).take(has_value(values))
         complete[role] = complete_cases(role, group, (), "drop", Report())
         sizes.append(np.bincount(group.family, minlength=len(ids)))
         incomplete[role] = len(group) - len(complete[role])
-        lacking |= {(role, own[t]) for t in np.flatnonzero(np.isnan(group.values).any(axis=0))}
+        lacking |= {(role, trait) for trait in compress(own, np.isnan(group.values).sum(axis=0))}
     if not len(ids):
         return Sums(traits, Counter(), {}, incomplete, frozenset())
     counts = Counter({k: len(found) for k, found in group_by_pattern(sizes).items() if any(k)})

@@ -1,17 +1,15 @@
 """Statistics by size pattern, which are all that size-based schemes and the likelihood need."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mfam._linalg import CACHE, chunks, indicator
 from mfam._typing import Floats, Ints
 from mfam.data.sample import People
-
-#: How many numbers are worked on at a time: few enough to stay in the processor's cache.
-_CHUNK = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ class Summary:
 Patterns: TypeAlias = dict[tuple[int, ...], Summary]
 
 
-def merge(parts: Sequence[Patterns]) -> Patterns:
+def merge(parts: Iterable[Patterns]) -> Patterns:
     """The statistics of several sets of whole families taken together."""
     merged: Patterns = {}
     for part in parts:
@@ -69,11 +67,15 @@ def merge(parts: Sequence[Patterns]) -> Patterns:
 
 
 def group_by_pattern(sizes: Sequence[Ints]) -> dict[tuple[int, ...], Ints]:
-    """The families with each pattern of sizes, given each role's sizes."""
+    """The families with each pattern of sizes, given each role's sizes.
+
+    Patterns are in rising order, so rows by family and rows by pattern give the same strata.
+    """
     code = sizes[0]
     for size in sizes[1:]:
         code = pd.factorize(code * (size.max() + 1) + size)[0]
-    return {tuple(int(size[group[0]]) for size in sizes): group for group in group_by_code(code)}
+    groups = {tuple(int(size[group[0]]) for size in sizes): group for group in group_by_code(code)}
+    return {pattern: groups[pattern] for pattern in sorted(groups)}
 
 
 def group_by_code(code: Ints) -> list[Ints]:
@@ -88,14 +90,12 @@ def summarise(people: Mapping[str, People], groups: Mapping[tuple[int, ...], Int
     """Reduce people to the statistics of each size pattern."""
     tables = [_ByFamily(role) for role in people.values()]
     width = sum(table.width for table in tables)
-    parts = []
-    for sizes, families in groups.items():
-        if any(sizes):
-            step = max(_CHUNK // (width * max(sizes)), 4 * width)
-            chunks = (families[start : start + step] for start in range(0, len(families), step))
-            summaries = (_summary(tables, sizes, chunk) for chunk in chunks)
-            parts.append({sizes: sum(summaries, start=next(summaries))})
-    return merge(parts)
+    return merge(
+        {sizes: _summary(tables, sizes, families[run])}
+        for sizes, families in groups.items()
+        if any(sizes)
+        for run in chunks(len(families), width * max(sizes), max(CACHE, 4 * width**2 * max(sizes)))
+    )
 
 
 class _ByFamily:
@@ -107,11 +107,8 @@ class _ByFamily:
         self.first = np.cumsum(people.sizes) - people.sizes
         self.order: Ints | None = None
         if (people.family[1:] < people.family[:-1]).any():
-            from scipy.sparse import csc_array
-
-            n = len(people.family)
-            indicator = (np.ones(n, dtype=bool), people.family, np.arange(n + 1))
-            self.order = csc_array(indicator, (len(people.sizes), n)).tocsr().indices
+            # Turning a sparse matrix round is a counting sort, and so takes linear time.
+            self.order = indicator(people.family, len(people.sizes)).tocsr().indices
 
     def fetch(self, families: Ints, size: int) -> Floats:
         """A new array on (column, member, family), for families of one size."""

@@ -1,16 +1,15 @@
 """Who is whose child, as arrays; and the sibships that follow."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, Report, counted, listing
 from mfam._typing import Bools, Ints
-from mfam.io.cells import Labels
+from mfam.io.cells import Labels, together
 from mfam.io.table import Table
 
 
@@ -50,23 +49,23 @@ class Pedigree:
     fold: bool
 
     @classmethod
-    def of(cls, people: Keyed, father: str, mother: str, fold: bool = False) -> "Pedigree":
+    def of(cls, people: Keyed, measured: Bools, father: str, mother: str, fold: bool) -> "Pedigree":
         """Link people to their parents, and refuse what no pedigree can have."""
         table = people.table
         parents = [_text(table.labels(column), fold, unknown="0") for column in (father, mother)]
-        needed = (parents[0].codes >= 0) | (parents[1].codes >= 0)
+        needed = measured | (parents[0].codes >= 0) | (parents[1].codes >= 0)
         rows, family, own = _identify(people, needed, fold)
-        names, (own_codes, *parent_codes) = _together([own, *parents])
+        names, (own_codes, *parent_codes) = together([own, *parents])
         name = np.concatenate([own_codes[rows], *(codes[rows] for codes in parent_codes)])
         known = name >= 0
         person = np.full(len(name), -1)
         key = np.tile(family.codes[rows], 3).astype(np.int64) * len(names) + name
         person[known], keys = pd.factorize(key[known])
-        codes = np.divmod(keys, max(len(names), 1))
-        index = pd.MultiIndex([family.levels, names], codes, verify_integrity=False)
-        own_number, *links = np.split(person, 3)
+        of_family, of_name = np.divmod(keys, max(len(names), 1))
+        index = _keys(Labels(of_family, family.levels), Labels(of_name, names))
+        own_number, fathers, mothers = np.split(person, 3)
         absent = np.full(len(keys) - len(np.unique(own_number)), -1)
-        pedigree = cls(index, *(np.append(link, absent) for link in links), rows, fold)
+        pedigree = cls(index, np.append(fathers, absent), np.append(mothers, absent), rows, fold)
         pedigree.refuse_repeats(own_number, table)
         pedigree._check_parents(table.origin)
         return pedigree
@@ -92,8 +91,7 @@ class Pedigree:
         by_family = self._has_families and other.family is not None
         other = other if by_family else other._replace(family=None)
         rows, family, own = _identify(other, needed, self.fold)
-        codes = [family.codes[rows], own.codes[rows]]
-        theirs = pd.MultiIndex([family.levels, own.levels], codes, verify_integrity=False)
+        theirs = _keys(*(Labels(labels.codes[rows], labels.levels) for labels in (family, own)))
         ours: pd.Index[Any] = self.keys if by_family else self.keys.get_level_values(1)
         if not ours.is_unique:
             raise InputError(
@@ -133,7 +131,7 @@ class Pedigree:
             parents.append(shared)
         return Sibships(children, of_child, *parents)
 
-    def connected(self, connection: str) -> Ints:
+    def connected(self, connection: Literal["weak", "strong"]) -> Ints:
         """Each person's "weak" or "strong" component, with links from children to parents."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
@@ -142,7 +140,7 @@ class Pedigree:
         child, known = np.tile(np.arange(len(self)), 2), parent >= 0
         ends = child[known].astype(np.int32), parent[known].astype(np.int32)
         links = coo_array((np.ones(known.sum()), ends), (len(self), len(self))).tocsr()
-        return np.asarray(connected_components(links, connection=connection)[1])
+        return connected_components(links, connection=connection)[1].astype(np.intp)
 
     @cached_property
     def _has_families(self) -> bool:
@@ -165,6 +163,11 @@ class Pedigree:
             )
 
 
+def _keys(*parts: Labels) -> pd.MultiIndex:
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels, codes, verify_integrity=False)
+
+
 def _text(found: Labels, fold: bool, unknown: str | None = None) -> Labels:
     names = [name.upper() for name in found.names] if fold else found.names
     return found.recoded([None if name == unknown else name for name in names])
@@ -178,11 +181,3 @@ def _identify(people: Keyed, needed: Bools, fold: bool) -> tuple[Ints, Labels, L
     if people.family is not None:
         family = _text(table.identifiers(people.family, own.codes >= 0, "family ID"), fold)
     return np.flatnonzero(own.codes >= 0), family, own
-
-
-def _together(columns: Sequence[Labels]) -> "tuple[pd.Index[Any], list[Ints]]":
-    """One set of levels for several columns, and each column's codes in it."""
-    codes, levels = pd.factorize(np.concatenate([column.levels.to_numpy() for column in columns]))
-    parts = np.split(codes, np.cumsum([len(column.levels) for column in columns])[:-1])
-    recoded = [np.append(part, -1)[c.codes] for part, c in zip(parts, columns, strict=True)]
-    return pd.Index(levels, dtype=object), recoded

@@ -12,7 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mfam._linalg import RANK_TOLERANCE, divide, group_sums, root, whitener
+from mfam._linalg import (
+    RANK_TOLERANCE,
+    chunks,
+    divide,
+    group_means,
+    less_product,
+    root,
+    whitener,
+)
 from mfam._typing import Floats, Ints
 from mfam.data.patterns import Patterns, group_by_pattern
 from mfam.data.sample import People
@@ -57,7 +65,17 @@ class Deviations:
         """The traits' deviations after the pooled regression on the covariates."""
         if not self.basis.size:
             return self.values
-        return self.values - self.basis @ (self.basis.T @ self.values)
+        return less_product(self.values, self.basis, self.basis.T @ self.values)
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """Their cross product, which every form with pooled weights shares."""
+        return self.residuals.T @ self.residuals
+
+    @cached_property
+    def squares(self) -> Floats:
+        """Its diagonal alone."""
+        return np.asarray(np.einsum("pt,pt->t", self.residuals, self.residuals))
 
     def overlap(self, first: Floats, second: Floats) -> float:
         """tr(W M V M), for weights W and V and the pooled regression's residual maker M."""
@@ -94,7 +112,7 @@ class RoleRows:
     @property
     def adjusted(self) -> bool:
         """Whether the role has covariates."""
-        return self.design.shape[1] > 1
+        return bool(self.design.shape[1] > 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +137,12 @@ def _family_rows(people: People) -> RoleRows:
     stacked = people.stacked
     centre = stacked.mean(axis=0) if len(stacked) else np.zeros(stacked.shape[1])
     centre[:split] = 0
-    deviations = np.subtract(stacked, centre, order="C")
-    means = group_sums(deviations, people.family, len(size), divide(1.0, size)[people.family])
-    deviations -= means.take(people.family, axis=0)
+    deviations = np.empty(stacked.shape, order="F")
+    means = np.empty((len(size), len(centre)), order="F")
+    for run in chunks(len(centre), len(stacked)):
+        own = np.subtract(stacked[:, run], centre[run], out=deviations[:, run])
+        means[:, run] = group_means(own, people.family, size)
+        own -= means[:, run].T.take(people.family, axis=1).T
     within = Deviations(
         people.family, deviations[:, :split], deviations[:, split:], np.maximum(size - 1, 0)
     )
@@ -173,7 +194,7 @@ def with_family_slopes(role: RoleRows) -> tuple[RoleRows, Floats]:
     where a family does not determine one.
     """
     within = role.within
-    residuals, df = within.values.copy(), within.df.copy()
+    residuals, df = within.values.copy("F"), within.df.copy()
     slopes = np.full((len(df), within.design.shape[1], residuals.shape[1]), np.nan)
     sizes = role.size.astype(np.intp)
     order, first = np.argsort(within.owner, kind="stable"), np.cumsum(sizes) - sizes

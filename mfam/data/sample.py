@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, Report, choose, counted, listing
+from mfam._linalg import less_product
 from mfam._typing import Floats, Ints
 from mfam.data.covariates import Design
 from mfam.data.families import Families
@@ -105,7 +106,7 @@ def prepare(group: Members, covariates: Sequence[str], sizes: Ints) -> People:
     if design.names:
         columns = design.columns
         removed = np.linalg.solve(columns.T @ columns, columns.T @ (values - values[0]))
-        values = values - columns @ removed
+        values = less_product(values, columns, removed)
     return People(group.family, sizes, values, design, removed)
 
 

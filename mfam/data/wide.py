@@ -11,7 +11,7 @@ from mfam._typing import Bools, Ints
 from mfam.data import columns
 from mfam.data.columns import Names
 from mfam.data.families import Families, distinct
-from mfam.data.members import Covariate, Members, concatenate
+from mfam.data.members import Covariate, Members, concatenate, has_value
 from mfam.data.roles import check_parents
 from mfam.io.cells import Labels
 from mfam.io.opening import open_table
@@ -73,7 +73,7 @@ def from_wide(
     source = open_table(table, [*labels, *traits, *kinds], Reading.of(options), report)
     loaded = source.load(labels, [*traits, *kinds])
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
-    used = ~np.logical_and.reduce([np.isnan(v).all(1) for role in values.values() for v in role])
+    used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
     ids = _family_ids(loaded, family, used)
     read = columns.read_covariates(loaded, kinds)
     members = {}
@@ -82,7 +82,7 @@ def from_wide(
         for slot, matrix, names in zip(slots[role], values[role], own[role], strict=True):
             described = {name: read[column] for name, column in names.items()}
             group = Members(ids.codes, tuple(slot), matrix, described)
-            rows = np.flatnonzero(~np.isnan(matrix).all(axis=1))
+            rows = np.flatnonzero(has_value(matrix))
             if role in once:
                 group = _Repeated(loaded, ids, rows, role).once(group, slot | names, shared)
             else:

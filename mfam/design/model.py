@@ -189,7 +189,7 @@ class Model:
             or not is_positive_definite(matrix)
         ):
             raise ImpossibleError(
-                f"within_person of {role!r} must be a positive definite matrix with a unit diagonal."
+                f"within_person of {role!r} must be a positive definite correlation matrix."
             )
         return matrix
 

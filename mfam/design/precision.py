@@ -1,6 +1,6 @@
 """The errors, efficiency and power to expect, by normal theory and without simulation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -112,7 +112,7 @@ def expected(
         array([1.  , 0.64, 0.46])
     """
     sizes, axes = as_sizes(sizes), {name: list(values) for name, values in (grid or {}).items()}
-    if isinstance(model, Model) == bool(axes) or not callable(model) and axes:  # noqa: RUF021
+    if not (callable(model) if axes else isinstance(model, Model)):
         raise InputError("Give a Model, or a function that makes one together with grid=.")
     n_families, shape = sizes._number(n_families), tuple(map(len, axes.values()))
     cells, failure = {}, ImpossibleError("The grid is empty.")
@@ -174,12 +174,9 @@ def power(
         alternative: `"two-sided"`, `"greater"` or `"less"`.
     """
     sizes, view = as_sizes(sizes), model._view(pair)
-    several = np.ndim(n_families) > 0
-    numbers = (
-        [whole("n_families", n) for n in np.ravel(n_families)]
-        if several
-        else [sizes._number(n_families)]
-    )  # type: ignore[arg-type]
+    several = isinstance(n_families, Iterable)
+    listed = n_families if isinstance(n_families, Iterable) else [sizes._number(n_families)]
+    numbers = [whole("n_families", n) for n in listed]
     effect, spread, critical = _test_terms(model, sizes, view, scheme, rho0, alpha, alternative)
     shift = np.sqrt(numbers)[:, None] * effect
     chance = sum(

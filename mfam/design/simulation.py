@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, choose
-from mfam._linalg import divide, group_sums
+from mfam._linalg import group_means
 from mfam._typing import Floats, Ints, Seed
 from mfam.data.families import Families
 from mfam.data.members import Members
@@ -88,7 +88,7 @@ class Simulator:
             family = np.repeat(np.arange(n_families), size)
             own = self._noise(rng, len(family), len(self._within[role])) @ self._within[role]
             if not self._has_family_effect:
-                own -= group_sums(own, family, n_families, divide(1.0, size * 1.0)[family])[family]
+                own -= group_means(own, family, size)[family]
             values = (shared[family, self.model._components.spans[role]] + own) * stretch[
                 family, None
             ]
@@ -99,7 +99,7 @@ class Simulator:
 
     def _noise(self, rng: np.random.Generator, *shape: int) -> Floats:
         if self.distribution == "skewed":
-            return (rng.chisquare(self.df, shape) - self.df) / np.sqrt(2 * self.df)
+            return (rng.chisquare(self.df, shape) - self.df) / float(np.sqrt(2 * self.df))
         return rng.standard_normal(shape)
 
     def _means(self, noise: Floats, sizes: dict[str, Ints]) -> Floats:

@@ -103,7 +103,7 @@ class Sizes:
             raise InputError("Sizes are whole numbers, not negative, with somebody in each family.")
         listed = table.astype(np.intp)
         patterns, count = np.unique(listed, axis=0, return_counts=True)
-        return cls(list(sizes), patterns, count * 1.0, listed if len(listed) > 1 else None)
+        return cls(list(sizes), patterns, count.astype(float), listed if len(listed) > 1 else None)
 
     @property
     def roles(self) -> tuple[str, ...]:

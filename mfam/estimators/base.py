@@ -135,7 +135,7 @@ def describe_adjustment(study: Study) -> dict[str, str]:
 def _dependence(families: Families, covariance: str) -> str | None:
     """A sentence for families that are related, when the errors do not allow for it."""
     cluster = families._cluster
-    n_clusters = len(families) if cluster is None else np.count_nonzero(np.bincount(cluster))
+    n_clusters = len(families) if cluster is None else int(cluster.max()) + 1
     if covariance == "sandwich" or n_clusters == len(families):
         return None
     cause = f"the {len(families):,} families form {counted(n_clusters, 'cluster')}"

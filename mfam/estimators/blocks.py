@@ -91,7 +91,7 @@ class Blocks:
             constant = np.flatnonzero(self.study.is_constant(role, self.rows, form.variances))
             if constant.size:
                 names = [self.study.traits[role][trait] for trait in constant]
-                n_people = self.rows.count @ (form.a.size * ratio.used)
+                n_people = float(self.rows.count @ (form.a.size * ratio.used))
                 raise UnestimableError(constant_traits(names, role, n_people, form.a.adjusted))
 
     def obstacle(self, pair: Pair) -> str | None:
@@ -135,7 +135,7 @@ class Blocks:
             return self.estimate(Entries(pair, i, j))
         sibs, total = self.role_forms(first.role)
         scale = np.sqrt(total.variances[i]) * np.sqrt(total.variances[j])
-        values = self.values(total if same_person else sibs, i, j) / scale
+        values: Floats = self.values(total if same_person else sibs, i, j) / scale
         return np.where(i == j, np.maximum(values, 0), values) if self.options.truncate else values
 
     def role_forms(self, role: str) -> tuple[Form, Form]:

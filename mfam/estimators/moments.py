@@ -51,7 +51,7 @@ class Moments(Estimator):
     def obstacle(self, pair: Pair) -> str | None:
         if (reason := self.blocks.obstacle(pair)) or not self._sandwich:
             return reason
-        if (n := np.count_nonzero(self.clusters.sums(self._ratio(pair).used * 1.0))) < 3:
+        if (n := np.count_nonzero(self.clusters.sums(self._ratio(pair).used.astype(float)))) < 3:
             return cannot_estimate(pair, f"sandwich errors need at least 3 clusters; it has {n}.")
         return None
 
@@ -99,7 +99,8 @@ class Moments(Estimator):
     def influence(self, entries: Entries) -> Floats:
         """Each cluster's influence, on (cluster, entry)."""
         ratio = self.blocks.ratio(entries)
-        return self._influences.setdefault(ratio, Influence(ratio, self.clusters))(entries)
+        influence = self._influences.setdefault(ratio, Influence(ratio, self.clusters))
+        return influence(entries, self.blocks.values(ratio.cross, entries.i, entries.j))
 
     def special_limits(
         self, entries: Entries, method: str, level: float, progress: bool
@@ -129,7 +130,7 @@ class Moments(Estimator):
         matrix = self.blocks.role_forms(role)[1].matrix
         weight = matrix.weight if isinstance(matrix, LowRank) else matrix.diagonal
         root = np.sqrt(weight)[:, None]
-        total = self.blocks.rows.count @ weight
+        total = float(self.blocks.rows.count @ weight)
         found = {"between": covariates.slopes(root * own.design, root * own.means, total)[1:]}
         ids = None
         if own.size.max() > 1 and self.blocks.options.slopes == "family":

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfam._linalg import divide, group_sums
+from mfam._linalg import group_means
 from mfam._typing import Floats, Ints
 from mfam.data.families import Families
 from mfam.data.members import Members
@@ -31,9 +31,7 @@ def sib_means(families: Families) -> Families:
     members = {}
     for role, group in families._members.items():
         size = families._sizes[role]
-        means = group_sums(
-            group.values, group.family, len(size), divide(1.0, size * 1.0)[group.family]
-        )
+        means = group_means(group.values, group.family, size)
         members[role] = Members(np.flatnonzero(size), group.traits, means[size > 0])
     return families._with(members)
 

@@ -145,7 +145,7 @@ class BMatrices(Scheme):
             raise InputError("An intraclass block uses B_s, and these BMatrices have none.")
         later = self.B_s
         if later is None:
-            centring = Centring.of(block.present * 1.0, block.b.design[:, :1])
+            centring = Centring.of(block.present.astype(float), block.b.design[:, :1])
             later = centring.squares(block.rows.count).to_array()
         earlier, cross = (
             later if given is None or block.intraclass else given for given in (self.B_m, self.B_ms)
@@ -181,13 +181,13 @@ class BMatrices(Scheme):
                 _form(block, 1, squares, SIBS, self.nu), total_b, total_b, used, n_covariates
             )
         total_a = _form(block, 0, adjusted(earlier, fit_a, fit_a), TOTAL, omegas[0])
-        if np.ndim(self.omega) == 1 and total_b.within_weight is None and not block.limit:
-            if total_a.within_weight is not None:
-                warn(
-                    f"omega has no effect on the block {block.pair}: it belongs to the later role, "
-                    "which has one member. Give two rows to set the earlier role's.",
-                    InferenceWarning,
-                )
+        only_earlier_has_sibs = total_b.within_weight is None and total_a.within_weight is not None
+        if np.ndim(self.omega) == 1 and only_earlier_has_sibs and not block.limit:
+            warn(
+                f"omega has no effect on the block {block.pair}: it belongs to the later role, "
+                "which has one member. Give two rows to set the earlier role's.",
+                InferenceWarning,
+            )
         products = Form(block.a, block.b, adjusted(cross, fit_a, fit_b))
         return Ratio(products, total_a, total_b, used, n_covariates)
 
@@ -201,7 +201,7 @@ def _fit(matrix: Floats, role: RoleRows) -> tuple[Floats, Floats]:
 
 def _form(block: Block, side: int, matrix: Matrix, target: Target, weight: Floats | None) -> Form:
     """A role's form, with a warning if the user's weights leave it biased."""
-    name, present = block.pair[side], block.present * 1.0
+    name, present = block.pair[side], block.present.astype(float)
     role = block.rows[name]
     form = role_form(
         name, role, matrix, target, weight if weight is None else weight * present, present

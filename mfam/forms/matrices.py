@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mfam._linalg import whitener
+from mfam._linalg import less_product, whitener
 from mfam._typing import Floats
 
 
@@ -41,7 +41,7 @@ class LowRank:
 
     def times(self, values: Floats) -> Floats:
         """B values."""
-        return self.weight[:, None] * values + self.left @ (self.right.T @ values)
+        return less_product(self.weight[:, None] * values, self.left, -(self.right.T @ values))
 
     def to_array(self) -> Floats:
         """The N x N matrix, for rows that are families."""

@@ -52,7 +52,7 @@ INTRACLASS = {
     "srivastava": Rule(lambda a, _: 1.0, "pooled"),
     "pairwise": Rule(lambda a, _: a.k * (a.k - 1), "product_moment"),
     "individual": Rule(lambda a, _: a.k * (a.k > 1), "product_moment"),
-    "family": Rule(lambda a, _: 1.0 * (a.k > 1), "product_moment"),
+    "family": Rule(lambda a, _: np.sign(a.k - 1), "product_moment"),
     "eliasziw": Rule(lambda a, _: a.k - 1, "product_moment"),
     "smith": Rule(lambda a, _: 1 / a.d, "pooled", iterated=True),
     "adaptive": Rule(lambda a, _: 1 / a.d**2, "pooled"),

@@ -49,19 +49,35 @@ class Form:
         return float(self.within_load.sum()) / self.trace
 
     @cached_property
+    def _pooled_weight(self) -> float | None:
+        """The within weight, if it is the same for every family that has sibs."""
+        if self.within_weight is None:
+            return None
+        weights = self.within_weight[self.a.size > 1]
+        return float(weights[0]) if weights.min() == weights.max() else None
+
+    @cached_property
+    def applied(self) -> Floats:
+        """B X_b."""
+        return self.matrix.times(self.b.means)
+
+    @cached_property
     def value(self) -> Floats:
         """The whole matrix."""
-        total = self.a.means.T @ self.matrix.times(self.b.means)
-        if self.within_weight is not None:
+        total = self.a.means.T @ self.applied
+        if self._pooled_weight is not None:
+            total += self._pooled_weight * self.a.within.scatter
+        elif self.within_weight is not None:
             within = self.a.within
             total += (within.residuals.T * self.within_weight[within.owner]) @ within.residuals
         return ((total + total.T) / 2 if self.a is self.b else total) / self.trace
 
     def entries(self, i: Ints, j: Ints) -> Floats:
         """The entries (i, j) alone, at a cost that is linear in their number."""
-        right = self.matrix.times(columns(self.b.means, j))
-        total = np.einsum("fe,fe->e", columns(self.a.means, i), right)
-        if self.within_weight is not None:
+        total = np.einsum("fe,fe->e", columns(self.a.means, i), columns(self.applied, j))
+        if self._pooled_weight is not None and (i == j).all():
+            total += self._pooled_weight * self.a.within.squares[i]
+        elif self.within_weight is not None:
             within = self.a.within
             pieces = columns(within.residuals, i), columns(within.residuals, j)
             total += np.einsum("p,pe,pe->e", self.within_weight[within.owner], *pieces)
@@ -107,6 +123,6 @@ class Ratio:
 
 def columns(values: Floats, index: Ints) -> Floats:
     """Some columns; a view, not a copy, when they stand side by side."""
-    if len(index) and (np.diff(index) == 1).all():
+    if len(index) == 1 or (len(index) and (np.diff(index) == 1).all()):
         return values[:, index[0] : index[-1] + 1]
-    return values.take(index, axis=1)
+    return values.take(index, axis=1) if values.flags.c_contiguous else values[:, index]

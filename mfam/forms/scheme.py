@@ -55,7 +55,7 @@ class Block:
     def check(self, used: Bools, n_covariates: int = 0) -> None:
         """Refuse a block whose families are too few, or have no pair of sibs."""
         count, (a, b) = self.rows.count, self.pair
-        n_present, n_used = count @ self.present, count @ used
+        n_present, n_used = float(count @ self.present), float(count @ used)
         if self.intraclass and n_present and self.a.size.max() < 2:
             raise UnestimableError(f"each of the {round(n_present):,} families has one {a}.")
         if n_used < FEWEST_FAMILIES + n_covariates:
@@ -120,7 +120,7 @@ def weighted_ratio(
             u = u - u**2 / (count @ u)
         weight = None if within == "pooled" else target.by_family(u, role)
         scope = block.present if within == "pooled" else u > 0
-        return role_form(block.pair[side], role, matrix, target, weight, scope * 1.0)
+        return role_form(block.pair[side], role, matrix, target, weight, scope.astype(float))
 
     def squares(side: int) -> LowRank:
         if block.limit:

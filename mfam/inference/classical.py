@@ -38,8 +38,7 @@ class OneWay:
     @cached_property
     def _error(self) -> Floats:
         """The mean square within families."""
-        residuals = self._own.within.residuals
-        return np.asarray(np.einsum("pt,pt->t", residuals, residuals) / self._df[1])
+        return self._own.within.squares / self._df[1]
 
     def _between(self, weight: Floats, role: RoleRows) -> Form:
         return Form(role, role, Centring.of(weight, role.design).squares(self.rows.count))
@@ -70,7 +69,7 @@ class OneWay:
 
     def thomas_hultquist(self, traits: Ints, level: float) -> Floats:
         """The same from unweighted means and the harmonic mean size (Kowalik 2.12)."""
-        return self._invert((self._own.size > 0) * 1.0, traits, self._critical(level))
+        return self._invert(np.sign(self._own.size), traits, self._critical(level))
 
     def exact(self, traits: Ints, level: float) -> Floats:
         """Wald's (1940) limits, which invert an F ratio that is exact at any sizes."""
@@ -126,7 +125,7 @@ def not_robust(method: str) -> str:
 def fisher_interclass(
     rows: Rows, ratio: Ratio, estimate: Floats, intraclass: Floats, level: float
 ) -> Floats:
-    """Eliasziw's 7.3: Fisher's z on D - 3, where D counts the pairs that are as good as independent.
+    """Eliasziw's 7.3: Fisher's z on D - 3, with D the number of effective pairs.
 
     `intraclass` holds the two roles' intraclass correlations on (2, entry).
     """

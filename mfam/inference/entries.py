@@ -63,8 +63,3 @@ class Entries:
     def same_trait_intraclass(self) -> Bools:
         """Which entries are between sibs on one trait."""
         return np.asarray((self.i == self.j) & self.intraclass)
-
-    def chunks(self, cost: int, budget: int = 1 << 22) -> list[slice]:
-        """Runs of entries that each need about `budget` numbers, at `cost` an entry."""
-        step = max(budget // max(cost, 1), 1)
-        return [slice(start, start + step) for start in range(0, len(self), step)]

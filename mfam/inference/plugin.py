@@ -117,7 +117,7 @@ class Components:
 
     def position(self, slot: Slot) -> Ints:
         """Where some traits stand."""
-        return slot.trait + self.spans[slot.role].start
+        return slot.trait + int(self.spans[slot.role].start)
 
     def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
         """Correlations, as a `Lookup`."""

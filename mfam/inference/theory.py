@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mfam._linalg import divide
+from mfam._linalg import chunks, divide
 from mfam._typing import Bools, Floats
 from mfam.forms.quadratic import Ratio
 from mfam.inference import normal
@@ -69,7 +69,7 @@ class NormalTheory:
         """Of each of `first` with each of `second`, or, if paired, with its own."""
         if paired:
             return self._covariance(first, second, ...)
-        runs = first.chunks(64 * len(second))
+        runs = chunks(len(first), 64 * len(second), 1 << 22)
         return np.concatenate([self._covariance(first[run], second, (..., None)) for run in runs])
 
     def _covariance(self, first: Entries, second: Entries, down: _Axis) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,17 @@ class Labels(NamedTuple):
     def names(self) -> list[str]:
         """The levels as text."""
         return list(map(str, self.levels.tolist()))
+
+
+def together(columns: Sequence[Labels]) -> "tuple[pd.Index[Any], list[Ints]]":
+    """One set of levels for several columns, and each column's codes in it."""
+    levels = [column.levels.to_numpy() for column in columns]
+    if len({own.dtype for own in levels}) > 1:
+        levels = [np.array(column.names, dtype=object) for column in columns]
+    codes, shared = pd.factorize(np.concatenate(levels))
+    parts = np.split(codes, np.cumsum(list(map(len, levels)))[:-1])
+    recoded = [np.append(part, -1)[c.codes] for part, c in zip(parts, columns, strict=True)]
+    return pd.Index(shared, dtype=shared.dtype), recoded
 
 
 def clean(value: object) -> str:

@@ -72,12 +72,12 @@ def is_dask(table: object) -> bool:
 
 def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Report) -> Source:
     names = list(map(clean, table.columns))
-    levels = [n for n in table.index.names if n is not None and clean(n) not in names]
+    levels = [n for n in table.index.names if isinstance(n, str) and clean(n) not in names]
 
     def fetch(columns: dict[int, bool]) -> tuple[pd.DataFrame, Reading]:
         frame = table
         if max(columns) >= len(names):
-            frame = table.assign(**{str(n): table.index.get_level_values(n) for n in levels})
+            frame = table.assign(**{n: table.index.get_level_values(n) for n in levels})
         return (frame if len(columns) == frame.shape[1] else frame.iloc[:, list(columns)]), reading
 
     return Source(origin, [*names, *map(clean, levels)], fetch, report)

@@ -65,11 +65,13 @@ class Reading:
         words, numbers = {""}, []
         for value in map(str, values):
             try:
-                numbers.append(float(value))
-                if np.isnan(numbers[-1]):
-                    words.add(value)
+                number = float(value)
             except ValueError:
+                number = np.nan
+            if np.isnan(number):
                 words.add(value.strip())
+            else:
+                numbers.append(number)
         reading = replace(cls(frozenset(words), tuple(numbers), own), **given)
         if reading.decimal is not None:
             choose("decimal mark", reading.decimal, ".,")

@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mfam._errors import InputError, Report, counted, quoted
 from mfam._typing import Bools, Ints
@@ -63,7 +64,7 @@ class Records:
                 f"such as row {first_row + comments.argmax()}.",
                 serious=bool((counts[comments] == expected).any()),
             )
-        for row in np.flatnonzero(kept & (counts != expected)):
+        for row in np.flatnonzero(kept & (counts != expected)).tolist():
             kept[row] = bool(masked[starts[row] : ends[row]].strip(b" \t" + sep.encode()))
         if not kept.any():
             raise InputError(f"The file {origin} has no rows of data.")
@@ -93,7 +94,7 @@ def ragged(
     )
 
 
-def _count_fields(chars: Ints, ends: Ints, sep: str) -> Ints:
+def _count_fields(chars: NDArray[np.uint8], ends: Ints, sep: str) -> Ints:
     if sep != WHITESPACE:
         return np.diff(np.searchsorted(np.flatnonzero(chars == ord(sep)), ends), prepend=0) + 1
     gap = (chars == ord(" ")) | (chars == ord("\t")) | (chars == _LINE_FEED)

@@ -156,9 +156,10 @@ class Table:
         if joined not in (joined.lower(), joined.upper()):
             twins = pd.Index([level.lower() for level in levels]).duplicated(keep=False)
             if twins.any():
+                shown = sorted(found.levels[twins].tolist(), key=str.lower)
                 self.report.add(
                     f"Column {name!r} has values that differ only in case, and they are kept "
-                    f"apart: {listing(sorted(found.levels[twins], key=str.lower), 4)}.",
+                    f"apart: {listing(shown, 4)}.",
                     serious=True,
                 )
 
@@ -182,7 +183,7 @@ class Table:
         if not values.size:
             return
         extremes = np.stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)], 1)
-        for column in np.flatnonzero(np.isinf(extremes).any(axis=1)):
+        for column in np.flatnonzero(np.isinf(extremes).any(axis=1)).tolist():
             with self._locating(names[column], rows):
                 raise CellError(np.isinf(values[column]).argmax(), "the value is infinite")
         for column, end in np.argwhere(np.isin(extremes, _SENTINELS)):

@@ -182,7 +182,7 @@ class Fit:
             adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
             frame.insert(list(frame).index("p_value") + 1, "p_adjusted", adjusted)
         notes = announce([sentence for block in blocks for sentence in block.sentences])
-        frame.attrs = {**self._attrs(), "level": level, "interval": interval, **notes}
+        frame.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
         return frame
 
     def to_xarray(

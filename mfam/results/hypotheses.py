@@ -110,7 +110,7 @@ class Parameters:
             contrast = [dict(contrast)]
         try:
             if isinstance(contrast, Sequence) and all(isinstance(r, Mapping) for r in contrast):
-                contrast = [self._row(row, names) for row in contrast]
+                contrast = [self._row(row, names) for row in contrast if isinstance(row, Mapping)]
             matrix = np.atleast_2d(np.array(contrast, dtype=float))
             values = np.broadcast_to(np.array(value, dtype=float), len(matrix))
         except InputError:

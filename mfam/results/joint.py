@@ -54,6 +54,6 @@ def indefiniteness(covariance: Floats) -> list[str]:
     except np.linalg.LinAlgError:
         return [
             "This covariance is not positive semidefinite, because the estimates taken together "
-            "are not a possible covariance. The sandwich and the likelihood always give one that is."
+            "are not a possible covariance. The sandwich and the likelihood always give one."
         ]
     return []

@@ -89,7 +89,7 @@ class Source(ABC):
 
     @abstractmethod
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
-        """The variance that each would have, in place of `variance`, if its true value were rho0."""
+        """What each `variance` would be if the true value were rho0."""
 
     @abstractmethod
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:

@@ -98,6 +98,7 @@ def bound(tables: Sequence[Table], level: float, method: str, options: Resamplin
     """Add intervals to tables of one fit. One bootstrap serves them all."""
     choose("interval", method, INTERVALS)
     intervals.upper_tail(level)
+    found: list[tuple[Floats, Mapping[str, Bools]]]
     if method in intervals.GENERAL:
         found = [
             (intervals.limits(t.estimate, t.se, t.counts.df, method, level), {}) for t in tables

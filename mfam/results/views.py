@@ -50,11 +50,11 @@ class View:
         if len(which) == 4:
             if not cross_traits and which[2] != which[3]:
                 raise InputError("This fit has no cross-trait correlations: cross_traits=False.")
-            places = [
+            cell = [
                 traits[role].index(choose(f"trait of {role!r}", trait, traits[role]))
                 for role, trait in zip((a, b), which[2:], strict=True)
             ]
-            i, j = sorted(places) if a == b else places[::step]
+            i, j = sorted(cell) if a == b else cell[::step]
             return cls(
                 (a, b), Entries(ordered, np.array([i]), np.array([j])), np.array(0), {}, False
             )

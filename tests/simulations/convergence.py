@@ -31,7 +31,7 @@ def convergence():
                 "refused": refusals.total(),
                 "converged": f"{converged.sum():.0f} of {len(fits)}",
                 "on the boundary": int(boundary.sum()),
-                "iterations, median and most": f"{np.median(iterations):.0f}, {iterations.max():.0f}",
+                "iterations: median, most": f"{np.median(iterations):.0f}, {iterations.max():.0f}",
                 "most that BFGS gains": f"{gains.max():.0e}",
             }
         )

@@ -18,8 +18,14 @@ from tests.simulations.common import (
 )
 
 #: Eliasziw's Tables 7.1 and 7.2, on the rows of ELIASZIW: his IND and ZFAM methods.
-HIS_IND_25 = [96.7, 96.5, 95.1, 94.4, 92.3, 95.3, 94.9, 94.2, 93.2, 91.9, 92.6, 93.0, 93.2, 94.9, 95.0, 97.2]  # fmt: skip
-HIS_ZFAM_25 = [87.1, 87.8, 90.0, 91.7, 93.7, 88.7, 90.2, 92.3, 93.4, 90.3, 91.3, 93.8, 93.8, 93.6, 95.4, 95.8]  # fmt: skip
+HIS_IND_25 = [
+    96.7, 96.5, 95.1, 94.4, 92.3, 95.3, 94.9, 94.2,
+    93.2, 91.9, 92.6, 93.0, 93.2, 94.9, 95.0, 97.2,
+]  # fmt: skip
+HIS_ZFAM_25 = [
+    87.1, 87.8, 90.0, 91.7, 93.7, 88.7, 90.2, 92.3,
+    93.4, 90.3, 91.3, 93.8, 93.8, 93.6, 95.4, 95.8,
+]  # fmt: skip
 
 #: Kowalik's Table 4.1, inverse tanh: (brothers, sisters) and her coverage at each of CROSS.
 HERS = {
@@ -81,7 +87,7 @@ def joint():
     parents, children = ("father", "mother"), ("son", "daughter")
     four = [(parent, child) for parent in parents for child in children]
     sibs = {("son", "son"): 0.4, ("daughter", "daughter"): 0.4, ("son", "daughter"): 0.35}
-    block = np.diag([0.3, 0.25, 0.2])
+    block = np.diag([0.25, 0.2, 0.15])
     model = design.Model(
         sibs | dict.fromkeys(four, block), traits=["x", "y", "z"], within_person=PERSON
     )

@@ -115,11 +115,13 @@ class Constraints:
         forms = np.concatenate([self.layout.forms(first), self.layout.forms(second)], axis=1)
         both = first.same_trait_intraclass & second.same_trait_intraclass
         twins = zip(self._slots(first)[both], self._slots(second)[both], strict=True)
-        made = self._with_correlations(forms, np.kron([1.0, -1.0], np.eye(len(first))), 0.0)
+        made = self._with_correlations(
+            forms, np.hstack([np.eye(len(first)), -np.eye(len(first))]), 0.0
+        )
         return replace(made, twins=(*self.twins, *twins))
 
     def _slots(self, entries: Entries) -> Ints:
-        return entries.i + self.layout.spans[entries.pair[0]].start
+        return entries.i + int(self.layout.spans[entries.pair[0]].start)
 
     def _with_linear(self, rows: Floats) -> "Constraints":
         return replace(self, linear=np.vstack([self.linear, rows]))

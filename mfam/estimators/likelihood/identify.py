@@ -65,7 +65,7 @@ def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) 
         raise InputError(
             f"There are too many traits for the families: {len(names)} in {listing(roles)}, which "
             f"{counted(n_families, 'family has', 'families have')}. The likelihood needs at least "
-            f"{len(names) + basis.shape[1]} such families. Select fewer traits, or use mfam.estimate."
+            f"{len(names) + basis.shape[1]} of them. Select fewer traits, or use mfam.estimate."
         )
     if dependence:
         means = np.hstack([rows[role].means[present] for role in roles])

@@ -59,7 +59,11 @@ class MeanModel:
         for first, second in ties:
             group[group == group[intercept[second]]] = group[intercept[first]]
         return cls(
-            stacked, np.concatenate(column), group, np.concatenate(origin), block_diag(*blocks)
+            stacked,
+            np.concatenate(column),
+            group,
+            np.concatenate(origin),
+            block_diag(*blocks).astype(float),
         )
 
     @cached_property
@@ -99,7 +103,7 @@ def _reference(study: Study, rows: Rows) -> dict[str, float]:
     for role in study.traits:
         design = study.design(role)
         for name, centre in zip(design.names, design.centre, strict=True):
-            found.setdefault(name, []).append((centre, rows.count @ rows[role].size))
+            found.setdefault(name, []).append((centre, float(rows.count @ rows[role].size)))
     return {
         name: float(np.average([c for c, _ in v], weights=[n for _, n in v]))
         for name, v in found.items()

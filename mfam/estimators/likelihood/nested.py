@@ -104,7 +104,7 @@ def _check_comparable(null: Likelihood, other: Likelihood) -> None:
         _columns(null) != _columns(other) or (_ties(null) != _ties(other)).any()
     ):
         raise InputError(
-            "REML likelihoods with different means or covariates cannot be compared. Use reml=False."
+            "REML likelihoods with different means or covariates do not compare. Use reml=False."
         )
 
 

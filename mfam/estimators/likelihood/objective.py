@@ -73,7 +73,7 @@ class Objective:
         for name, role in stacked.rows.roles.items():
             count, scale = stacked.rows.count, stacked.scale[self.layout.spans[name]]
             self.constant -= (count @ role.size) * np.log(scale * np.sqrt(2 * np.pi)).sum()
-            self.constant -= len(scale) * (count @ np.log(np.maximum(role.size, 1))) / 2
+            self.constant -= len(scale) * float(count @ np.log(np.maximum(role.size, 1))) / 2
         if reml:
             self.constant += means.basis.shape[1] * np.log(2 * np.pi) / 2 - means.log_scale
 

@@ -6,7 +6,7 @@ so it stays semidefinite, and a maximum on the boundary is an ordinary one in th
 Equalities enter through an augmented Lagrangian.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
@@ -79,7 +79,7 @@ class _Merit:
         if not (np.diag(components.between + components.within) > 0).all():
             return None
         point = self.point.objective.at(theta)
-        return point and _Merit(point, self.constraints, self.multiplier, self.stiffness)
+        return None if point is None else replace(self, point=point)
 
 
 class _Plain:

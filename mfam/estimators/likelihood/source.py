@@ -217,7 +217,7 @@ class Likelihood(Estimator):
             self.point, self.constraints, entries, estimate, se, level, progress
         )
         return limits, {
-            "the profile likelihood could not be followed": np.isnan(limits).any(axis=0)
+            "the profile likelihood could not be followed": np.isnan(limits.sum(axis=0))
         }
 
     def slopes(self, role: str) -> Slopes:
