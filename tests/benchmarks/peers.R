@@ -1,0 +1,57 @@
+# Rscript peers.R PACKAGE FILE prints the seconds from table to standard errors, and the
+# log-likelihood. Reading the file and loading the package are not timed.
+arguments <- commandArgs(trailingOnly = TRUE)
+if (!suppressMessages(require(arguments[1], character.only = TRUE, quietly = TRUE))) {
+  cat("absent\n")
+  quit()
+}
+people <- read.csv(arguments[2])
+traits <- grep("^t", names(people), value = TRUE)
+parents <- paste0("p", traits)
+
+# A row for each child, with the parent's traits beside it.
+children_with_parent <- function() {
+  parent <- setNames(people[people$role != "child", c("family", traits)], c("family", parents))
+  merge(people[people$role == "child", c("family", traits)], parent)
+}
+
+saturated <- function(names) {
+  paste(sapply(seq_along(names), function(i) {
+    paste(names[i], "~~", paste(names[i:length(names)], collapse = " + "))
+  }), collapse = "\n")
+}
+
+peers <- list(
+  lme4 = function() logLik(lmer(t0 ~ 1 + (1 | family), people, REML = FALSE)),
+  lavaan = function() {
+    model <- paste("level: 1", saturated(traits), "level: 2", saturated(c(traits, parents)), sep = "\n")
+    fit <- sem(model, children_with_parent(), cluster = "family", h1 = FALSE, baseline = FALSE, test = "none")
+    logLik(fit)
+  },
+  # A row for each family, with as many sets of columns as the largest sibship needs.
+  OpenMx = function() {
+    long <- children_with_parent()
+    long$order <- ave(long$family, long$family, FUN = seq_along)
+    wide <- reshape(long, direction = "wide", idvar = "family", timevar = "order", v.names = traits, sep = "_")
+    q <- length(traits)
+    k <- max(long$order)
+    columns <- c(parents, paste0(traits, "_", rep(1:k, each = q)))
+    spread <- kronecker(rbind(c(1, 0), cbind(0, rep(1, k))), diag(q))
+    model <- mxModel(
+      "family",
+      mxMatrix("Symm", 2 * q, 2 * q, TRUE, kronecker(matrix(c(1.5, 0.5, 0.5, 0.7), 2), diag(q)), name = "C"),
+      mxMatrix("Symm", q, q, TRUE, diag(q), name = "A"),
+      mxMatrix("Full", 1, 2 * q, TRUE, 0, name = "M"),
+      mxMatrix("Full", values = spread, name = "Z"),
+      mxMatrix("Full", values = diag(c(0, rep(1, k))), name = "S"),
+      mxAlgebra(Z %*% C %*% t(Z) + S %x% A, name = "V"),
+      mxAlgebra(M %*% t(Z), name = "E"),
+      mxData(wide[columns], "raw"),
+      mxExpectationNormal("V", "E", dimnames = columns),
+      mxFitFunctionML()
+    )
+    -mxRun(model, silent = TRUE)$output$minimum / 2
+  }
+)
+elapsed <- system.time(loglik <- suppressWarnings(peers[[arguments[1]]]()))[["elapsed"]]
+cat(sprintf("%.4f %.6f\n", elapsed, loglik))
