@@ -216,6 +216,8 @@ class TestTests:
         assert found.statistic == pytest.approx(
             ((difference.estimate - 0.1) / difference.se).item() ** 2
         )
+        df = FIT.interclass("mother", "son").n_families - 2
+        assert found.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(found.statistic), df))
         assert found.null == "-1 mother[x]~son[y] +1 son[x]~son[y] = 0.1"
 
     def test_four_blocks_make_three_constraints(self):

@@ -14,7 +14,6 @@ from mfam.data.families import Families
 from mfam.data.members import Covariate, Members, has_value
 from mfam.data.nuclear import nuclear_families, sex_of
 from mfam.data.pedigree import Keyed, Pedigree
-from mfam.io.cells import clean
 from mfam.io.table import Source, Table
 
 
@@ -90,7 +89,7 @@ def join(
 
 def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
     for sheet in sheets:
-        if clean(name) in sheet.source.names:
+        if sheet.source.find(name):
             return sheet
     known = [column for sheet in sheets for column in sheet.source.names if column]
     raise unknown("column", name, known, " in " + " or ".join(s.source.origin for s in sheets))

@@ -100,8 +100,8 @@ def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[Any]":
     names = named[father] + " x " + named[mother] if names is None else names
     alone = {"father": father, "mother": mother}.get(by, np.minimum(father, mother)) < 0
     names[alone] += " (" + own[eldest[alone]] + ")"
-    names = np.where(family[eldest] == "", names, family[eldest] + ":" + names)
-    return pd.Index(names, dtype=object)
+    ids: pd.Index[Any] = pd.Index(np.where(family[eldest] == "", "", family[eldest] + ":") + names)
+    return ids
 
 
 def sex_of(

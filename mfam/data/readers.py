@@ -70,7 +70,7 @@ def from_pedigree(
     sheets = [Sheet(source, id, family)]
     if phenotypes is not None:
         other = open_table(phenotypes, [id, *names], reading, report, "phenotypes")
-        sheets.append(Sheet(other, id, family if family in other.names else None))
+        sheets.append(Sheet(other, id, family and other.find(family)))
     sex = sex or next(filter(None, (sheet.source.find("sex") for sheet in sheets)), None)
     return join(sheets, Links(father, mother, sex), names, extra, by)
 

@@ -1,6 +1,10 @@
 """From the spellings in a role column to roles."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Mapping
+from difflib import SequenceMatcher
+from itertools import permutations
 
 from mfam._errors import Report, counted, listing, unknown
 from mfam.io import limits
@@ -24,6 +28,10 @@ def match_roles(
         chosen = {spelling.casefold(): spelling for spelling in ranked}.values()
         advice = "Is it the column of roles? To pick some, pass traits={role: traits}."
         limits.check(len(chosen), limits.ROLES, f"Column {column!r}", "roles", advice)
+        rows = Counter[str]()
+        for spelling, n_rows in spellings.items():
+            rows[spelling.casefold()] += n_rows
+        _check_slips(rows, column, report)
     known = {clean(role).casefold(): role for role in chosen}
     fold = len(known) == len(chosen)
     known = known if fold else {clean(role): role for role in chosen}
@@ -33,9 +41,22 @@ def match_roles(
         if role not in matched.values():
             raise unknown("role", role, spellings, f" in column {column!r}")
     if others := sorted(set(spellings).difference(matched)):
-        rows = counted(sum(spellings[spelling] for spelling in others), "row")
-        report.add(f"Left out {rows} in roles that traits= does not name: {listing(others)}.")
+        lost = counted(sum(spellings[spelling] for spelling in others), "row")
+        report.add(f"Left out {lost} in roles that traits= does not name: {listing(others)}.")
     return matched
+
+
+def _check_slips(spellings: Mapping[str, int], column: str, report: Report) -> None:
+    """Warn of a rare spelling that is close to a common one. `sib1` and `sib9` are not close."""
+    for rare, common in permutations(spellings, 2):
+        one, other = (re.sub(r"\d", "", name) for name in (rare, common))
+        close = one != other and SequenceMatcher(None, one, other).ratio() >= 0.8
+        if close and spellings[rare] < spellings[common] / 5:
+            report.add(
+                f"Column {column!r} has {rare!r} in {counted(spellings[rare], 'row')}, which makes "
+                f"a role of its own. Is it meant for {common!r}?",
+                serious=True,
+            )
 
 
 def role_order(largest: Mapping[str, int]) -> list[str]:

@@ -31,9 +31,11 @@ def independent_constraints(contrast: Floats, value: Floats) -> tuple[Floats, Fl
 
 
 def wald(gap: Floats, covariance: Floats, df: float, empirical: bool) -> Outcome:
-    """Test that `gap` has mean zero, on F with `df` degrees of freedom in the denominator.
+    """Test that `gap` has mean zero, with a covariance estimated on `df` degrees of freedom.
 
     An `empirical` covariance is a sum of outer products, whose noise Hotelling's T^2 allows for.
+    Otherwise the statistic is taken as a sum of squares of independent Student's t, and referred
+    to the multiple of F that has that sum's mean and, nearly, its variance.
     """
     rank = len(gap)
     if not is_positive_definite(covariance):
@@ -42,9 +44,12 @@ def wald(gap: Floats, covariance: Floats, df: float, empirical: bool) -> Outcome
             "are too few for them, or the fit already imposes some. Test fewer at once."
         )
     statistic = float(gap @ np.linalg.solve(covariance, gap))
-    left = df - rank + 1 if empirical else df
+    if empirical:
+        left = df - rank + 1
+        scale = left / df
+    else:
+        left = df * (rank + 2) / 3 if df > 2 else df
+        scale = (1 - 2 / df) / (1 - 2 / left) if df > 2 else 1
     if left <= 0:
         raise InputError(f"There are too few clusters to test {rank:,} constraints at once.")
-    return Outcome(
-        statistic, rank, float(special.fdtrc(rank, left, statistic * left / (df * rank)))
-    )
+    return Outcome(statistic, rank, float(special.fdtrc(rank, left, scale * statistic / rank)))

@@ -12,7 +12,10 @@ from mfam._errors import quoted
 from mfam._typing import Bools, Floats, Ints
 from mfam.io.options import Reading
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+#: Invisible characters go, and full-width ones become their ASCII twins.
+_TIDY = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"), "") | {
+    code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)
+}
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\xa0\u202f]\d{3})+(?:[.,]\d*)?", re.ASCII)
 
 
@@ -69,7 +72,7 @@ def clean(value: object) -> str:
         return str(int(value))
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_TIDY))
     return text.strip()
 
 

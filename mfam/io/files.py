@@ -109,17 +109,18 @@ def _legacy(data: bytes, origin: str, report: Report, wanted: Collection[str]) -
     if b"\0" in data:
         raise _not_text(origin)
     foreign = [name for name in wanted if not name.isascii()][:20]
-    for encoding in (*_CODE_PAGES, None):
-        if encoding is None:
-            from charset_normalizer import from_bytes
-
-            best = from_bytes(data[: 1 << 16]).best()
-            encoding = "latin-1" if best is None else best.encoding
-            text = data.decode(encoding, errors="replace")
-            break
+    # Western text has its accents one or two at a time. Other scripts come in runs.
+    for encoding in _CODE_PAGES if foreign or not re.search(rb"[\x80-\xff]{3}", data) else ():
         text = data.decode(encoding, errors="replace")
         if "\ufffd" not in text and all(name in text for name in foreign):
             break
+    else:
+        from charset_normalizer import from_bytes
+
+        sample = b"\n".join([line for line in data[: 1 << 20].splitlines() if not line.isascii()])
+        best = from_bytes(sample, cp_exclusion=["utf_8", "utf_16_be", "utf_16_le"]).best()
+        encoding = "cp1252" if best is None else best.encoding
+        text = data.decode(encoding, errors="replace")
     # One name spelled in two encodings would become two families.
     if "\ufffd" in text or (encoding == "cp1252" and re.search(rb"\xc3[\x80-\xbf]", data)):
         raise InputError(

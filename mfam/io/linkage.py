@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from mfam._errors import InputError, Report, quoted
+from mfam._errors import InputError, Report, counted, quoted
 from mfam.io import limits
 from mfam.io.files import FilePath, as_text, name_of, read_bytes
 from mfam.io.options import Reading
@@ -34,11 +34,12 @@ def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | N
             raise InputError(f"In {origin}, the header must have IID next after FID.")
         return Body(data[end:], origin, names, sep, row + 1, reading, report).source
     keys = PEDIGREE if prefix is None else PEDIGREE[:2]
-    if len(fields) < len(keys) or (prefix is None and len(fields) > len(keys) + 1):
+    fits = len(fields) - len(keys) in (0, 1) if prefix is None else len(fields) > len(keys)
+    if not fits or "IID" in map(str.upper, fields):
         layout = "FID IID father mother sex phenotype" if prefix is None else "FID IID values"
         raise InputError(
-            f"In {origin}, row {row} has {len(fields)} fields. Without a header that starts with "
-            f"#FID or #IID, the columns must be: {layout}."
+            f"In {origin}, row {row} has {counted(len(fields), 'field')}: {quoted(line.decode())}. "
+            f"It must be a header that starts with FID or IID, or a person: {layout}."
         )
     rest = [f"{prefix or 'PHENO'}{n + 1}" for n in range(len(fields) - len(keys))]
     return Body(data, origin, [*keys, *rest], sep, row, reading, report).source

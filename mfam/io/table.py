@@ -1,9 +1,9 @@
 """A table whose columns are read as labels or as numbers, with errors that say where."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,21 +40,36 @@ class Source:
     fetch: Callable[[dict[int, bool]], tuple[pd.DataFrame, Reading]]
     report: Report
 
+    @cached_property
+    def _places(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+        exact: dict[str, list[int]] = {}
+        folded: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            exact.setdefault(name, []).append(place)
+            folded.setdefault(name.casefold(), []).append(place)
+        return exact, folded
+
+    def place(self, name: str) -> int | None:
+        """Where a column is. Case is ignored if no name matches as it stands."""
+        (exact, folded), name = self._places, cells.clean(name)
+        places = exact.get(name) or folded.get(name.casefold(), [])
+        if len(places) > 1:
+            raise InputError(f"There are several columns {name!r} in {self.origin}.")
+        return places[0] if places else None
+
     def find(self, *aliases: str) -> str | None:
-        """The first column that has one of these names, in any case."""
-        folded = {name.casefold(): name for name in reversed(self.names)}
-        return next((folded[a.casefold()] for a in aliases if a.casefold() in folded), None)
+        """The table's own name for the first of these columns that it has."""
+        places = (self.place(alias) for alias in aliases)
+        return next((self.names[place] for place in places if place is not None), None)
 
     def load(self, labels: Iterable[str | None], numbers: Iterable[str] = ()) -> "Table":
         """Fetch the columns that hold text, and those that may hold numbers."""
         wanted = dict.fromkeys(numbers, False) | {n: True for n in labels if n is not None}
-        position, copies = {name: p for p, name in enumerate(self.names)}, Counter(self.names)
+        places = {}
         for name in wanted:
-            if cells.clean(name) not in position:
+            if (place := self.place(name)) is None:
                 raise unknown("column", name, filter(None, self.names), f" in {self.origin}")
-            if copies[cells.clean(name)] > 1:
-                raise InputError(f"There are several columns {name!r} in {self.origin}.")
-        places = {name: position[cells.clean(name)] for name in wanted}
+            places[name] = place
         chosen = dict(sorted((places[name], text) for name, text in wanted.items()))
         frame, reading = self.fetch(chosen)
         columns = {place: column for place, (_, column) in zip(chosen, frame.items(), strict=True)}

@@ -217,6 +217,10 @@ class TestFormats:
         with pytest.raises(InputError, match="row 1 has 8 fields"):
             mfam.read_plink(save("1 a F M 1 2 A C\n"))
 
+    def test_a_header_in_the_wrong_form_is_not_a_person(self, save):
+        with pytest.raises(InputError, match="a header that starts with FID or IID"):
+            self.plink(save, "fid iid 2019\n1 a 1\n")
+
     def test_merlins_missing_values(self, save):
         ped = "".join(f"1 {n} F M m {v}\n" for n, v in enumerate(["x", -99.999, "lost", 0, -1], 1))
         with pytest.warns(DataWarning, match="1 cell of text in 'x', such as 'lost'"):

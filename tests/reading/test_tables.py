@@ -62,6 +62,8 @@ SAVED = {
     "spaces before quotes": text(quoting=1).replace('","', '", "'),
     "no-break spaces": CSV.replace(",", "\xa0,"),
     "Mother beside mother": CSV.replace("mother", "Mother", 3).replace("child", "CHILD", 2),
+    "a header in capitals": HEADER.upper() + "\n" + BODY,
+    "full-width characters": CSV.replace("child", "\uff43hild", 1).replace("5", "\uff15", 9),
     "typographic minus": CSV.replace("-", "\u2212"),
     "a separator after each row": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "a separator after the header": HEADER + ",\n" + BODY,
@@ -310,7 +312,11 @@ def test_paths_that_are_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("last", "message"),
-    [("#f1,child,3,west,1,2", "starting with '#'"), ("Total,child,3,west,1,2", "sums up")],
+    [
+        ("#f1,child,3,west,1,2", "starting with '#'"),
+        ("Total,child,3,west,1,2", "sums up"),
+        ("f5,chlid,3,west,1,2", "meant for 'child'"),
+    ],
 )
 def test_rows_that_may_not_be_people_draw_a_warning(save, last, message):
     with pytest.warns(DataWarning, match=message):

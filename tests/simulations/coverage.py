@@ -101,8 +101,8 @@ def joint():
         "son-son = daughter-daughter": {"equal": [("son", "son"), ("daughter", "daughter")]},
         "four parent-child blocks are equal": {"equal": four},
         "a contrast of two entries": {
-            "contrast": {("son", "son", "x", "x"): 1, ("father", "son", "y", "y"): -2},
-            "value": -0.1,
+            "contrast": {("son", "son", "x", "x"): 1, ("father", "son", "y", "y"): -1},
+            "value": 0.2,
         },
     }
     no_sibs = {
