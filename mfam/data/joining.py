@@ -92,7 +92,8 @@ def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
         if sheet.source.find(name):
             return sheet
     known = [column for sheet in sheets for column in sheet.source.names if column]
-    raise unknown("column", name, known, " in " + " or ".join(s.source.origin for s in sheets))
+    origins = dict.fromkeys(sheet.source.origin for sheet in sheets)
+    raise unknown("column", name, known, f" in {' or '.join(origins)}")
 
 
 class _Part(NamedTuple):

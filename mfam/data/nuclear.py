@@ -113,7 +113,7 @@ def sex_of(
         codes_are_known: Whether the format says that 1 is male and 2 female. Elsewhere that is
             assumed only if there is a 2. A coding that is not understood is kept as it is.
     """
-    levels = [str(level).casefold() for level in recorded.categories]
+    levels = [str(level).casefold().removesuffix(".0") for level in recorded.categories]
     known: Mapping[str, int] = _SEXES
     if codes_are_known or "2" in levels:
         known = _SEXES | {"1": 1, "2": 0}

@@ -68,6 +68,7 @@ class Pedigree:
         pedigree = cls(index, np.append(fathers, absent), np.append(mothers, absent), rows, fold)
         pedigree.refuse_repeats(own_number, table)
         pedigree._check_parents(table.origin)
+        pedigree._check_spellings(table.report)
         return pedigree
 
     def __len__(self) -> int:
@@ -145,6 +146,24 @@ class Pedigree:
     @cached_property
     def _has_families(self) -> bool:
         return bool(self.keys.levels[0].tolist() != [""])
+
+    def _check_spellings(self, report: Report) -> None:
+        """Warn of parents without a row who would have one, if 07, 7.0 and 7 were one ID."""
+        if len(self) > len(self.rows):
+            plain = [name.lower().removesuffix(".0").lstrip("0") for name in self.keys.levels[1]]
+            name = pd.factorize(np.array(plain, dtype=object))[0][self.keys.codes[1]]
+            own, rowless = np.split(
+                name + len(plain) * np.asarray(self.keys.codes[0], np.int64), [len(self.rows)]
+            )
+            if (near := np.flatnonzero(np.isin(rowless, own))).size:
+                parent, person = self.names(
+                    np.array([len(own) + near[0], np.argmax(own == rowless[near[0]])])
+                )
+                report.add(
+                    f"{counted(near.size, 'parent has', 'parents have')} no row, though one is "
+                    f"spelled nearly alike: {parent!r} and {person!r}. They count as two people.",
+                    serious=True,
+                )
 
     def _check_parents(self, origin: str) -> None:
         both = np.intersect1d(self.father[self.father >= 0], self.mother[self.mother >= 0])

@@ -13,13 +13,12 @@ from mfam._errors import InputError, Report, counted, listing, quoted, unknown
 from mfam._typing import Bools, Floats, Ints
 from mfam.io import cells, limits
 from mfam.io.cells import CellError, Labels
+from mfam.io.doubts import doubts
 from mfam.io.options import Reading
 
 #: Some rows by position, or all of them.
 Rows: TypeAlias = Ints | None
 
-_NINES = [10.0**digits - 1 for digits in range(1, 8)] + [99.9, 99.99, 99.999, 999.9, 999.99]
-_SENTINELS = np.array([*_NINES[1:], *np.negative(_NINES)])
 _SEXES = {"m", "f", "male", "female"}
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
@@ -194,22 +193,15 @@ class Table:
         )
 
     def _check_extremes(self, names: Sequence[str], values: Floats, rows: Rows) -> None:
-        """Refuse infinity, and warn of a lowest or highest value that looks like a code."""
+        """Refuse infinity, and warn of numbers that may not be what they seem."""
         if not values.size:
             return
         extremes = np.stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)], 1)
         for column in np.flatnonzero(np.isinf(extremes).any(axis=1)).tolist():
             with self._locating(names[column], rows):
                 raise CellError(np.isinf(values[column]).argmax(), "the value is infinite")
-        for column, end in np.argwhere(np.isin(extremes, _SENTINELS)):
-            code, own = extremes[column, end], values[column]
-            rest = own[(own != code) & ~np.isnan(own)]
-            if rest.size and _stands_apart(code, rest):
-                self.report.add(
-                    f"The value {code:g} stands far from the rest of {names[column]!r}. "
-                    "If it means missing, add it to na_values=.",
-                    serious=True,
-                )
+        for sentence in doubts(names, values, extremes, self.reading):
+            self.report.add(sentence, serious=True)
 
     @contextmanager
     def _locating(self, name: str, rows: Rows) -> Iterator[None]:
@@ -218,8 +210,3 @@ class Table:
         except CellError as error:
             position = error.position if rows is None else rows[error.position]
             raise self.error(name, position, error.problem) from None
-
-
-def _stands_apart(code: float, rest: Floats) -> bool:
-    low, high = np.quantile(np.clip(rest, -1e100, 1e100), [0.05, 0.95])
-    return bool(code < 0 <= rest.min() or max(low - code, code - high) > high - low)

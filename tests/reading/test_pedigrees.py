@@ -117,6 +117,10 @@ class TestSibships:
         assert list(families.ids) == ["1:F x M", "1:G x N", "2:F x M"]
         assert families.traits == {"child": ("PHENO1",)}
 
+    def test_a_parent_spelled_in_two_ways_draws_a_warning(self):
+        with pytest.warns(DataWarning, match="spelled nearly alike: '7.0' and '7'"):
+            pedigree("7 1 2 1\n8 7.0 3 2")
+
     def test_who_is_left_out_is_counted(self):
         with pytest.warns(DataWarning, match="1 measured person with no known parent"):
             families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
@@ -180,6 +184,7 @@ class TestPhenotypes:
         [
             (["M", "Fem", "f"], ("female", "male")),
             ([1, 2, 2], ("female", "male")),
+            (["1.0", "2.0", "2.0"], ("female", "male")),
             ([0, 1, 1], ("0", "1")),
         ],
     )

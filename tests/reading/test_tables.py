@@ -210,7 +210,8 @@ class TestNumbers:
             (["1,234", "987"], "\t", {"decimal": "."}, [1234, 987]),
             (["1,234", "987"], "\t", {"decimal": ","}, [1.234, 987]),
             (["1.234", "987"], ";", {"decimal": ","}, [1234, 987]),
-            (["1.234", "987"], ",", {}, [1.234, 987]),
+            (["1.234", "987"], ",", {"decimal": "."}, [1.234, 987]),
+            (["1.234", "9"], ",", {}, [1.234, 9]),
             (["0.000000000000000000012345", "1e-20"], ",", {}, [1.2345e-20, 1e-20]),
         ],
     )
@@ -221,6 +222,10 @@ class TestNumbers:
     def test_an_ambiguous_mark_is_refused(self, save, values, sep):
         with pytest.raises(InputError, match=r"row 2.*could group thousands. Give decimal="):
             column(save, values, sep)
+
+    def test_a_point_that_may_group_thousands_draws_a_warning(self, save):
+        with pytest.warns(DataWarning, match="If the point groups thousands"):
+            column(save, ["1.234", "987", "2.100"], ",")
 
     def test_two_marks_in_a_column_are_refused(self, save):
         with pytest.raises(InputError, match=r"row 3.*different decimal marks"):
