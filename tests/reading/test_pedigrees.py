@@ -89,7 +89,7 @@ def test_one_study_in_every_format_gives_one_result(save, read):
     assert fits[0].slopes("child").covariate.values.tolist() == ["age", "sex[male]"]
 
 
-HALF_SIBS = "a F M 1\nb F M 2\nc G M 3\nd 0 M 4\ne NA M 5\nf F N 6\ng F 0 7\nM 0 0 8"
+HALF_SIBS = "a F M 1\nb F M 2\nc G M 3\nd 0 M 4\ne NA M 5\nh F N 6\ni F 0 7\nM 0 0 8"
 
 
 class TestSibships:
