@@ -167,6 +167,19 @@ class Families:
                 )
         return self._with(self._replacing(roles, {into: concatenate(groups)}))
 
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each person, family by family: `family`, `role`, the covariates, the traits."""
+        ids, tables = self.ids, []
+        for role, group in self._members.items():
+            parts = {"family": ids[group.family], "role": role}, group.covariates
+            frames = [pd.DataFrame(dict(part), pd.RangeIndex(len(group))) for part in parts]
+            table = pd.concat([*frames, pd.DataFrame(group.values, columns=group.traits)], axis=1)
+            if not table.columns.is_unique:
+                twice = table.columns[table.columns.duplicated()]
+                raise InputError(f"The table would have two columns called {listing(twice)}.")
+            tables.append(table.set_axis(group.family))
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
     def __repr__(self) -> str:
         lines = [f"<mfam.Families: {counted(len(self), 'family', 'families')}>"]
         table = pd.DataFrame([self._describe(role) for role in self.roles], index=self.roles)

@@ -65,6 +65,11 @@ class Study:
         """Each role's traits."""
         return {role: group.traits for role, group in self.members.items()}
 
+    @property
+    def n_people(self) -> int:
+        """The most people in one role."""
+        return max(map(len, self.members.values()))
+
     @cached_property
     def people(self) -> dict[str, People]:
         """Each role's values and coded covariates."""

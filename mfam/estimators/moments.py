@@ -93,8 +93,7 @@ class Moments(Estimator):
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         if not self._sandwich:
             return self.theory.covariance(first, second, paired)
-        n_people = max(len(group) for group in self.study.members.values())
-        return cross_product(self.influence, first, second, paired, n_people)
+        return cross_product(self.influence, first, second, paired, self.study.n_people)
 
     def influence(self, entries: Entries) -> Floats:
         """Each cluster's influence, on (cluster, entry)."""

@@ -19,6 +19,9 @@ from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import cross_product
 from mfam.results.source import Counts, Errors, Settings, Slopes
 
+#: Each piece holds its own copy of the people. Beyond this many in all, pieces are made afresh.
+_KEPT_PEOPLE = 1 << 22
+
 
 class Pairwise(Estimator):
     """A complete-case fit for each piece of a block.
@@ -48,10 +51,12 @@ class Pairwise(Estimator):
         """The fit on some groups of each role's traits, and where those traits came from."""
         key = tuple((role, group) for role, groups in wanted.items() for group in sorted(groups))
         kept = {r: np.flatnonzero(np.isin(self._groups[r], list(g))) for r, g in wanted.items()}
-        if key not in self._fits:
+        if (fit := self._fits.get(key)) is None:
             traits = {r: [self.study.traits[r][trait] for trait in kept[r]] for r in wanted}
-            self._fits[key] = Moments(self.study.restricted(traits), self.options, self.settings)
-        return self._fits[key], kept
+            fit = Moments(self.study.restricted(traits), self.options, self.settings)
+            if len(self._fits) * self.study.n_people < _KEPT_PEOPLE:
+                self._fits[key] = fit
+        return fit, kept
 
     def _pieces(self, entries: Entries) -> Iterator[tuple[Ints, Moments, Entries]]:
         """For each piece: the places of its entries, its fit, and what that fit calls them."""
@@ -125,8 +130,7 @@ class Pairwise(Estimator):
         def influence(entries: Entries) -> Floats:
             return self._gather(entries, len(self.clusters), lambda fit, own, _: fit.influence(own))
 
-        n_people = max(len(group) for group in self.study.members.values())
-        return cross_product(influence, first, second, paired, n_people)
+        return cross_product(influence, first, second, paired, self.study.n_people)
 
     def special_limits(
         self, entries: Entries, method: str, level: float, progress: bool

@@ -153,6 +153,10 @@ class TestArrays:
 class TestReshaping:
     FAMILIES = read(STUDY, covariates="site")
 
+    def test_to_pandas_gives_the_table_back(self):
+        found = self.FAMILIES.to_pandas().astype({"site": STUDY["site"].dtype})
+        pd.testing.assert_frame_equal(found, STUDY.drop(columns="age"))
+
     def test_select(self):
         chosen = self.FAMILIES.select(roles=["child", "mother"], traits=["y"])
         assert_same(chosen, read(STUDY, traits={"child": "y", "mother": "y"}))

@@ -1,44 +1,60 @@
 """The `adaptive` scheme against the fixed ones: python -m tests.simulations.adaptive [part]."""
 
 import numpy as np
+import pandas as pd
 
+import mfam
 from mfam import design
 from mfam.forms.named import INTERCLASS, INTRACLASS
-from tests.simulations.common import ELIASZIW, TWO_CLASSES, generator, main, show, two_classes
+from tests.simulations.common import (
+    ELIASZIW,
+    TWO_CLASSES,
+    batches,
+    covers,
+    generator,
+    main,
+    per_cent,
+    show,
+    two_classes,
+)
+from tests.studies import block
 
-SIBSHIPS = design.Sizes.brass("us", minimum=2)
 
-
-def _row(model, sizes, pair, table, cell):
-    schemes = [name for name in table if name != "smith"]
-    options = {"n_families": 50, "n_runs": 4000, "schemes": schemes, "progress": False}
-    found = design.monte_carlo(model, sizes, pair, rng=generator(*cell), **options).squeeze()
-    fixed, adaptive = found.rmse.drop_sel(scheme="adaptive"), found.sel(scheme="adaptive")
+def _row(model, sizes, pair, rng):
+    kind, names = ("intraclass", INTRACLASS) if pair[0] == pair[1] else ("interclass", INTERCLASS)
+    truth, hits = model.correlation(*pair).item(), []
+    estimates = {name: [] for name in names if name != "smith"}
+    for families in batches(model, sizes, 50, 4000, rng):
+        for name in estimates.keys() - {"adaptive"}:
+            fit = mfam.estimate(families, **{kind: name}, cross_traits=False)
+            estimates[name].extend(block(fit, pair).estimate.values)
+        for run in families.traits["a"]:  # Each study sets its own weights.
+            found = block(mfam.estimate(families.select(traits=run), **{kind: "adaptive"}), pair)
+            estimates["adaptive"].append(found.estimate.item())
+            hits.extend(covers(found, truth))
+    fixed = np.sqrt(((pd.DataFrame(estimates) - truth) ** 2).mean())
+    adaptive = fixed.pop("adaptive")
     return {
-        "best fixed": f"`{fixed.idxmin().item()}`",
-        "RMSE over the best, %": 100 * (adaptive.rmse / fixed.min() - 1).item(),
-        "worst fixed, %": 100 * (fixed.max() / fixed.min() - 1).item(),
-        "coverage": 100 * adaptive.coverage.item(),
+        "best fixed": f"`{fixed.idxmin()}`",
+        "`adaptive`, % more RMSE": 100 * (adaptive / fixed.min() - 1),
+        "worst fixed, % more": 100 * (fixed.max() / fixed.min() - 1),
+        "coverage": per_cent(hits),
     }
 
 
 def intraclass():
-    rows = []
-    for rho in np.arange(10) / 10:
-        model = design.Model({("child", "child"): rho})
-        rows.append(
-            {"intraclass": rho} | _row(model, SIBSHIPS, None, INTRACLASS, ("intra", float(rho)))
-        )
+    rows, sizes = [], design.Sizes.brass("us", children="a", minimum=2)
+    for rho in (n / 10 for n in range(10)):
+        found = _row(design.Model({("a", "a"): rho}), sizes, ("a", "a"), generator("intra", rho))
+        rows.append({"intraclass": rho} | found)
     show("Adaptive intraclass weights at 50 families, 4,000 runs a cell", rows)
 
 
 def interclass():
     rows = []
-    for between, within in ELIASZIW:
-        found = _row(
-            two_classes(between, within), TWO_CLASSES, ("a", "b"), INTERCLASS, (between, within)
-        )
-        rows.append({"interclass": between, "intraclass": within} | found)
+    for cell in ELIASZIW:
+        found = _row(two_classes(*cell), TWO_CLASSES, ("a", "b"), generator(*cell))
+        rows.append({"interclass": cell[0], "intraclass": cell[1]} | found)
     show("Adaptive interclass weights at 50 families, 4,000 runs a cell", rows)
 
 

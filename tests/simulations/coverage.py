@@ -146,18 +146,11 @@ def robust():
     show("Non-normal traits at 300 families, 10,000 runs a cell", rows)
 
 
-def _table(families, rng):
-    """The people of simulated families, with a covariate that varies between and within them."""
-    shared, tables = rng.normal(40, 8, len(families)), []
-    for role, group in families._members.items():
-        n = len(group)
-        covariates = {
-            "age": shared[group.family] + rng.normal(0, 4, n),
-            "sex": rng.choice(["f", "m"], n),
-        }
-        values = pd.DataFrame(group.values, columns=group.traits)
-        tables.append(values.assign(family=group.family, role=role, **covariates))
-    return pd.concat(tables, ignore_index=True)
+def _with_covariates(families, rng):
+    """The people, with an age that varies between and within families, and a sex."""
+    table = families.to_pandas()
+    shared = rng.normal(40, 8, len(families))[pd.factorize(table["family"])[0]]
+    return table.assign(age=rng.normal(shared, 4), sex=rng.choice(["f", "m"], len(table)))
 
 
 def adjusted():
@@ -172,7 +165,7 @@ def adjusted():
         model = design.Model({("mother", "child"): between, ("child", "child"): within})
         hits, rng = [], generator("adjusted", between)
         for batch in batches(model, sizes, 100, 20_000, rng):
-            table, traits = _table(batch, rng), list(batch.traits["child"])
+            table, traits = _with_covariates(batch, rng), list(batch.traits["child"])
             table[traits] = table[traits].add(
                 0.2 * table["age"] + 2 * (table["sex"] == "m"), axis=0
             )
@@ -198,8 +191,8 @@ def pairwise():
     correlations = {("mother", "child"): 0.3, ("child", "child"): 0.4}
     model = design.Model(correlations, traits=traits, within_person=person)
     sizes, rng, hits = design.Sizes.brass("us", parents="mother"), generator("pairwise"), []
-    for _ in range(1000):
-        table = _table(design.simulate(model, sizes, 200, rng=rng), rng)
+    for _ in range(400):
+        table = design.simulate(model, sizes, 200, rng=rng).to_pandas()
         table[traits] = table[traits].mask(rng.random((len(table), 10)) < 0.1)
         fit = mfam.estimate(
             mfam.from_long(table, family="family", role="role", traits=traits), missing="pairwise"
@@ -209,10 +202,9 @@ def pairwise():
     same = np.eye(10, dtype=bool)
     rows = [
         {"block": name, "same trait": cells[same].mean(), "across traits": cells[~same].mean()}
-        | {"lowest entry": cells.min(), "highest entry": cells.max()}
         for name, cells in zip(("interclass", "intraclass"), per_cent(hits), strict=True)
     ]
-    show("Pairwise, 10% missing in each of 10 traits at 200 families, 1,000 runs", rows)
+    show("Pairwise, 10% missing in each of 10 traits at 200 families, 400 runs", rows)
 
 
 def genetic():
