@@ -110,19 +110,20 @@ def forest(
 def _rows(data: xr.Dataset, cross_traits: bool) -> pd.DataFrame:
     """The numbers, with a label made of whatever tells the rows apart."""
     data = data[list(_INTERVAL)]
-    rows = (data if data.dims else data.expand_dims("entry")).to_dataframe().reset_index()
-    parts = rows[[name for name in data.dims if name not in ("parameter", "trait_a", "trait_b")]]
-    parts = parts.astype(str)
+    rows = (data if data.dims else data.expand_dims(" ")).to_dataframe().reset_index()
+    parts = pd.DataFrame({"entry": ""}, rows.index)
     if "role_a" in rows:
         parts["roles"] = rows["role_a"] + "-" + rows["role_b"]
     if "trait_a" in rows:
         same = rows["trait_a"] == rows["trait_b"]
         parts["traits"] = rows["trait_a"].where(same, rows["trait_a"] + " ~ " + rows["trait_b"])
         if same.any() and not cross_traits:
-            rows, parts = rows[same], parts[same]
-        if "scheme" in parts:  # Schemes are to be compared within one entry.
-            order = np.argsort(pd.factorize(parts["traits"])[0], kind="stable")
-            rows, parts = rows.iloc[order], parts.iloc[order, ::-1]
+            parts = parts[same]
+    # Schemes, studies and the like are to be compared within one entry.
+    entry = parts.groupby(list(parts), sort=False).ngroup().sort_values(kind="stable")
+    others = [name for name in data.dims if name not in ("parameter", "trait_a", "trait_b")]
+    rows = rows.loc[entry.index]
+    parts = pd.concat([parts.loc[entry.index].iloc[:, 1:], rows[others].astype(str)], axis=1)
     telling = parts.loc[:, parts.nunique() > 1] if len(rows) > 1 else parts
     labels = [", ".join(row) for row in telling.to_numpy()]
     return rows.assign(label=labels, group=telling.iloc[:, 0] if telling.shape[1] > 1 else "")
