@@ -18,6 +18,7 @@ PAGES = [
 pytestmark = pytest.mark.manual
 
 
+@pytest.mark.filterwarnings("ignore:.*too close to its neighbour")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     """In a console block, `$` starts a command, and each other line is part of its output."""

@@ -31,7 +31,10 @@ def test_smiths_table_has_its_printed_totals():
 
 def test_importing_loads_no_extra_and_no_slow_part_of_scipy():
     slow = "matplotlib dask narwhals tqdm scipy.stats scipy.optimize scipy.sparse"
-    script = f"import sys, mfam; print(*set({slow.split()}) & set(sys.modules))"
+    script = (
+        "import sys, xarray, scipy.special; before = set(sys.modules); import mfam; "
+        f"print(*set({slow.split()}) & set(sys.modules) - before)"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )

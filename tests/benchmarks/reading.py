@@ -56,7 +56,7 @@ def beyond_memory():
 
     from tests.clusters import local_client
 
-    n_files, n_families, limit = 240, 100_000, 1_500_000_000
+    n_files, n_families, limit = 120, 100_000, 1_000_000_000
     with tempfile.TemporaryDirectory() as folder, local_client(memory_limit=limit) as client:
         held, n_people = None, 0
         for n in range(n_files):  # Half of the people in each file belong to the one before.
