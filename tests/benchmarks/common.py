@@ -87,6 +87,8 @@ def row(work, ours, peer, theirs, target, memory=""):
         return row(work, ours, f"{peer}: not installed", np.nan, target, memory)
 
     def ratio(value):
+        if np.isnan(value):
+            return ""
         return f"1/{1 / value:.0f}" if value < 0.21 else f"{value:.2f}"
 
     return {

@@ -32,7 +32,7 @@ def memory(call, table):
 
 def against_group_means(work, table, target):
     keys = ["family", "role"] if "role" in table else "family"
-    ours, theirs = seconds(partial(analyse, table), lambda: table.groupby(keys).mean(), rounds=3)
+    ours, theirs = seconds(partial(analyse, table), lambda: table.groupby(keys).mean())
     return row(
         work, ours, "`groupby().mean()`", theirs, target, memory(partial(analyse, table), table)
     )
@@ -134,7 +134,7 @@ def wide():
     work = "20,000 traits, 1,000 families, adjusted, `cross_traits=False`"
     show(
         "Many traits",
-        [*rows, row(work, ours, "2,000 traits", theirs, 12, memory(calls[0], tables[0]))],
+        [*rows, row(work, ours, "2,000 traits", theirs, np.nan, memory(calls[0], tables[0]))],
     )
 
 
