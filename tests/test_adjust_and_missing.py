@@ -58,7 +58,7 @@ class TestCovariates:
             numbers(fit(table, adjust="age")), numbers(fit(TABLE.drop(SONS.index[0]), adjust="age"))
         )
         assert "for a missing value of 'age'" in fit(table, adjust="age").notes[0]
-        assert_allclose(numbers(fit(table)), numbers(fit()))
+        assert_allclose(numbers(fit(table, adjust=None)), numbers(fit()))
 
     def test_a_covariate_that_is_the_trait_is_refused(self):
         with pytest.raises(InputError, match="constant, once adjusted"):

@@ -102,6 +102,11 @@ def test_what_needs_people_says_so(families, call):
         call(families)
 
 
+def test_other_constructors_refuse_a_dask_table():
+    with pytest.raises(mfam.InputError, match="Only from_long takes"):
+        mfam.from_wide(dd.from_pandas(TABLE, npartitions=2), roles={"child": {"x": "x"}})
+
+
 def test_bad_values_are_named_from_the_workers(client):
     table = TABLE.assign(x=TABLE["x"].mask(TABLE.index == 700, np.inf))
     with pytest.raises(mfam.InputError, match="row 700, column 'x': the value is infinite"):

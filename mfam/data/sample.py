@@ -110,7 +110,9 @@ def prepare(group: Members, covariates: Sequence[str], sizes: Ints) -> People:
     return People(group.family, sizes, values, design, removed)
 
 
-def _names(names: str | Sequence[str]) -> list[str]:
+def _names(names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        return []
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 

@@ -27,11 +27,12 @@ def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> Sou
         return _open_pandas(table, origin, reading, report)
     import narwhals as nw
 
+    if is_dask(table):
+        raise InputError("Only from_long takes a Dask DataFrame. Pass table.compute().")
     frame = nw.from_native(table, pass_through=True)
-    if not isinstance(frame, nw.DataFrame | nw.LazyFrame) or is_dask(table):
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise InputError(
-            "Expected a path, or a pandas, polars or Arrow table (or, for from_long, a Dask "
-            f"DataFrame); not {type(table).__name__}."
+            f"Expected a path, or a pandas, polars or Arrow table; not {type(table).__name__}."
         )
     names = frame.collect_schema().names()
 
