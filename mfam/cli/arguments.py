@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from mfam import datasets
 from mfam._errors import InputError
+from mfam.estimators.moments import COVARIANCES
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.results.tables import INTERVALS
 
@@ -98,7 +99,7 @@ def _add_analysis(command: ArgumentParser) -> None:
     add("--method", choices=("moments", "ml", "reml"), default="moments")
     add("--interclass", metavar="SCHEME", help=f"{', '.join(INTERCLASS)} (default: srivastava)")
     add("--intraclass", metavar="SCHEME", help=f"{', '.join(INTRACLASS)} (default: anova)")
-    add("--covariance", choices=("normal", "asymptotic", "sandwich"), default="normal")
+    add("--covariance", choices=COVARIANCES, default="normal")
     add("--adjust", **_several("COLUMN"), default=[], help="covariates; ROLE:COLUMN for one role")
     add("--slopes", choices=("pooled", "family"), help="within families (default: pooled)")
     add("--missing", choices=("drop", "raise", "pairwise"), default="drop")

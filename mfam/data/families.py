@@ -257,6 +257,12 @@ def distinct(kind: str, names: str | Iterable[str]) -> list[str]:
     return names
 
 
+def unmeasured(role: str, n_people: int) -> str:
+    """The note on people who were left out for having no trait at all."""
+    people = counted(n_people, "person", "people")
+    return f"Left out {people} in role {role!r} with no trait measured."
+
+
 def _known(traits: str | Iterable[str], choices: Sequence[str]) -> list[str]:
     names, known = distinct("trait", traits), set(choices)
     for name in names:
@@ -270,8 +276,7 @@ def _measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Mem
     kept = {}
     for role, group in members.items():
         if group.missing is not None and not (some := has_value(group.values)).all():
-            people = counted(int((~some).sum()), "person", "people")
-            notes.append(f"Left out {people} in role {role!r} with no trait measured.")
+            notes.append(unmeasured(role, int((~some).sum())))
             group = group.take(some)
         if len(group):
             kept[role] = group

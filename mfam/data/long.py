@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
-from mfam._errors import InputError, counted
+from mfam._errors import InputError
 from mfam.data import columns
 from mfam.data.columns import Names
-from mfam.data.families import Families
+from mfam.data.families import Families, unmeasured
 from mfam.data.layout import Layout
 from mfam.data.partitioned import from_partitions
 from mfam.data.roles import check_parents, match_roles, role_order
@@ -67,8 +65,7 @@ def from_long(
     members, used = layout.people(loaded, spellings, roles)
     for name, group in members.items():
         if lost := sum(counts[s] for s in roles if roles[s] == name) - len(group):
-            people = counted(lost, "person", "people")
-            report.add(f"Left out {people} in role {name!r} with no trait measured.")
+            report.add(unmeasured(name, lost))
     ids = loaded.identifiers(layout.family, used, "family ID")
     loaded.check_case(layout.family, ids)
     ids = columns.in_order_of_appearance(ids, used)
@@ -78,7 +75,7 @@ def from_long(
     else:
         members = {r: columns.with_rows(group, ids, values) for r, group in members.items()}
     if layout.role is not None:
-        largest = {r: int(np.bincount(m.family).max(initial=0)) for r, m in members.items()}
+        largest = {r: m.largest_size for r, m in members.items()}
         check_parents(largest, report)
         members = {name: members[name] for name in layout.by_role or role_order(largest)}
     if layout.by_role is None:

@@ -39,6 +39,11 @@ class Members:
             return None
         return np.isnan(self.values)
 
+    @property
+    def largest_size(self) -> int:
+        """The most of these people in one family."""
+        return int(np.bincount(self.family).max(initial=0))
+
     def take(self, people: Ints | Bools) -> "Members":
         """Some of the people."""
         covariates = {name: column[people] for name, column in self.covariates.items()}

@@ -10,11 +10,11 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, counted
+from mfam._errors import InputError, Report
 from mfam._typing import Floats, Ints
 from mfam.data import partitions
 from mfam.data.columns import report_absent_traits
-from mfam.data.families import Families
+from mfam.data.families import Families, unmeasured
 from mfam.data.layout import Layout
 from mfam.data.members import Members
 from mfam.data.partitions import Census, Sums
@@ -57,8 +57,7 @@ def from_partitions(table: Any, layout: Layout) -> Families:
     check_parents(largest, report)
     for role, size in families._people().items():
         if lost := sum(n for s, n in census.rows.items() if roles.get(s) == role) - size:
-            who = counted(lost, "person", "people")
-            report.add(f"Left out {who} in role {role!r} with no trait measured.")
+            report.add(unmeasured(role, lost))
     order = list(layout.by_role or role_order(largest))
     sums = families._sums.reordered(order)
     return PartitionedFamilies(people, layout.columns, sums.traits, report.announce(), sums)

@@ -90,9 +90,7 @@ def from_wide(
                 _check_not_repeated(role, group, report)
             groups.append(group)
         members[role] = concatenate(groups)
-    check_parents(
-        {r: int(np.bincount(m.family).max(initial=0)) for r, m in members.items()}, report
-    )
+    check_parents({r: m.largest_size for r, m in members.items()}, report)
     clusters = columns.family_clusters(loaded, cluster, ids)
     return Families(members, ids.levels, cluster=clusters, notes=report.announce())
 

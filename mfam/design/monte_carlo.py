@@ -13,6 +13,7 @@ from mfam.data.opening import open_study
 from mfam.design.model import Model
 from mfam.design.simulation import Simulator
 from mfam.design.sizes import AnySizes, as_sizes, whole
+from mfam.estimators.moments import COVARIANCES
 from mfam.estimators.schemes import LIKELIHOODS, Own, line_up, run_scheme
 from mfam.forms.scheme import Scheme
 from mfam.inference.entries import Entries
@@ -53,7 +54,7 @@ def monte_carlo(
         `se`; the intervals' `coverage` and mean `width`; the shares of them that lie wholly
         `below` and `above` the truth; and the `n_runs` that gave an estimate.
     """
-    choose("covariance", covariance, ("normal", "asymptotic", "sandwich"))
+    choose("covariance", covariance, COVARIANCES)
     sizes, view, generator = as_sizes(sizes), model._view(pair), np.random.default_rng(rng)
     entries, simulator = view.entries, Simulator(model, sizes, distribution, df)
     moments = list(line_up(None, None, entries.intraclass)) if schemes is None else schemes

@@ -6,7 +6,7 @@ from mfam.data.opening import open_study
 from mfam.data.sample import Adjust
 from mfam.estimators.base import describe_adjustment, opening_notes
 from mfam.estimators.blocks import Options
-from mfam.estimators.moments import Moments
+from mfam.estimators.moments import COVARIANCES, Moments
 from mfam.estimators.pairwise import Pairwise
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import resolve
@@ -58,7 +58,7 @@ def estimate(
         >>> round(fit.intraclass("son").estimate.item(), 4)
         0.3852
     """
-    choose("covariance", covariance, ("normal", "asymptotic", "sandwich"))
+    choose("covariance", covariance, COVARIANCES)
     choose("kind of slopes", slopes, ("pooled", "family"))
     study = open_study(families, adjust, missing)
     if cross_traits and (width := sum(map(len, study.traits.values()))) > MOST_TRAITS:

@@ -21,6 +21,7 @@ from mfam.inference.sandwich import Influence, cross_product
 from mfam.inference.theory import NormalTheory, carry_to_null
 from mfam.results.source import Counts, Errors, Settings, Slopes
 
+COVARIANCES = ("normal", "asymptotic", "sandwich")
 DENSE = "B has large off-diagonal entries, for which only covariance='normal' is right"
 
 

@@ -17,7 +17,7 @@ from mfam.data.study import Study
 from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
 from mfam.estimators.blocks import Blocks, Options
 from mfam.estimators.likelihood.source import Likelihood, Model
-from mfam.estimators.moments import Moments
+from mfam.estimators.moments import COVARIANCES, Moments
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
 from mfam.forms.scheme import Scheme
@@ -114,7 +114,7 @@ def compare_schemes(
         >>> round(table.estimate.sel(scheme="anova").item(), 4)
         0.3852
     """
-    choose("covariance", covariance, ("normal", "asymptotic", "sandwich"))
+    choose("covariance", covariance, COVARIANCES)
     choose("interval for many schemes", interval, GENERAL)
     study = open_study(families, adjust)
     if covariance == "sandwich":
