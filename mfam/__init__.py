@@ -24,7 +24,7 @@ from mfam.inference.differences import mover
 from mfam.results.fit import Fit
 from mfam.results.likelihood_fit import LikelihoodFit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BMatrices",
