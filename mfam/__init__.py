@@ -9,18 +9,18 @@ from mfam._errors import (
     MfamError,
     MfamWarning,
 )
-from mfam.data.arrays import from_arrays
-from mfam.data.families import Families
-from mfam.data.long import from_long
-from mfam.data.readers import from_pedigree, read_merlin, read_plink, read_solar
-from mfam.data.wide import from_wide
 from mfam.estimators.estimate import estimate
-from mfam.estimators.likelihood.fit import maximum_likelihood
+from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.estimators.likelihood.nested import likelihood_ratio_test
 from mfam.estimators.schemes import compare_schemes
+from mfam.families.container import Families
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.weights import Weights
 from mfam.inference.differences import mover
+from mfam.intake.arrays import from_arrays
+from mfam.intake.long import from_long
+from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
+from mfam.intake.wide import from_wide
 from mfam.results.fit import Fit
 from mfam.results.likelihood_fit import LikelihoodFit
 

@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike
 
 from mfam._errors import InferenceWarning, InputError, Report, choose, warn
 from mfam._typing import Pair, Seed
-from mfam.data.arrays import read_labels, read_values
-from mfam.data.families import Families
-from mfam.data.members import Members
 from mfam.estimators import sib_mean
 from mfam.estimators.estimate import estimate
-from mfam.estimators.likelihood.fit import maximum_likelihood
+from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.estimators.moments import Moments
 from mfam.estimators.schemes import LIKELIHOODS
+from mfam.families.container import Families
+from mfam.families.members import Members
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.forms.weights import Weights
+from mfam.intake.arrays import read_labels, read_values
 from mfam.io.cells import together
 from mfam.results.fit import Fit
 

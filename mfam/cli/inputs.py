@@ -8,12 +8,12 @@ from typing import Any
 from mfam import datasets
 from mfam._errors import InputError
 from mfam.cli.arguments import flag
-from mfam.data.families import Families
-from mfam.data.long import from_long
-from mfam.data.readers import from_pedigree, read_merlin, read_plink, read_solar
-from mfam.data.sample import Adjust
-from mfam.data.wide import from_wide
+from mfam.families.container import Families
+from mfam.intake.long import from_long
+from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
+from mfam.intake.wide import from_wide
 from mfam.io.options import ReadOptions
+from mfam.reduction.cases import Adjust
 
 _READERS: dict[str, Callable[..., Families]] = {
     "long": from_long,

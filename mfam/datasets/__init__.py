@@ -5,8 +5,8 @@ from importlib.resources import files
 
 import pandas as pd
 
-from mfam.data.families import Families
-from mfam.data.long import from_long
+from mfam.families.container import Families
+from mfam.intake.long import from_long
 
 __all__ = ["frets", "galton", "simulated", "smith"]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mfam._errors import InputError, choose
 from mfam._linalg import is_positive_definite
 from mfam._typing import Floats, Pair
-from mfam.data.families import distinct
+from mfam.families.container import distinct
 from mfam.inference.entries import Slot
 from mfam.inference.information import Strata
 from mfam.inference.plugin import Components

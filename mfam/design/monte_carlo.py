@@ -8,15 +8,15 @@ import xarray as xr
 from mfam._errors import InputError, choose
 from mfam._progress import track
 from mfam._typing import Seed
-from mfam.data.families import Families
-from mfam.data.opening import open_study
 from mfam.design.model import Model
 from mfam.design.simulation import Simulator
 from mfam.design.sizes import AnySizes, as_sizes, whole
 from mfam.estimators.moments import COVARIANCES
 from mfam.estimators.schemes import LIKELIHOODS, Own, line_up, run_scheme
+from mfam.families.container import Families
 from mfam.forms.scheme import Scheme
 from mfam.inference.entries import Entries
+from mfam.reduction.entry import open_study
 from mfam.results.source import Resampling
 from mfam.results.tables import Table, announce, bound
 from mfam.results.views import Which

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from mfam._errors import InputError, choose
 from mfam._linalg import divide
 from mfam._typing import Floats
-from mfam.data.rows import planned_rows
 from mfam.design.model import ImpossibleError, Model
 from mfam.design.sizes import AnySizes, Sizes, as_sizes, whole
 from mfam.estimators.base import cannot_estimate
@@ -24,6 +23,7 @@ from mfam.forms.weights import Weights
 from mfam.inference import intervals
 from mfam.inference.entries import Entries, Slot
 from mfam.inference.theory import NormalTheory
+from mfam.reduction.rows import planned_rows
 from mfam.results.views import View, Which
 
 #: Large-sample variances are proportional to 1 / N, so any N gives them all.

@@ -8,12 +8,12 @@ import pandas as pd
 from mfam._errors import InputError, choose
 from mfam._linalg import group_means
 from mfam._typing import Floats, Ints, Seed
-from mfam.data.families import Families
-from mfam.data.members import Members
-from mfam.data.patterns import group_by_pattern
 from mfam.design.model import Model
 from mfam.design.sizes import AnySizes, Sizes, as_sizes
+from mfam.families.container import Families
+from mfam.families.members import Members
 from mfam.inference.information import Strata
+from mfam.reduction.patterns import group_by_pattern
 
 
 def simulate(

@@ -9,22 +9,22 @@ from mfam._errors import InferenceWarning, InputError, counted, listing, warn
 from mfam._linalg import divide
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.data.families import Families
-from mfam.data.resample import resamples
-from mfam.data.study import Study
+from mfam.families.container import Families
 from mfam.inference.entries import Entries
 from mfam.inference.intervals import upper_tail
 from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters
+from mfam.reduction.resample import resamples
+from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Resampling, Source
 
 
 class Estimator(Source):
     """A source that holds its study, and can be run again on another."""
 
-    study: Study
+    study: ReducedStudy
 
     @abstractmethod
-    def refit(self, study: Study, families: Ints) -> "Estimator | None":
+    def refit(self, study: ReducedStudy, families: Ints) -> "Estimator | None":
         """The same estimator on a bootstrap sample made of `families`, if it can be had."""
 
     @abstractmethod
@@ -113,7 +113,7 @@ def constant_traits(names: Sequence[str], role: str, n_people: float, adjusted: 
     )
 
 
-def opening_notes(families: Families, study: Study, covariance: str) -> list[str]:
+def opening_notes(families: Families, study: ReducedStudy, covariance: str) -> list[str]:
     """What a fit must say about its data, with a warning if they break its assumptions."""
     notes = [*families.notes, *study.report.notes]
     if dependence := _dependence(families, covariance):
@@ -122,7 +122,7 @@ def opening_notes(families: Families, study: Study, covariance: str) -> list[str
     return notes
 
 
-def describe_adjustment(study: Study) -> dict[str, str]:
+def describe_adjustment(study: ReducedStudy) -> dict[str, str]:
     """The covariates of each role, for a result's attributes."""
     adjusted = {role: ", ".join(names) for role, names in study.covariates.items() if names}
     if not adjusted:

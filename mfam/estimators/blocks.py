@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from mfam._typing import Floats, Ints, Pair
-from mfam.data.rows import Rows
-from mfam.data.study import Study
 from mfam.estimators.base import cannot_estimate, constant_traits
 from mfam.forms.matrices import Centring
 from mfam.forms.named import ANOVA, first_pass
 from mfam.forms.quadratic import Form, Ratio, UnestimableError
 from mfam.forms.scheme import Block, Scheme
 from mfam.inference.entries import Entries, Slot
+from mfam.reduction.rows import Rows
+from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts
 
 
@@ -45,7 +45,7 @@ class Blocks:
         by_family: Whether something else, such as the sandwich, needs a row for each family.
     """
 
-    study: Study
+    study: ReducedStudy
     options: Options
     by_family: bool = False
     _ratios: dict[tuple[Pair, bool, bool], Ratio] = field(default_factory=dict)

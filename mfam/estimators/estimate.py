@@ -1,16 +1,16 @@
 """`estimate`: from families to a fit, by the method of moments."""
 
 from mfam._errors import InputError, choose
-from mfam.data.families import Families
-from mfam.data.opening import open_study
-from mfam.data.sample import Adjust
 from mfam.estimators.base import describe_adjustment, opening_notes
 from mfam.estimators.blocks import Options
 from mfam.estimators.moments import COVARIANCES, Moments
 from mfam.estimators.pairwise import Pairwise
+from mfam.families.container import Families
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import resolve
 from mfam.forms.weights import Weights
+from mfam.reduction.cases import Adjust
+from mfam.reduction.entry import open_study
 from mfam.results.fit import Fit
 from mfam.results.source import Settings
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.data import covariates
-from mfam.data.study import Study
 from mfam.estimators.base import Estimator, cannot_estimate
 from mfam.estimators.blocks import Blocks, Options
 from mfam.forms.matrices import LowRank
@@ -19,6 +17,8 @@ from mfam.inference.intervals import has_atanh, limits
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import Influence, cross_product
 from mfam.inference.theory import NormalTheory, carry_to_null
+from mfam.reduction import covariates
+from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Errors, Settings, Slopes
 
 COVARIANCES = ("normal", "asymptotic", "sandwich")
@@ -30,7 +30,7 @@ class Moments(Estimator):
 
     blocks_type = Blocks
 
-    def __init__(self, study: Study, options: Options, settings: Settings) -> None:
+    def __init__(self, study: ReducedStudy, options: Options, settings: Settings) -> None:
         self.study, self.settings = study, settings
         self._sandwich = settings.covariance == "sandwich"
         self.blocks = self.blocks_type(study, options, by_family=self._sandwich)
@@ -39,7 +39,7 @@ class Moments(Estimator):
         )
         self._influences: dict[Ratio, Influence] = {}
 
-    def refit(self, study: Study, families: Ints) -> "Moments":
+    def refit(self, study: ReducedStudy, families: Ints) -> "Moments":
         settings = replace(self.settings, covariance="normal")
         return Moments(study, self.blocks.options.resampled(families), settings)
 

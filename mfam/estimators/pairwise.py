@@ -9,7 +9,6 @@ import pandas as pd
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.data.study import Study
 from mfam.estimators.base import Estimator
 from mfam.estimators.blocks import Options
 from mfam.estimators.moments import Moments
@@ -17,6 +16,7 @@ from mfam.inference import classical
 from mfam.inference.entries import Entries
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import cross_product
+from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Errors, Settings, Slopes
 
 #: Each piece holds its own copy of the people. Beyond this many in all, pieces are made afresh.
@@ -30,11 +30,11 @@ class Pairwise(Estimator):
     Complete data are one piece, so they give just what `missing="drop"` gives.
     """
 
-    def __init__(self, study: Study, options: Options, settings: Settings) -> None:
+    def __init__(self, study: ReducedStudy, options: Options, settings: Settings) -> None:
         self.study, self.options, self.settings = study, options, settings
         self._fits: dict[tuple[tuple[str, int], ...], Moments] = {}
 
-    def refit(self, study: Study, families: Ints) -> "Pairwise":
+    def refit(self, study: ReducedStudy, families: Ints) -> "Pairwise":
         return Pairwise(study, self.options.resampled(families), self.settings)
 
     @cached_property

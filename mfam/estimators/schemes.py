@@ -10,14 +10,11 @@ import xarray as xr
 from mfam._errors import InputError, choose
 from mfam._linalg import divide
 from mfam._typing import Floats
-from mfam.data.families import Families
-from mfam.data.opening import open_study
-from mfam.data.sample import Adjust
-from mfam.data.study import Study
 from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
 from mfam.estimators.blocks import Blocks, Options
-from mfam.estimators.likelihood.source import Likelihood, Model
+from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
 from mfam.estimators.moments import COVARIANCES, Moments
+from mfam.families.container import Families
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
 from mfam.forms.scheme import Scheme
@@ -27,6 +24,9 @@ from mfam.inference.information import own_traits_variance
 from mfam.inference.intervals import GENERAL
 from mfam.inference.plugin import Local, Lookup
 from mfam.inference.theory import NormalTheory, positive_variance
+from mfam.reduction.cases import Adjust
+from mfam.reduction.entry import open_study
+from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Resampling, Settings
 from mfam.results.tables import Table, announce, bound
 from mfam.results.views import View, Which
@@ -63,11 +63,13 @@ def line_up(
     return chosen
 
 
-def run_scheme(study: Study, scheme: Scheme | str, intraclass: bool, covariance: str) -> Estimator:
+def run_scheme(
+    study: ReducedStudy, scheme: Scheme | str, intraclass: bool, covariance: str
+) -> Estimator:
     """The estimator that uses a scheme for one kind of block, and the default for the other."""
     if isinstance(scheme, str):
         settings = Settings(study.traits, scheme, scheme, covariance, len(study))
-        source = Likelihood(study, Model(reml=scheme == "reml"), settings, progress=False)
+        source = Likelihood(study, LikelihoodModel(reml=scheme == "reml"), settings, progress=False)
         if not source.optimum.converged:
             raise InputError("The likelihood did not converge.")
         return source

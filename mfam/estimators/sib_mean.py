@@ -7,15 +7,15 @@ import numpy as np
 
 from mfam._linalg import group_means
 from mfam._typing import Floats, Ints
-from mfam.data.families import Families
-from mfam.data.members import Members
-from mfam.data.study import Study
 from mfam.estimators.blocks import Blocks
 from mfam.estimators.moments import Moments
+from mfam.families.container import Families
+from mfam.families.members import Members
 from mfam.forms.named import mean_variance, resolve
 from mfam.forms.quadratic import Ratio
 from mfam.inference.entries import Entries
 from mfam.inference.theory import carry_to_null
+from mfam.reduction.study import ReducedStudy
 from mfam.results.joint import joint_covariance
 from mfam.results.source import Errors
 
@@ -73,7 +73,7 @@ class ModifiedSibMean(Moments):
 
     blocks_type = _BothSchemes
 
-    def refit(self, study: Study, families: Ints) -> Moments:
+    def refit(self, study: ReducedStudy, families: Ints) -> Moments:
         return ModifiedSibMean(study, self.blocks.options.resampled(families), self.settings)
 
     def _factors(self, entries: Entries) -> tuple[list[Entries], Floats, Floats, Floats]:

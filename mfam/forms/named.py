@@ -10,9 +10,9 @@ import numpy as np
 from mfam._errors import InputError, choose
 from mfam._linalg import divide
 from mfam._typing import Floats
-from mfam.data.rows import Rows
 from mfam.forms.quadratic import Ratio, UnestimableError
 from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
+from mfam.reduction.rows import Rows
 
 
 class Side(NamedTuple):

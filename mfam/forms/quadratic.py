@@ -7,8 +7,8 @@ import numpy as np
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints
-from mfam.data.rows import RoleRows
 from mfam.forms.matrices import Dense, Matrix
+from mfam.reduction.rows import RoleRows
 
 
 class UnestimableError(InputError):

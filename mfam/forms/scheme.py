@@ -8,11 +8,11 @@ import numpy as np
 
 from mfam._errors import counted
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.data.families import Families
-from mfam.data.rows import RoleRows, Rows
+from mfam.families.container import Families
 from mfam.forms.matrices import Centring, LowRank
 from mfam.forms.quadratic import Form, Ratio, UnestimableError
 from mfam.forms.within import SIBS, TOTAL, Target, role_form
+from mfam.reduction.rows import RoleRows, Rows
 
 #: Student's t on N - 2 degrees of freedom needs three families.
 FEWEST_FAMILIES = 3

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mfam._errors import InputError, choose, listing
 from mfam._typing import Floats, Ints
-from mfam.data.families import Families
+from mfam.families.container import Families
 from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
 from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio

@@ -6,9 +6,9 @@ import numpy as np
 
 from mfam._linalg import divide
 from mfam._typing import Floats
-from mfam.data.rows import RoleRows
 from mfam.forms.matrices import Matrix
 from mfam.forms.quadratic import Form, UnestimableError
+from mfam.reduction.rows import RoleRows
 
 WITHIN_RULES = ("pooled", "unbiased", "product_moment")
 

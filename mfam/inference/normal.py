@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from mfam._typing import Floats
-from mfam.data.rows import RoleRows
 from mfam.forms.matrices import overlap
 from mfam.forms.quadratic import Form, Ratio
 from mfam.inference import delta
 from mfam.inference.entries import Entries
 from mfam.inference.plugin import Local
+from mfam.reduction.rows import RoleRows
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,13 @@ from mfam._errors import InputError, Report, require
 from mfam.io import limits
 from mfam.io.cells import clean
 from mfam.io.options import Reading
-from mfam.io.table import Source
+from mfam.io.table import RawTable
 from mfam.io.workbooks import undamaged
 
 PARQUET = b"PAR1"
 
 
-def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> Source:
+def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> RawTable:
     """A table in memory."""
     if isinstance(table, Mapping):
         try:
@@ -40,10 +40,10 @@ def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> Sou
         chosen = frame.select([names[place] for place in columns])
         return _to_pandas(chosen.lazy().collect(), columns), reading
 
-    return Source(origin, list(map(clean, names)), fetch, report)
+    return RawTable(origin, list(map(clean, names)), fetch, report)
 
 
-def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> Source:
+def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> RawTable:
     """A Parquet file."""
     parquet = require("pyarrow.parquet", "formats", f"The Parquet file {origin}")
     with undamaged(origin, "Parquet"):
@@ -63,7 +63,7 @@ def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> 
             frame = _to_pandas(nw.from_native(table), columns)
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), reading
 
-    return Source(origin, list(map(clean, names)), fetch, report)
+    return RawTable(origin, list(map(clean, names)), fetch, report)
 
 
 def is_dask(table: object) -> bool:
@@ -71,7 +71,7 @@ def is_dask(table: object) -> bool:
     return type(table).__module__.startswith("dask") and hasattr(table, "columns")
 
 
-def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Report) -> Source:
+def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Report) -> RawTable:
     names = list(map(clean, table.columns))
     levels = [n for n in table.index.names if isinstance(n, str) and clean(n) not in names]
 
@@ -81,7 +81,7 @@ def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Rep
             frame = table.assign(**{n: table.index.get_level_values(n) for n in levels})
         return (frame if len(columns) == frame.shape[1] else frame.iloc[:, list(columns)]), reading
 
-    return Source(origin, [*names, *map(clean, levels)], fetch, report)
+    return RawTable(origin, [*names, *map(clean, levels)], fetch, report)
 
 
 def _to_pandas(frame: Any, columns: dict[int, bool]) -> pd.DataFrame:

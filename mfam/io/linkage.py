@@ -8,14 +8,14 @@ from mfam.io import limits
 from mfam.io.files import FilePath, as_text, name_of, read_bytes
 from mfam.io.options import Reading
 from mfam.io.records import WHITESPACE, check_lines
-from mfam.io.table import Source
+from mfam.io.table import RawTable
 from mfam.io.text import Body, split_rows
 
 #: The columns that a pedigree starts with, under PLINK's names.
 PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX")
 
 
-def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | None) -> Source:
+def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | None) -> RawTable:
     """A `.fam` or `.psam` file; or, given the `prefix` of its unnamed columns, one of phenotypes.
 
     Only a line that starts with FID or IID is a header. Without one, the first row is a person.
@@ -47,7 +47,7 @@ def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | N
 
 def open_merlin(
     ped: FilePath, dat: FilePath, reading: Reading, report: Report
-) -> tuple[Source, dict[str, list[str]]]:
+) -> tuple[RawTable, dict[str, list[str]]]:
     """A `.ped` file with the columns of its `.dat`; and their names under T, C, A and Z."""
     names, kinds = _read_dat(dat, reading, report)
     data, origin = _read(ped, reading, report)

@@ -8,14 +8,14 @@ from mfam._errors import Report
 from mfam.io.files import as_text, name_of, read_bytes
 from mfam.io.frames import PARQUET, open_frame, open_parquet
 from mfam.io.options import Reading
-from mfam.io.table import Source
+from mfam.io.table import RawTable
 from mfam.io.text import open_text
 from mfam.io.workbooks import OLE, ZIP, open_workbook
 
 
 def open_table(
     table: Any, wanted: Collection[str], reading: Reading, report: Report, called: str = "the table"
-) -> Source:
+) -> RawTable:
     """Open a path or a table in memory. The `wanted` columns show where a file's header is."""
     if not isinstance(table, str | os.PathLike):
         return open_frame(table, called, reading, report)

@@ -24,7 +24,7 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class RawTable:
     """A table whose header is known, and whose columns are fetched only when they are named.
 
     Attributes:
@@ -61,7 +61,7 @@ class Source:
         places = (self.place(alias) for alias in aliases)
         return next((self.names[place] for place in places if place is not None), None)
 
-    def load(self, labels: Iterable[str | None], numbers: Iterable[str] = ()) -> "Table":
+    def load(self, labels: Iterable[str | None], numbers: Iterable[str] = ()) -> "TypedTable":
         """Fetch the columns that hold text, and those that may hold numbers."""
         wanted = dict.fromkeys(numbers, False) | {n: True for n in labels if n is not None}
         places = {}
@@ -73,11 +73,11 @@ class Source:
         frame, reading = self.fetch(chosen)
         columns = {place: column for place, (_, column) in zip(chosen, frame.items(), strict=True)}
         by_name = {name: columns[place] for name, place in places.items()}
-        return Table(self.origin, by_name, frame.index, reading, self.report)
+        return TypedTable(self.origin, by_name, frame.index, reading, self.report)
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TypedTable:
     """Some columns as they came. They may be the caller's own, and are never written to."""
 
     origin: str

@@ -17,7 +17,7 @@ from mfam.io.cells import decimal_marks
 from mfam.io.header import Header, find_header
 from mfam.io.options import Reading
 from mfam.io.records import WHITESPACE, Records, check_lines, ragged
-from mfam.io.table import Source
+from mfam.io.table import RawTable
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 #: How much of the top of a file is looked at, to tell its separator and its decimal mark.
@@ -49,7 +49,7 @@ def _sample(data: bytes, sep: str) -> list[list[str]]:
 
 def open_text(
     data: bytes, origin: str, wanted: Collection[str], reading: Reading, report: Report
-) -> Source:
+) -> RawTable:
     """Text with a header somewhere near its top."""
     check_lines(data, origin)
     head = data[: data.find(b"\n", _SAMPLE_BYTES) + 1 or None]
@@ -90,10 +90,10 @@ class Body:
     headed: bool = False
 
     @property
-    def source(self) -> Source:
+    def source(self) -> RawTable:
         """The table."""
         limits.check_columns(len(self.names), self.origin)
-        return Source(self.origin, self.names, self._fetch, self.report)
+        return RawTable(self.origin, self.names, self._fetch, self.report)
 
     @cached_property
     def _tight(self) -> bytes:

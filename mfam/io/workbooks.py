@@ -12,14 +12,14 @@ from mfam._errors import InputError, MfamError, Report, choose, listing, require
 from mfam.io import limits
 from mfam.io.header import find_header
 from mfam.io.options import Reading
-from mfam.io.table import Source
+from mfam.io.table import RawTable
 
 ZIP, OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def open_workbook(
     data: bytes, origin: str, wanted: Collection[str], reading: Reading, report: Report
-) -> Source:
+) -> RawTable:
     """The sheet that was named, or else the one that has the wanted columns."""
     calamine = require("python_calamine", "formats", f"The workbook {origin}")
     with undamaged(origin, "a workbook"):
@@ -44,7 +44,7 @@ def open_workbook(
         cells = {p: [str(r[p]) if isinstance(r[p], bool) else r[p] for r in rows] for p in columns}
         return pd.DataFrame(cells, index=index, dtype=object), reading
 
-    return Source(origin, header.names, fetch, report)
+    return RawTable(origin, header.names, fetch, report)
 
 
 @contextmanager

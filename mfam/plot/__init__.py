@@ -4,6 +4,6 @@ They need the extra `mfam[plot]`.
 """
 
 from mfam.plot.estimates import forest, heatmap
-from mfam.plot.schemes import efficiency, sizes, weights
+from mfam.plot.weighting import efficiency, sizes, weights
 
 __all__ = ["efficiency", "forest", "heatmap", "sizes", "weights"]

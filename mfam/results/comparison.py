@@ -14,7 +14,7 @@ from mfam.results.tables import Bounded
 from mfam.results.views import View
 
 
-class Side(NamedTuple):
+class Compared(NamedTuple):
     """One of the two things compared, in the order of the cells."""
 
     cells: Entries
@@ -24,7 +24,7 @@ class Side(NamedTuple):
     df: Floats
 
     @classmethod
-    def of(cls, view: View, bounded: Bounded) -> "Side":
+    def of(cls, view: View, bounded: Bounded) -> "Compared":
         """Lay a table out as its view does."""
         index, table = view.index.ravel(), bounded.table
         return cls(
@@ -36,13 +36,13 @@ class Side(NamedTuple):
         )
 
 
-def joint_correlation(source: Source, first: Side, second: Side) -> Floats:
+def joint_correlation(source: Source, first: Compared, second: Compared) -> Floats:
     """The correlation between the two estimates, from their joint covariance."""
     covariance = source.covariance(first.cells, second.cells, paired=True)
     return divide(covariance, first.se * second.se)
 
 
-def kowalik_correlation(source: Source, first: Side, second: Side) -> Floats:
+def kowalik_correlation(source: Source, first: Compared, second: Compared) -> Floats:
     """The same by Kowalik's approximation, with the fit's own interclass estimate."""
     roles = list(source.settings.traits)
     first, second = sorted((first, second), key=lambda side: roles.index(side.cells.pair[0]))
@@ -62,7 +62,7 @@ def kowalik_correlation(source: Source, first: Side, second: Side) -> Floats:
 CORRELATIONS = {"joint": joint_correlation, "kowalik": kowalik_correlation}
 
 
-def difference(first: Side, second: Side, correlation: Floats) -> dict[str, Floats]:
+def difference(first: Compared, second: Compared, correlation: Floats) -> dict[str, Floats]:
     """The variables of a comparison. The test of equality is made on the atanh scale."""
 
     def spread(one: Floats, other: Floats) -> Floats:

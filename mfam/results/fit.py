@@ -273,7 +273,7 @@ class Fit:
         tables = [self._table(first), second_fit._table(second)]
         groups = [tables] if other is None else [tables[:1], tables[1:]]
         blocks = [block for group in groups for block in bound(group, level, interval, options)]
-        sides = comparison.Side.of(first, blocks[0]), comparison.Side.of(second, blocks[1])
+        sides = comparison.Compared.of(first, blocks[0]), comparison.Compared.of(second, blocks[1])
         notes = [sentence for block in blocks for sentence in block.sentences]
         between = np.zeros(first.index.size)
         if other is None:

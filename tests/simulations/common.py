@@ -9,7 +9,7 @@ import pandas as pd
 
 import mfam
 from mfam import design
-from mfam.data.members import Members
+from mfam.families.members import Members
 
 #: Eliasziw's Table 7.1: the interclass correlation, and the intraclass one of both classes.
 ELIASZIW = [

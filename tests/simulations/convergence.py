@@ -22,7 +22,7 @@ def convergence():
             gain = gain_from_bfgs(fit, np.random.default_rng(seed))
             fits.append((fit.converged, fit.on_boundary, fit._solution.n_iterations, gain))
             if not fit.converged or gain > 1e-6:
-                print(f"Study {seed}: converged {fit.converged}, gain {gain:.2g}.")
+                print(f"ReducedStudy {seed}: converged {fit.converged}, gain {gain:.2g}.")
         converged, boundary, iterations, gains = np.transpose(fits)
         print("Refused:", dict(refusals))
         rows.append(

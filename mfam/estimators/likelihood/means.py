@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mfam._typing import Floats, Ints
-from mfam.data.rows import Rows
-from mfam.data.study import Study
 from mfam.inference.plugin import spans
+from mfam.reduction.rows import Rows
+from mfam.reduction.study import ReducedStudy
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class MeanModel:
 
     @classmethod
     def of(
-        cls, study: Study, rows: Rows, scale: Floats, ties: Sequence[tuple[int, int]]
+        cls, study: ReducedStudy, rows: Rows, scale: Floats, ties: Sequence[tuple[int, int]]
     ) -> "MeanModel":
         """The model in which the slots of each tie have one mean."""
         from scipy.linalg import block_diag
@@ -97,7 +97,7 @@ class MeanModel:
         return matrix
 
 
-def _reference(study: Study, rows: Rows) -> dict[str, float]:
+def _reference(study: ReducedStudy, rows: Rows) -> dict[str, float]:
     """Each covariate column's mean over the people of all the roles that have it."""
     found: dict[str, list[tuple[float, float]]] = {}
     for role in study.traits:

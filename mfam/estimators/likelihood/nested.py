@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import special
 
 from mfam._errors import InputError
-from mfam.estimators.likelihood.source import Likelihood
+from mfam.estimators.likelihood.estimator import Likelihood
 from mfam.results.likelihood_fit import LikelihoodFit
 from mfam.results.tables import announce
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from mfam._linalg import group_sums
 from mfam._typing import Floats, Ints
-from mfam.data.patterns import group_by_pattern
-from mfam.data.rows import Rows
 from mfam.estimators.likelihood.means import MeanModel
 from mfam.inference.information import Strata
 from mfam.inference.plugin import spans
+from mfam.reduction.patterns import group_by_pattern
+from mfam.reduction.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

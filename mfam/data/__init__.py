@@ -1,1 +1,0 @@
-"""Families, their constructors, and the statistics that they reduce to."""

@@ -1,0 +1,101 @@
+"""`maximum_likelihood`: from families to a fit, by Smith's method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mfam._errors import ConvergenceWarning, InferenceWarning, InputError, choose, warn
+from mfam.estimators.base import describe_adjustment, opening_notes
+from mfam.estimators.likelihood.constraints import Restrictions
+from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
+from mfam.families.container import Families
+from mfam.reduction.cases import Adjust
+from mfam.reduction.entry import open_study
+from mfam.results.likelihood_fit import LikelihoodFit
+from mfam.results.source import Settings
+
+Roles = Sequence[str] | Sequence[Sequence[str]]
+
+BOUNDARY = (
+    "The fit is on the boundary: the covariance between families is singular. Standard errors, "
+    "biases and Wald tests suppose that it is not, and are only a guide; prefer interval='profile'."
+)
+
+
+def maximum_likelihood(
+    families: Families,
+    *,
+    reml: bool = False,
+    adjust: Adjust = (),
+    equal_means: Roles = (),
+    equal_variances: Roles = (),
+    equal_between: Roles = (),
+    equal_within: Roles = (),
+    equal_correlations: Sequence[Roles] = (),
+    zero_correlations: Roles = (),
+    allow_negative: bool = False,
+    covariance: str = "normal",
+    missing: str = "drop",
+    progress: bool = True,
+) -> LikelihoodFit:
+    """Fit all roles and traits together by normal likelihood (Smith 1980, sections 8 and 9).
+
+    Two people in roles a and b of one family have covariance C_ab, and one person has
+    C_aa + A_a. Each `equal_` argument takes one group or a list of groups.
+
+    Args:
+        families: The data.
+        reml: Whether to maximise the restricted likelihood.
+        adjust: Fixed effects for all roles, or `{role: covariates}`. Each role has its own slopes.
+        equal_means: Roles that have one mean, such as `("mother", "daughter")`.
+        equal_variances: Roles whose traits have the same total variances.
+        equal_between: Roles with sibs that have the same C_aa.
+        equal_within: Roles with sibs that have the same A_a.
+        equal_correlations: Blocks or entries that are equal, such as
+            `[("son", "son"), ("daughter", "daughter")]`.
+        zero_correlations: A block or entry that is zero, or a list of them.
+        allow_negative: Smith's model, in which C need not be positive semidefinite. Its
+            likelihood can be unbounded, which is an error.
+        covariance: `"normal"` for the inverse expected information, or `"sandwich"`.
+        missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them.
+        progress: Whether a long fit shows its progress.
+
+    Examples:
+        >>> import mfam
+        >>> fit = mfam.maximum_likelihood(mfam.datasets.galton())
+        >>> round(fit.loglik, 4), fit.converged
+        (-2967.0874, True)
+    """
+    choose("covariance for a likelihood fit", covariance, ("normal", "sandwich"))
+    choose("rule for missing values in a likelihood fit", missing, ("drop", "raise"))
+    restrictions = Restrictions.read(
+        equal_means=equal_means,
+        equal_variances=equal_variances,
+        equal_between=equal_between,
+        equal_within=equal_within,
+        equal_correlations=equal_correlations,
+        zero_correlations=zero_correlations,
+    )
+    study = open_study(families, adjust, missing)
+    if covariance == "sandwich":
+        study.need_people("The sandwich")
+        if study.cluster is not None and study.cluster.max() < 2:
+            raise InputError("Sandwich errors need at least 3 clusters.")
+    name, details = "reml" if reml else "ml", describe_adjustment(study) | restrictions.describe()
+    if allow_negative:
+        details["allow_negative"] = "true"
+    notes = opening_notes(families, study, covariance)
+    settings = Settings(study.traits, name, name, covariance, len(study), True, missing, details)
+    source = Likelihood(
+        study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
+    )
+    if not source.optimum.converged:
+        notes.append(
+            f"The likelihood did not converge in {source.optimum.n_iterations} iterations, so "
+            "these are not its estimates. Try fewer traits or constraints."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    if source.on_boundary:
+        notes.append(BOUNDARY)
+        warn(BOUNDARY, InferenceWarning)
+    source.settings = replace(settings, notes=notes)
+    return LikelihoodFit(source, source.solution)

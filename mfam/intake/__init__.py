@@ -1,0 +1,1 @@
+"""The constructors: from tables of any shape to `Families`."""

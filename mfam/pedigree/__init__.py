@@ -1,0 +1,1 @@
+"""Who is whose child, and the sibships and relationships that follow."""

@@ -1,0 +1,1 @@
+"""From `Families` to what estimators see: complete cases, covariates, rows and patterns."""

@@ -1,0 +1,140 @@
+"""Statistics by size pattern, which are all that size-based schemes and the likelihood need."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mfam._linalg import CACHE, chunks, indicator
+from mfam._typing import Floats, Ints
+from mfam.reduction.cases import CompleteCases
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Some families that share a size pattern.
+
+    Attributes:
+        count: How many there are.
+        mean: The mean of their stacked role means, with zeros for absent roles.
+        scatter: The centred scatter of those stacked means.
+        within: The summed scatter within families, in a diagonal block for each role.
+    """
+
+    count: int
+    mean: Floats
+    scatter: Floats
+    within: Floats
+
+    def matches(self, other: "Summary") -> bool:
+        """Whether another is the same but for rounding."""
+        spread = np.sqrt(np.diag(self.scatter + self.within)) + 1e-5 * np.abs(self.mean)
+        gaps = np.abs([self.scatter - other.scatter, self.within - other.within])
+        return bool(
+            self.count == other.count
+            and (np.abs(self.mean - other.mean) <= 1e-9 * spread).all()
+            and (gaps <= 1e-9 * np.outer(spread, spread)).all()
+        )
+
+    def take(self, columns: Ints) -> "Summary":
+        """The same for some columns."""
+        square = np.ix_(columns, columns)
+        return Summary(self.count, self.mean[columns], self.scatter[square], self.within[square])
+
+    def __add__(self, other: "Summary") -> "Summary":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = np.outer(gap, gap) * (self.count * other.count / count)
+        return Summary(
+            count,
+            self.mean + gap * (other.count / count),
+            self.scatter + other.scatter + between,
+            self.within + other.within,
+        )
+
+
+Patterns: TypeAlias = dict[tuple[int, ...], Summary]
+
+
+def merge(parts: Iterable[Patterns]) -> Patterns:
+    """The statistics of several sets of whole families taken together."""
+    merged: Patterns = {}
+    for part in parts:
+        for sizes, summary in part.items():
+            merged[sizes] = merged[sizes] + summary if sizes in merged else summary
+    return merged
+
+
+def group_by_pattern(sizes: Sequence[Ints]) -> dict[tuple[int, ...], Ints]:
+    """The families with each pattern of sizes, given each role's sizes.
+
+    Patterns are in rising order, so rows by family and rows by pattern give the same strata.
+    """
+    code = sizes[0]
+    for size in sizes[1:]:
+        code = pd.factorize(code * (size.max() + 1) + size)[0]
+    groups = {tuple(int(size[group[0]]) for size in sizes): group for group in group_by_code(code)}
+    return {pattern: groups[pattern] for pattern in sorted(groups)}
+
+
+def group_by_code(code: Ints) -> list[Ints]:
+    """The positions of each code that occurs, from the lowest code up."""
+    counts = np.bincount(code)
+    # A stable sort of small integers is a radix sort, and so takes linear time.
+    order = np.argsort(code.astype(np.min_scalar_type(len(counts))), kind="stable")
+    return np.split(order, np.cumsum(counts[counts > 0]))[:-1]
+
+
+def summarise(
+    people: Mapping[str, CompleteCases], groups: Mapping[tuple[int, ...], Ints]
+) -> Patterns:
+    """Reduce people to the statistics of each size pattern."""
+    tables = [_ByFamily(role) for role in people.values()]
+    width = sum(table.width for table in tables)
+    return merge(
+        {sizes: _summary(tables, sizes, families[run])}
+        for sizes, families in groups.items()
+        if any(sizes)
+        for run in chunks(len(families), width * max(sizes), max(CACHE, 4 * width**2 * max(sizes)))
+    )
+
+
+class _ByFamily:
+    """One role's values, ready to be fetched family by family."""
+
+    def __init__(self, people: CompleteCases) -> None:
+        self.values = people.stacked
+        self.width = self.values.shape[1]
+        self.first = np.cumsum(people.sizes) - people.sizes
+        self.order: Ints | None = None
+        if (people.family[1:] < people.family[:-1]).any():
+            # Turning a sparse matrix round is a counting sort, and so takes linear time.
+            self.order = indicator(people.family, len(people.sizes)).tocsr().indices
+
+    def fetch(self, families: Ints, size: int) -> Floats:
+        """A new array on (column, member, family), for families of one size."""
+        people = self.first[families] + np.arange(size)[:, None]
+        if self.order is not None:
+            people = self.order[people]
+        if self.values.flags.f_contiguous:
+            return self.values.T.take(people, axis=1)
+        return np.ascontiguousarray(self.values.take(people, axis=0).transpose(2, 0, 1))
+
+
+def _summary(tables: Sequence[_ByFamily], sizes: tuple[int, ...], families: Ints) -> Summary:
+    width = sum(table.width for table in tables)
+    means, within = np.zeros((width, len(families))), np.zeros((width, width))
+    start = 0
+    for table, size in zip(tables, sizes, strict=True):
+        own = slice(start, start := start + table.width)
+        if size:
+            values = table.fetch(families, size)
+            values.mean(axis=1, out=means[own])
+        if size > 1:
+            values -= means[own, None]
+            deviations = values.reshape(table.width, -1)
+            within[own, own] = deviations @ deviations.T
+    mean = means.mean(axis=1)
+    means -= mean[:, None]
+    return Summary(len(families), mean, means @ means.T, within)

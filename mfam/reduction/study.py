@@ -1,0 +1,183 @@
+"""Families made ready for one analysis, and reduced no more often than they must be."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, Report
+from mfam._typing import Bools, Floats, Ints
+from mfam.families.container import Families
+from mfam.families.members import Members
+from mfam.reduction.cases import Adjust, CompleteCases, complete_cases, covariates_by_role, prepare
+from mfam.reduction.covariates import Design
+from mfam.reduction.patterns import Patterns, group_by_pattern, summarise
+from mfam.reduction.rows import Rows, family_rows, pattern_rows, with_family_slopes
+
+#: Larger values overflow when they are squared and summed.
+_LARGEST = 1e140
+
+
+@dataclass(eq=False)
+class ReducedStudy:
+    """The people who enter an analysis. Families keep their places, even if emptied.
+
+    Attributes:
+        cluster: A code for each family, if some are related.
+        known_sizes: The sizes of the roles that need no counting again.
+    """
+
+    ids: "pd.Index[Any]"
+    members: Mapping[str, Members]
+    covariates: Mapping[str, Sequence[str]]
+    cluster: Ints | None = None
+    report: Report = field(default_factory=Report)
+    known_sizes: Mapping[str, Ints] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @classmethod
+    def of(cls, families: Families, adjust: Adjust, missing: str) -> "ReducedStudy":
+        """Settle covariates and missing values."""
+        report = Report()
+        covariates = covariates_by_role(families, adjust, report)
+        key = (tuple(covariates.items()), missing, tuple(report.notes))
+        if key not in families._cache:
+            families._cache.clear()
+            members = {
+                role: complete_cases(role, families._role(role), names, missing, report)
+                for role, names in covariates.items()
+            }
+            whole = [role for role, group in members.items() if group is families._role(role)]
+            sizes = {role: families._sizes[role] for role in whole}
+            families._cache[key] = cls(
+                families._ids, members, covariates, families._cluster, report, sizes
+            )
+        study: ReducedStudy = families._cache[key]
+        return study
+
+    @property
+    def traits(self) -> dict[str, tuple[str, ...]]:
+        """Each role's traits."""
+        return {role: group.traits for role, group in self.members.items()}
+
+    @property
+    def n_people(self) -> int:
+        """The most people in one role."""
+        return max(map(len, self.members.values()))
+
+    @cached_property
+    def people(self) -> dict[str, CompleteCases]:
+        """Each role's values and coded covariates."""
+        people = {}
+        for role, group in self.members.items():
+            sizes = self.known_sizes.get(role)
+            if sizes is None:
+                sizes = np.bincount(group.family, minlength=len(self))
+            people[role] = prepare(group, self.covariates[role], sizes)
+        return people
+
+    def need_people(self, purpose: str) -> None:
+        """Refuse a purpose that needs single people, if only their statistics are at hand."""
+
+    def design(self, role: str) -> Design:
+        """How a role's covariates were coded."""
+        return self.people[role].design
+
+    def removed(self, role: str) -> Floats:
+        """The slopes that were taken out of a role's traits beforehand."""
+        return self.people[role].removed
+
+    @cached_property
+    def size_table(self) -> tuple[dict[str, Floats], Floats]:
+        """Each role's size in each pattern, and how many families have the pattern."""
+        sizes = np.array(list(self._groups), dtype=float).T
+        count = np.array([len(families) for families in self._groups.values()], dtype=float)
+        return dict(zip(self.traits, sizes, strict=True)), count
+
+    @cached_property
+    def by_family(self) -> Rows:
+        """A row for each family."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._finite(family_rows(self.people))
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """The statistics of each size pattern."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return summarise(self.people, self._groups)
+
+    @cached_property
+    def by_pattern(self) -> Rows:
+        """A few rows for each size pattern."""
+        widths = {role: (len(self.design(role).names), len(t)) for role, t in self.traits.items()}
+        if not all(np.isfinite(s.scatter + s.within).all() for s in self.patterns.values()):
+            raise _too_large()
+        return self._finite(pattern_rows(self.patterns, widths))
+
+    @cached_property
+    def family_slopes(self) -> tuple[Rows, dict[str, Floats]]:
+        """A row for each family after its own regression, and the slopes of those."""
+        fitted = {role: with_family_slopes(rows) for role, rows in self.by_family.roles.items()}
+        rows = replace(self.by_family, roles={role: pair[0] for role, pair in fitted.items()})
+        return rows, {role: pair[1] for role, pair in fitted.items()}
+
+    def shortest(self, cross_traits: bool = True) -> Rows:
+        """Rows by pattern where they save work, and rows by family where they do not.
+
+        Patterns cost the square of the number of traits, which only cross traits are worth.
+        """
+        width = sum(len(self.design(role).names) + len(t) for role, t in self.traits.items())
+        worthwhile = len(self) > 1000 and (cross_traits or width <= 32)
+        if worthwhile and 2 * len(self._groups) * (width + 1) < len(self):
+            return self.by_pattern
+        return self.by_family
+
+    def is_constant(self, role: str, rows: Rows, variances: Floats) -> Bools:
+        """Which of a role's variances are no more than the rounding of its values."""
+        own = rows[role]
+        magnitude = np.abs(own.centre) + np.abs(self.removed(role)).sum(axis=0)
+        spread = np.einsum("ft,ft->t", own.means, own.means) / rows.count.sum()
+        return np.asarray((variances <= 1e-13 * spread) | (variances <= (1e-14 * magnitude) ** 2))
+
+    def restricted(self, traits: Mapping[str, Sequence[str]]) -> "ReducedStudy":
+        """Some roles and traits, on the people who have all of those."""
+        members = {
+            role: complete_cases(role, self.members[role].with_traits(names), (), "drop", Report())
+            for role, names in traits.items()
+        }
+        return ReducedStudy(self.ids, members, self.covariates, self.cluster)
+
+    def same_people(self, other: "ReducedStudy") -> bool:
+        """Whether another study has the same values, as far as a likelihood could tell."""
+        if list(self.traits.items()) != list(other.traits.items()):
+            return False
+        own, theirs = self._unadjusted(), other._unadjusted()
+        return own.keys() == theirs.keys() and all(own[k].matches(theirs[k]) for k in own)
+
+    def _unadjusted(self) -> Patterns:
+        if not any(self.covariates.values()):
+            return self.patterns
+        return ReducedStudy(self.ids, self.members, dict.fromkeys(self.members, ())).patterns
+
+    @cached_property
+    def _groups(self) -> dict[tuple[int, ...], Ints]:
+        return group_by_pattern([people.sizes for people in self.people.values()])
+
+    @staticmethod
+    def _finite(rows: Rows) -> Rows:
+        for role in rows.roles.values():
+            for values in (role.means, role.within.values):
+                if values.size and not max(values.max(), -values.min()) < _LARGEST:
+                    raise _too_large()
+        return rows
+
+
+def _too_large() -> InputError:
+    return InputError(
+        f"Some trait has values beyond {_LARGEST:g}, too large to square. Rescale it."
+    )
