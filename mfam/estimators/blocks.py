@@ -120,7 +120,9 @@ class Blocks:
         ratio = self.ratio(entries)
         count = self.rows.count * ratio.used
         df = count.sum() - 2 - ratio.n_covariates
-        values = count.sum(), count @ ratio.cross.a.size, count @ ratio.cross.b.size, df
+        a, b = ratio.cross.a.size, ratio.cross.b.size
+        n_pairs = count @ (a * (a - 1) / 2 if entries.intraclass else a * b)
+        values = count.sum(), count @ a, count @ b, df, n_pairs
         return Counts(*(np.full(len(entries), value) for value in values))
 
     def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:

@@ -97,7 +97,7 @@ class Pairwise(Estimator):
         return self._gather(entries, 1, lambda fit, own, _: fit.estimate(own)).ravel()
 
     def counts(self, entries: Entries) -> Counts:
-        return Counts(*np.nan_to_num(self._gather(entries, 4, lambda fit, own, _: fit.counts(own))))
+        return Counts(*np.nan_to_num(self._gather(entries, 5, lambda fit, own, _: fit.counts(own))))
 
     def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
         cross, first, second = self._gather(entries, 3, lambda fit, own, _: fit.components(own))

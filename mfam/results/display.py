@@ -30,14 +30,18 @@ class Page:
             n_blocks = len(shown[["role_a", "role_b"]].drop_duplicates())
             shown = shown.groupby(["role_a", "role_b"]).head(max(most // n_blocks, 1))
             notes = [f"{len(shown)} of {len(summary):,} correlations; summary() has all.", *notes]
+        blocks = {"roles": shown["role_a"] + "-" + shown["role_b"]}
+        counts = {"families": shown["n_families"]}
+        if "relationship" in shown:
+            blocks, counts = {"relationship": shown["relationship"]}, {"pairs": shown["n_pairs"]}
         table = pd.DataFrame(
             {
-                "roles": shown["role_a"] + "-" + shown["role_b"],
+                **blocks,
                 "trait_a": shown["trait_a"],
                 "trait_b": shown["trait_b"],
                 **{name: shown[name].map(_decimal) for name in _NUMBERS},
                 "p_value": shown["p_value"].map(_probability),
-                "families": shown["n_families"].map("{:,}".format),
+                **{name: count.map("{:,}".format) for name, count in counts.items()},
             }
         )
         return cls(heading, table, notes)

@@ -1,7 +1,6 @@
 """`Fit`: every block of correlations that a study can estimate."""
 
 from collections.abc import Sequence
-from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -9,52 +8,32 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mfam._errors import DataWarning, InputError, choose, counted, listing, warn
+from mfam._errors import InputError, choose, counted
 from mfam._typing import Pair, Seed
 from mfam.inference import intervals
-from mfam.inference.entries import Entries
 from mfam.results import comparison, labelled
+from mfam.results.catalogue import Catalogue
 from mfam.results.display import Page
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.source import Resampling, Source
+from mfam.results.source import Resampling
 from mfam.results.summary import COUNTS, LABELS, summarise
-from mfam.results.tables import Bounded, Table, announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, Bounded, announce, bound
 from mfam.results.views import View, Which
 
 
-class Fit:
+class Fit(Catalogue):
     """Correlations between relatives, from `estimate` or `maximum_likelihood`.
 
     Two roles name a block: different roles an interclass block, and one role twice an intraclass
     block. `trait_a` belongs to the role that is named first. Where a method takes a `pair`, it
-    also takes one entry, as `(role_a, role_b, trait_a, trait_b)`. Roles may be left out where only
-    one block fits the call.
+    also takes the block's printed name, such as `"mother-child"` or `"half_sib"`; or one entry, as
+    `(role_a, role_b, trait_a, trait_b)` or `(name, trait_a, trait_b)`. Roles may be left out where
+    only one block fits the call.
 
     Whatever casts doubt on a number is raised as an `InferenceWarning`, and kept in the result's
     `notes` attribute.
     """
-
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._settings = settings = source.settings
-        self._tables: dict[Pair, Table] = {}
-        self._obstacles: dict[Pair, str] = {}
-        roles = list(settings.traits)
-        for pair in [*combinations(roles, 2), *zip(roles, roles, strict=True)]:
-            entries = Entries.distinct(pair, settings.traits, settings.cross_traits)
-            reason = f"Roles {pair[0]!r} and {pair[1]!r} share no trait, and cross_traits=False."
-            if obstacle := source.obstacle(pair) if len(entries) else reason:
-                self._obstacles[pair] = obstacle
-            else:
-                self._tables[pair] = Table(source, entries)
-        # That mothers have no sibs is no news. That a block with data has failed is.
-        failed = [reason for pair, reason in self._obstacles.items() if source.has_pairs(pair)]
-        if not self._tables:
-            raise InputError(" ".join(failed or self._obstacles.values()))
-        for reason in failed:
-            warn(reason, DataWarning)
-        self._notes = (*settings.notes, *failed)
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
@@ -66,13 +45,34 @@ class Fit:
         """Who was left out, which blocks failed, and which assumptions are in doubt."""
         return self._notes
 
+    def block(
+        self,
+        pair: Which | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Any block or entry, by its roles or its name. The rest is as in `interclass`.
+
+        Examples:
+            >>> import mfam
+            >>> fit = mfam.estimate(mfam.datasets.galton())
+            >>> round(fit.block("father-son").estimate.item(), 2)
+            0.43
+        """
+        view = self._view(self._complete() if pair is None else pair)
+        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+
     def interclass(
         self,
         role_a: str | None = None,
         role_b: str | None = None,
         *,
         level: float = 0.95,
-        interval: str = "atanh_t",
+        interval: str = DEFAULT_INTERVAL,
         n_resamples: int = 2000,
         rng: Seed = None,
         progress: bool = True,
@@ -92,7 +92,8 @@ class Fit:
         Returns:
             `estimate`, `se`, `bias`, `lower`, `upper` and `p_value` (two-sided, of zero) on
             (trait_a, trait_b), or on `trait` without cross traits. With `missing="pairwise"`,
-            each entry's `n_families`, `n_a` and `n_b` too.
+            each entry's `n_families`, `n_a`, `n_b` and `n_pairs` too; otherwise they are
+            attributes.
         """
         if role_a is not None and role_a == role_b:
             raise InputError(f"Both roles are {role_a!r}. Use fit.intraclass({role_a!r}).")
@@ -104,7 +105,7 @@ class Fit:
         role: str | None = None,
         *,
         level: float = 0.95,
-        interval: str = "atanh_t",
+        interval: str = DEFAULT_INTERVAL,
         n_resamples: int = 2000,
         rng: Seed = None,
         progress: bool = True,
@@ -164,7 +165,7 @@ class Fit:
         self,
         *,
         level: float = 0.95,
-        interval: str = "atanh_t",
+        interval: str = DEFAULT_INTERVAL,
         p_adjust: str | None = None,
         n_resamples: int = 2000,
         rng: Seed = None,
@@ -186,7 +187,12 @@ class Fit:
         return frame
 
     def to_xarray(
-        self, *, level: float = 0.95, interval: str = "atanh_t", cov: bool = False, rng: Seed = None
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        cov: bool = False,
+        rng: Seed = None,
     ) -> xr.Dataset:
         """The whole fit on a `parameter` dimension: `summary()` and each entry's components.
 
@@ -196,11 +202,12 @@ class Fit:
         frame = self.summary(level=level, interval=interval, rng=rng)
         parts = [self._source.components(table.entries) for table in self._tables.values()]
         frame[["cross", "total_a", "total_b"]] = np.hstack(parts).T
+        frame["n_pairs"] = frame["n_pairs"].astype(float)  # Too many for netCDF's integers.
         dataset = xr.Dataset(
             {name: ("parameter", np.array(column.tolist())) for name, column in frame.items()},
             {"parameter": frame.index.tolist()},
             frame.attrs,
-        ).set_coords(LABELS)
+        ).set_coords([name for name in ("relationship", *LABELS) if name in frame])
         if notes := " ".join([*self._notes, dataset.attrs.get("notes", "")]).strip():
             dataset.attrs["notes"] = notes
         return dataset.assign(cov=self.cov()) if cov else dataset
@@ -240,7 +247,7 @@ class Fit:
         *,
         other: "Fit | None" = None,
         level: float = 0.95,
-        interval: str = "atanh_t",
+        interval: str = DEFAULT_INTERVAL,
         correlation: str = "joint",
         n_resamples: int = 2000,
         rng: Seed = None,
@@ -331,11 +338,15 @@ class Fit:
             )
         return parameters.test(stated[0][1](stated[0][0])).assign_attrs(self._attrs())
 
-    def to_text(self, *, level: float = 0.95, interval: str = "atanh_t", rng: Seed = None) -> str:
+    def to_text(
+        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+    ) -> str:
         """Every correlation, rounded, as a table of plain text."""
         return self._page(level, interval, rng).text()
 
-    def to_html(self, *, level: float = 0.95, interval: str = "atanh_t", rng: Seed = None) -> str:
+    def to_html(
+        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+    ) -> str:
         """The same as a fragment of HTML."""
         return self._page(level, interval, rng).html()
 
@@ -348,7 +359,7 @@ class Fit:
     def _page(
         self,
         level: float = 0.95,
-        interval: str = "atanh_t",
+        interval: str = DEFAULT_INTERVAL,
         rng: Seed = None,
         most: int | None = None,
     ) -> Page:
@@ -370,6 +381,8 @@ class Fit:
         return Page.of(heading, summarise(blocks), notes, most)
 
     def _method(self) -> str:
+        if self._settings.blocks:
+            return f"weights: {self._settings.interclass}"
         kinds = {"intraclass" if a == b else "interclass": None for a, b in self._tables}
         return "; ".join(f"{kind}: {getattr(self._settings, kind)}" for kind in kinds)
 
@@ -377,39 +390,6 @@ class Fit:
     def _parameters(self) -> Parameters:
         blocks = {pair: table.entries for pair, table in self._tables.items()}
         return Parameters(self._source, blocks, self._view)
-
-    def _complete(
-        self, role_a: str | None = None, role_b: str | None = None, intraclass: bool | None = None
-    ) -> Pair:
-        """The one block that has the roles given, and is of the kind given."""
-        if role_a is not None and role_b is not None:
-            return role_a, role_b
-        traits = self._settings.traits
-        named = {choose("role", role, traits) for role in (role_a, role_b) if role is not None}
-        candidates = [
-            (a, b)
-            for a, b in combinations_with_replacement(traits, 2)
-            if named <= {a, b} and intraclass in (None, a == b)
-        ]
-        found = [pair for pair in candidates if pair in self._tables]
-        if len(found) > 1:
-            raise InputError(f"Name the roles: the fit has {listing('-'.join(p) for p in found)}.")
-        if not found:
-            reasons = " ".join(self._obstacles[pair] for pair in candidates)
-            raise InputError(
-                reasons or f"An interclass block needs two roles, not {listing(traits)} alone."
-            )
-        a, b = found[0]
-        return (a, b) if role_a in (None, a) and role_b in (None, b) else (b, a)
-
-    def _view(self, which: Which) -> View:
-        view = View.of(which, self._settings.traits, self._settings.cross_traits)
-        if view.entries.pair in self._obstacles:
-            raise InputError(self._obstacles[view.entries.pair])
-        return view
-
-    def _table(self, view: View) -> Table:
-        return self._tables[view.entries.pair] if view.whole else Table(self._source, view.entries)
 
     def _all(self, level: float, interval: str, options: Resampling) -> list[Bounded]:
         return bound(list(self._tables.values()), level, interval, options)
@@ -421,33 +401,7 @@ class Fit:
             counts = [getattr(block.table.counts, name).astype(int) for name in COUNTS]
             ordered = [counts[0], *counts[1:][:: -1 if view.flipped else 1]]
             columns |= dict(zip(COUNTS, ordered, strict=True))
+            columns["n_pairs"] = block.table.counts.n_pairs.round().astype(int)
         attrs = self._block_attrs(view) | {"level": level, "interval": interval}
         cells = {name: values[view.index] for name, values in columns.items()}
         return view.dataset(cells, attrs | announce(block.sentences))
-
-    def _attrs(self) -> dict[str, Any]:
-        settings = self._settings
-        return {
-            "interclass": settings.interclass,
-            "intraclass": settings.intraclass,
-            "covariance": settings.covariance,
-            "missing": settings.missing,
-            "n_families": settings.n_families,
-            **settings.details,
-        }
-
-    def _block_attrs(self, view: View) -> dict[str, Any]:
-        attrs, counts = self._attrs(), self._table(view).counts
-        schemes = attrs.pop("interclass"), attrs.pop("intraclass")
-        people = [round(float(n.max())) for n in (counts.n_a, counts.n_b)][
-            :: -1 if view.flipped else 1
-        ]
-        return {
-            "role_a": view.pair[0],
-            "role_b": view.pair[1],
-            "scheme": schemes[view.entries.intraclass],
-            **attrs,
-            "n_families": round(float(counts.n_families.max())),
-            "n_a": people[0],
-            "n_b": people[1],
-        }

@@ -93,7 +93,7 @@ class Parameters:
 
     def equal(self, which: Sequence[Which]) -> Hypothesis:
         """Several blocks, or several entries, are equal."""
-        views = [self.view(one) for one in which]
+        views = [] if isinstance(which, str) else [self.view(one) for one in which]
         if len(views) < 2:
             raise InputError("equal= takes a list of two or more blocks or entries.")
         numbers = np.array([self.numbers(view.aligned(views[0])) for view in views])
@@ -132,10 +132,10 @@ class Parameters:
     def _row(self, coefficients: Mapping[Any, float], names: list[str]) -> Floats:
         row, place = np.zeros(len(names)), {name: number for number, name in enumerate(names)}
         for key, coefficient in coefficients.items():
-            if isinstance(key, tuple):
-                row[self.numbers(self.view(key))] += coefficient
-            elif key in place:
+            if key in place:
                 row[place[key]] += coefficient
+            elif isinstance(key, tuple) or "~" not in str(key):
+                row[self.numbers(self.view(key))] += coefficient
             else:
                 raise unknown("correlation", key, names)
         return row

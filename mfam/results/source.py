@@ -17,6 +17,7 @@ class Counts(NamedTuple):
     n_a: Floats
     n_b: Floats
     df: Floats
+    n_pairs: Floats
 
 
 class Errors(NamedTuple):
@@ -45,7 +46,12 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """What was estimated, and how."""
+    """What was estimated, and how.
+
+    Attributes:
+        blocks: Each block's name and its two ends, which are keys of `traits` in their order there.
+            By default every two roles make a block, which is named after them.
+    """
 
     traits: Mapping[str, tuple[str, ...]]
     interclass: str
@@ -56,6 +62,11 @@ class Settings:
     missing: str = "drop"
     details: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    blocks: Mapping[str, Pair] = field(default_factory=dict)
+
+    def name(self, pair: Pair) -> str:
+        """What a block is called in print."""
+        return next((name for name, own in self.blocks.items() if own == pair), "-".join(pair))
 
 
 class Source(ABC):

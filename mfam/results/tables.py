@@ -13,6 +13,7 @@ from mfam.inference.entries import Entries
 from mfam.results.source import Counts, Errors, Resampling, Source
 from mfam.results.views import parameter_names
 
+DEFAULT_INTERVAL = "atanh_t"
 INTERVALS = (*intervals.GENERAL, *classical.METHODS, "bootstrap", "profile")
 EXTREME = "the estimate is at or beyond +/-1, where there is no atanh, so 'wald' stands in"
 OUTSIDE = "the interval does not contain the estimate"
@@ -62,7 +63,8 @@ class Table:
             if concerned.any():
                 names = parameter_names(self.entries[concerned], self.source.settings.traits)
                 everything = len(names) > 1 and concerned.all()
-                where = "-".join(self.entries.pair) if everything else listing(names, 3)
+                block = self.source.settings.name(self.entries.pair)
+                where = block if everything else listing(names, 3)
                 found.append(f"For {where}: {remark}.")
         return found
 

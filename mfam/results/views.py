@@ -12,7 +12,7 @@ from mfam._errors import InputError, choose, listing
 from mfam._typing import Floats, Ints, Pair
 from mfam.inference.entries import Entries
 
-#: A pair of roles for a block, or two roles and their two traits for one entry of it.
+#: A block, by two roles or by its printed name; or one entry of it, with two traits after that.
 Which: TypeAlias = Sequence[str]
 Traits: TypeAlias = Mapping[str, Sequence[str]]
 
@@ -27,23 +27,28 @@ class View:
         index: The place in `entries` of each cell.
         labels: The traits along each of the cells' dimensions.
         whole: Whether `entries` are all those of their block.
+        title: The block's printed name.
     """
 
     pair: Pair
     entries: Entries
     index: Ints
     labels: Mapping[str, Sequence[str]]
-    whole: bool = True
+    whole: bool
+    title: str
 
     @classmethod
-    def of(cls, which: Which, traits: Traits, cross_traits: bool = True) -> "View":
-        """Check the names, and find the entries."""
-        if isinstance(which, str) or not isinstance(which, Sequence) or len(which) not in (2, 4):
-            raise InputError(
-                "Name a block by two roles, such as ('mother', 'child'), or an entry by two roles "
-                f"and their two traits; not by {which!r}."
-            )
+    def of(
+        cls,
+        which: Which,
+        traits: Traits,
+        cross_traits: bool = True,
+        blocks: Mapping[str, Pair] | None = None,
+    ) -> "View":
+        """Check the names, and find the entries. `blocks` are those with names of their own."""
+        which = _spelled_out(which, traits, blocks or {})
         a, b = (choose("role", role, traits) for role in which[:2])
+        title = next((name for name, own in (blocks or {}).items() if own == (a, b)), f"{a}-{b}")
         roles = list(traits)
         step = 1 if roles.index(a) <= roles.index(b) else -1
         ordered = (a, b) if step == 1 else (b, a)
@@ -56,13 +61,23 @@ class View:
             ]
             i, j = sorted(cell) if a == b else cell[::step]
             return cls(
-                (a, b), Entries(ordered, np.array([i]), np.array([j])), np.array(0), {}, False
+                (a, b),
+                Entries(ordered, np.array([i]), np.array([j])),
+                np.array(0),
+                {},
+                False,
+                title,
             )
         entries = Entries.distinct(ordered, traits, cross_traits)
         places = np.arange(len(entries))
         if not cross_traits:
             return cls(
-                (a, b), entries, places, {"trait": [traits[ordered[0]][i] for i in entries.i]}
+                (a, b),
+                entries,
+                places,
+                {"trait": [traits[ordered[0]][i] for i in entries.i]},
+                True,
+                title,
             )
         index = np.empty((len(traits[ordered[0]]), len(traits[ordered[1]])), dtype=np.intp)
         index[entries.i, entries.j] = places
@@ -73,6 +88,8 @@ class View:
             entries,
             index.T if step < 0 else index,
             {"trait_a": traits[a], "trait_b": traits[b]},
+            True,
+            title,
         )
 
     @property
@@ -87,7 +104,7 @@ class View:
 
     def name(self, traits: Traits) -> str:
         """The block or entry, for a sentence."""
-        return "-".join(self.pair) if self.whole else parameter_names(self.entries, traits)[0]
+        return self.title if self.whole else parameter_names(self.entries, traits)[0]
 
     def aligned(self, other: "View") -> "View":
         """The same cells in the order of another view, which must have the same traits."""
@@ -137,6 +154,24 @@ class View:
         dims, shape = tuple(coords), tuple(map(len, coords.values()))
         data = {name: (dims, values.reshape(shape)) for name, values in variables.items()}
         return xr.Dataset(data, coords, dict(attrs))
+
+
+def _spelled_out(which: Which, traits: Traits, blocks: Mapping[str, Pair]) -> Sequence[str]:
+    """Two roles, and any two traits, in place of a block's printed name."""
+    parts = [which] if isinstance(which, str) else which
+    if not isinstance(parts, Sequence) or not 1 <= len(parts) <= 4:
+        raise InputError(
+            "Name a block by two roles, such as ('mother', 'child') or 'mother-child', or an entry "
+            f"by two roles and their two traits; not by {which!r}."
+        )
+    if len(parts) % 2 == 0:
+        return parts
+    named = list(blocks.items()) or [(f"{a}-{b}", (a, b)) for a in traits for b in traits]
+    choose("block", parts[0], dict(named))
+    found = [pair for name, pair in named if name == parts[0]]
+    if len(found) > 1:
+        raise InputError(f"{parts[0]!r} could be {found[0]} or {found[1]}. Name the two roles.")
+    return (*found[0], *parts[1:])
 
 
 def parameter_names(entries: Entries, traits: Traits) -> list[str]:

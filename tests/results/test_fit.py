@@ -151,7 +151,8 @@ def test_without_cross_traits_memory_is_linear_in_the_traits():
         (lambda: FIT.intraclass(), "Name the roles"),
         (lambda: FIT.interclass("son", "son"), r"Use fit.intraclass\('son'\)"),
         (lambda: FIT.intraclass("son", level=95), "between 0 and 1"),
-        (lambda: FIT.cov("son"), "Name a block by two roles"),
+        (lambda: FIT.cov("son"), "Did you mean 'son-son'"),
+        (lambda: FIT.cov(3), "Name a block by two roles"),
     ],
 )
 def test_refusals(call, message):
@@ -194,3 +195,23 @@ def test_tiny_studies_give_numbers_or_a_refusal(covariance):
         assert np.isfinite(summary.select_dtypes("number")).all(axis=None), seed
         assert (summary[["lower", "upper"]].abs() <= 1).all(axis=None)
     assert n_fitted > 25
+
+
+def test_a_block_goes_by_its_printed_name_wherever_a_pair_is_taken():
+    fit = mfam.estimate(mfam.datasets.galton())
+    xr.testing.assert_identical(fit.block("son-father"), fit.interclass("son", "father"))
+    xr.testing.assert_identical(fit.block(("son", "son")), fit.intraclass("son"))
+    xr.testing.assert_identical(
+        fit.compare("son-son", "father-son"), fit.compare(("son", "son"), ("father", "son"))
+    )
+    assert fit.block(("son-son", "height", "height")).estimate == fit.block("son-son").estimate
+    with pytest.raises(mfam.InputError, match="Did you mean 'father-son'"):
+        fit.block("fathr-son")
+
+
+def test_results_count_the_pairs_behind_an_entry():
+    families = mfam.datasets.galton()
+    sons, daughters = (families.sizes.sel(role=role).values for role in ("son", "daughter"))
+    fit = mfam.estimate(families)
+    assert fit.block("son-daughter").n_pairs == sons @ daughters
+    assert fit.summary().n_pairs["son[height]~son[height]"] == sons @ (sons - 1) / 2
