@@ -56,6 +56,8 @@ def _fit(families: Families, args: Namespace) -> Fit:
     shared["adjust"] = inputs.adjustment(args, families)
     given = {name: value for name in _MOMENTS_ONLY if (value := getattr(args, name)) is not None}
     if args.method == "moments":
+        if args.missing == "use":
+            raise InputError("--missing use needs --method ml or reml. Or give --missing pairwise.")
         return estimate(families, **shared, **given)
     if given:
         name = arguments.flag(next(iter(given))).replace("--cross", "--no-cross")

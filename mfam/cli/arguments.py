@@ -102,7 +102,7 @@ def _add_analysis(command: ArgumentParser) -> None:
     add("--covariance", choices=COVARIANCES, default="normal")
     add("--adjust", **_several("COLUMN"), default=[], help="covariates; ROLE:COLUMN for one role")
     add("--slopes", choices=("pooled", "family"), help="within families (default: pooled)")
-    add("--missing", choices=("drop", "raise", "pairwise"), default="drop")
+    add("--missing", choices=("drop", "raise", "pairwise", "use"), default="drop")
     add("--truncate", action="store_const", const=True, help="no negative plug-in correlations")
     add(
         "--no-cross-traits",

@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import DataWarning, InputError, choose, counted, listing, unknown, warn
-from mfam._typing import Ints
+from mfam._errors import DataWarning, InputError, Report, choose, counted, listing, unknown, warn
+from mfam._typing import Bools, Ints
+from mfam.families.levels import levels_of, new_roles, shared_code
+from mfam.families.lineage import Lineage
 from mfam.families.members import Members, concatenate, has_value
+from mfam.families.transforms import Transform, transformed
+from mfam.io import limits
+from mfam.io.cells import clean
+
+_EMPTIED = "in which nobody is measured."
 
 
 class Families:
@@ -28,17 +35,16 @@ class Families:
         *,
         cluster: Ints | None = None,
         notes: Iterable[str] = (),
-        overlap: int = 0,
+        lineage: Lineage | None = None,
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
-        # overlap: how many measured people stand in more than one family.
         notes = list(notes)
         members = _measured(members, notes)
         sizes = np.stack([np.bincount(m.family, minlength=len(ids)) for m in members.values()])
         occupied = np.asarray(sizes.any(axis=0))
         if not occupied.all():
             lost = counted(int((~occupied).sum()), "family", "families")
-            notes.append(f"Left out {lost} in which nobody is measured.")
+            notes.append(f"Left out {lost} {_EMPTIED}")
             position = np.cumsum(occupied) - 1
             members = {role: replace(m, family=position[m.family]) for role, m in members.items()}
             ids, sizes = ids[occupied], sizes[:, occupied]
@@ -51,7 +57,7 @@ class Families:
         self._sizes = dict(zip(members, sizes, strict=True))
         self._cluster = cluster
         self._notes = tuple(notes)
-        self._overlap = overlap
+        self._lineage = lineage
         self._cache: dict[Hashable, Any] = {}  # The latest study of these families.
 
     @property
@@ -88,6 +94,11 @@ class Families:
     def _text_ids(self) -> "pd.Index[str]":
         return self._ids.astype(str).rename("family")
 
+    @cached_property
+    def _overlap(self) -> int:
+        """How many measured people stand in more than one family."""
+        return int((np.bincount(_persons(self._members)) > 1).sum())
+
     def __len__(self) -> int:
         return len(self._ids)
 
@@ -95,13 +106,20 @@ class Families:
         self,
         roles: str | Sequence[str] | None = None,
         traits: str | Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+        *,
+        ids: Any = None,
+        having: str | Sequence[str] = (),
     ) -> "Families":
-        """Keep some roles and traits, in the order given.
+        """Keep some roles and traits, in the order given, and some families.
+
+        A pedigree keeps all its links, and the values of the people who are selected.
 
         Args:
             roles: The roles to keep; all by default.
             traits: A list, of which each role keeps those that it has, or `{role: list}`,
                 which also picks the roles if `roles` does not.
+            ids: The IDs of the families to keep; all by default.
+            having: Roles in which a family must have somebody. They need not be among `roles`.
         """
         if roles is None:
             roles = list(traits) if isinstance(traits, Mapping) else self.roles
@@ -120,7 +138,117 @@ class Families:
                         "Leave it out with roles=."
                     )
                 members[role] = group.with_traits([name for name in names if name in own])
-        return self._with(members)
+        notes, lineage = [], self._lineage
+        if ids is not None or len(having):
+            kept = self._chosen(ids, [having] if isinstance(having, str) else having)
+            members = {role: group.take(kept[group.family]) for role, group in members.items()}
+            notes.append(f"Selected {kept.sum():,} of {counted(len(self), 'family', 'families')}.")
+        if lineage is not None and (notes or len(members) < len(self.roles)):
+            lineage = lineage.keeping(np.isin(lineage.people.family, _persons(members)))
+        if lineage is not None and traits is not None:
+            listed = (
+                [t for m in members.values() for t in m.traits]
+                if isinstance(traits, Mapping)
+                else names
+            )
+            people = lineage.people.with_traits(list(dict.fromkeys(listed)))
+            lineage = replace(lineage, people=people).keeping(has_value(people.values))
+        return self._with(members, notes, lineage)
+
+    def drop(self, ids: Any) -> "Families":
+        """Leave out the families with these IDs.
+
+        In a pedigree, their people lose their values, unless they stand in another family too.
+        """
+        gone, lineage = self._among(ids), self._lineage
+        if gone.all():
+            raise InputError("That would drop every family.")
+        members = {role: group.take(~gone[group.family]) for role, group in self._members.items()}
+        if lineage is not None:
+            lost = np.setdiff1d(_persons(self._members), _persons(members))
+            lineage = lineage.keeping(~np.isin(lineage.people.family, lost))
+        dropped = counted(int(gone.sum()), "family", "families")
+        note = f"Dropped {dropped}: {listing(self._ids[gone], 4)}."
+        return self._with(members, [note] if gone.any() else [], lineage)
+
+    def transform(self, how: Transform, traits: str | Sequence[str] | None = None) -> "Families":
+        """Put traits on another scale. They keep their names.
+
+        Each role is transformed on its own. In a pedigree, where one person can hold several
+        roles, everyone is transformed together, so that a person has one value.
+
+        Args:
+            how: `"log"`; `"rank_normal"`, the normal quantile of (rank - 3/8) / (n + 1/4), in
+                which ties share their mean rank; or a function from an array of one trait's
+                observed values to as many numbers.
+            traits: The traits to transform; all by default.
+
+        Examples:
+            >>> import mfam
+            >>> mfam.datasets.galton().transform("log").notes
+            ("Transformed 'height' by log.",)
+        """
+        report, lineage = Report(), self._lineage
+        groups = self._members.values() if lineage is None else [lineage.people]
+        every = list(dict.fromkeys(trait for group in groups for trait in group.traits))
+        names = every if traits is None else _known(traits, every)
+        called = how if isinstance(how, str) else getattr(how, "__name__", "<lambda>")
+        report.add(
+            f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}."
+        )
+        if lineage is None:
+            members = {r: transformed(m, how, set(names), report) for r, m in self._members.items()}
+        else:
+            people = transformed(lineage.people, how, set(names), report)
+            row = np.empty(len(lineage.pedigree), dtype=np.intp)
+            row[people.family] = np.arange(len(people))
+            members = {
+                role: replace(
+                    group, values=people.with_traits(group.traits).values[row[group.person]]
+                )
+                for role, group in self._members.items()
+            }
+            lineage = replace(lineage, people=people).keeping(has_value(people.values))
+        return self._with(members, report.announce(), lineage)
+
+    def groupby(self, covariate: str) -> "dict[Any, Families]":
+        """A `Families` for each value of a covariate, such as a population or a zygosity.
+
+        People with no value go with their family, if the rest of it agree on one. Any others are
+        left out with a warning.
+        """
+        groups, lineage = list(self._members.values()), self._lineage
+        _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
+        codes, levels = levels_of([*groups, *([lineage.people] if lineage else [])], covariate)
+        advice = "Group by a covariate with few values."
+        limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
+        family = np.concatenate([group.family for group in groups])
+        own = np.concatenate(codes[: len(groups)])
+        shared, report = shared_code(family, own, len(self)), Report()
+        own = np.where(own < 0, shared[family], own)
+        if lost := int((own < 0).sum()):
+            people = counted(lost, "person", "people")
+            report.add(f"Left out {people} with no {covariate!r}.", serious=True)
+        unit = family if self._cluster is None else self._cluster[family]
+        if divided := int((shared_code(unit, own, len(self)) == -2).sum()):
+            kind = ("family", "families") if self._cluster is None else ("cluster", "clusters")
+            report.add(
+                f"{covariate!r} varies within {counted(divided, *kind)}, so the groups are related "
+                "and their fits are not independent. To compare them in one fit, use split().",
+                serious=True,
+            )
+        if lineage is not None:
+            by_place = shared_code(_persons(self._members), own, len(lineage.pedigree))
+            codes[-1] = np.where(codes[-1] < 0, by_place[lineage.people.family], codes[-1])
+        notes, parts = report.announce(), np.split(own, np.cumsum(list(map(len, groups)))[:-1])
+        return {
+            levels[code]: self._with(
+                {r: m.take(p == code) for r, m, p in zip(self.roles, groups, parts, strict=True)},
+                [*notes, f"Only those whose {covariate!r} is {levels[code]!r}."],
+                lineage and lineage.keeping(codes[-1] == code),
+            )
+            for code in np.unique(own[own >= 0])
+        }
 
     def split(self, role: str, by: str, into: Mapping[Any, str] | None = None) -> "Families":
         """Divide a role by a covariate, as children into sons and daughters.
@@ -129,16 +257,12 @@ class Families:
             role: The role to divide.
             by: A covariate, named in `covariates=` when the data were read.
             into: The new role for each value; by default the value itself. People whose value
-                is missing are left out with a warning.
+                is missing are left out with a warning, though a pedigree keeps them.
         """
         group = self._role(role)
-        if by not in group.covariates:
-            raise InputError(
-                f"Role {role!r} has no covariate {by!r}; it has "
-                f"{listing(group.covariates) or 'none'}. Name the column in covariates=."
-            )
-        codes, levels = pd.factorize(pd.Series(group.covariates[by]), sort=True)
-        targets = _targets([_level(level) for level in levels], into, by)
+        _need_covariate(f"Role {role!r} has", by, list(group.covariates))
+        (codes,), levels = levels_of([group], by)
+        targets = new_roles(levels, into, by)
         parts = {}
         for name in dict.fromkeys(targets if into is None else into.values()):
             chosen = [code for code, target in enumerate(targets) if target == name]
@@ -149,29 +273,38 @@ class Families:
                 f"Left out {counted(lost, 'person', 'people')} in role {role!r} with no {by!r}."
             )
             warn(notes[0], DataWarning)
-        return self._with(self._replacing([role], parts), notes)
+        return self._with(self._replacing([role], parts), notes, self._lineage)
 
     def merge(self, roles: Sequence[str], into: str) -> "Families":
         """Join roles that have the same traits, as mothers and fathers into parents.
 
-        The new role has one mean. Where the old ones differ in level, adjust for a covariate
-        that tells them apart.
+        The new role has one mean. The old roles stay as the covariate "role", so where they differ
+        in level, fit with `adjust="role"`.
         """
         roles = distinct("role", roles)
-        groups = [self._role(role) for role in roles]
-        for role, group in zip(roles, groups, strict=True):
-            if differing := set(group.traits) ^ set(groups[0].traits):
+        groups = []
+        for role in roles:
+            group = self._role(role)
+            if differing := set(group.traits) ^ set(self.traits[roles[0]]):
                 raise InputError(
                     f"Cannot merge {roles[0]!r} and {role!r}: only one of them has "
                     f"{listing(sorted(differing))}. Use select(traits=...) first."
                 )
-        return self._with(self._replacing(roles, {into: concatenate(groups)}))
+            former = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
+            covariates = {**group.covariates, "role": group.covariates.get("role", former)}
+            groups.append(replace(group, covariates=covariates))
+        return self._with(self._replacing(roles, {into: concatenate(groups)}), (), self._lineage)
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row for each person, family by family: `family`, `role`, the covariates, the traits."""
+        """A row for each person, family by family: `family`, `role`, the covariates, the traits.
+
+        The covariate "role" that `merge` leaves is called `former_role` here. Clusters and a
+        pedigree are not in the table.
+        """
         ids, tables = self.ids, []
         for role, group in self._members.items():
-            parts = {"family": ids[group.family], "role": role}, group.covariates
+            own = {"former_role" if n == "role" else n: c for n, c in group.covariates.items()}
+            parts = {"family": ids[group.family], "role": role}, own
             frames = [pd.DataFrame(dict(part), pd.RangeIndex(len(group))) for part in parts]
             table = pd.concat([*frames, pd.DataFrame(group.values, columns=group.traits)], axis=1)
             if not table.columns.is_unique:
@@ -236,14 +369,35 @@ class Families:
             members.update(new if role in old else {role: group})
         return members
 
-    def _with(self, members: Mapping[str, Members], notes: Iterable[str] = ()) -> "Families":
-        return Families(
-            members,
-            self._ids,
-            cluster=self._cluster,
-            notes=(*self._notes, *notes),
-            overlap=self._overlap,
-        )
+    def _among(self, ids: Any) -> Bools:
+        """Which families have one of some IDs, all of which must be known."""
+        ids = ids.to_numpy().ravel() if isinstance(ids, xr.DataArray) else ids
+        names = list(map(clean, ids if pd.api.types.is_list_like(ids) else [ids]))
+        for name in pd.Index(names, dtype=object).difference(self._text_ids)[:1]:
+            raise unknown("family", name, self._text_ids[:10_000])
+        return np.asarray(self._text_ids.isin(names))
+
+    def _chosen(self, ids: Any, having: Sequence[str]) -> Bools:
+        kept = np.ones(len(self), dtype=bool) if ids is None else self._among(ids)
+        for role in having:
+            kept = kept & (self._sizes[choose("role", role, self.roles)] > 0)
+        if not kept.any():
+            raise InputError("No family is left by ids= and having=.")
+        return kept
+
+    def _with(
+        self,
+        members: Mapping[str, Members],
+        notes: Sequence[str] = (),
+        lineage: Lineage | None = None,
+    ) -> "Families":
+        """The same families with other members. `notes` must account for any that are emptied."""
+        if lineage is not None:
+            lineage = replace(lineage, notes=(*lineage.notes, *notes))
+        families = Families(members, self._ids, cluster=self._cluster, lineage=lineage)
+        remarks = [n for n in families._notes if not (notes and n.endswith(_EMPTIED))]
+        families._notes = (*self._notes, *notes, *remarks)
+        return families
 
 
 def distinct(kind: str, names: str | Iterable[str]) -> list[str]:
@@ -287,19 +441,15 @@ def _measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Mem
     return kept
 
 
-def _level(value: object) -> str:
-    """A covariate's value as text, so that 1, 1.0 and '1' are one level."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+def _persons(members: Mapping[str, Members]) -> Ints:
+    """The number of the person in each place, where people have numbers."""
+    known = [group.person for group in members.values() if group.person is not None]
+    return np.concatenate([np.arange(0), *known])
 
 
-def _targets(levels: list[str], into: Mapping[Any, str] | None, by: str) -> list[str]:
-    """The new role of each level. Case counts only where `into` tells levels apart by it."""
-    if into is None:
-        return levels
-    exact = {_level(level): role for level, role in into.items()}
-    folded = {level.casefold(): role for level, role in exact.items()}
-    if len(folded) == len(exact):
-        exact = {level: folded[level.casefold()] for level in levels if level.casefold() in folded}
-    if unplaced := [level for level in levels if level not in exact]:
-        raise InputError(f"into= gives no role for {by!r} = {listing(unplaced)}. Add it there.")
-    return [exact[level] for level in levels]
+def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        others = f", only {listing(dict.fromkeys(known))}" if known else ""
+        raise InputError(
+            f"{subject} no covariate {name!r}{others}. Name the column in covariates=."
+        )

@@ -22,12 +22,14 @@ class Members:
         traits: The names of the columns of `values`.
         values: People by traits; finite, or NaN where a value is missing.
         covariates: Floats with NaN for missing, or a categorical with text levels.
+        person: Each person's number in the pedigree, if there is one.
     """
 
     family: Ints
     traits: tuple[str, ...]
     values: Floats
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
+    person: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.family)
@@ -47,7 +49,8 @@ class Members:
     def take(self, people: Ints | Bools) -> "Members":
         """Some of the people."""
         covariates = {name: column[people] for name, column in self.covariates.items()}
-        return Members(self.family[people], self.traits, self.values[people], covariates)
+        person = None if self.person is None else self.person[people]
+        return Members(self.family[people], self.traits, self.values[people], covariates, person)
 
     def with_traits(self, traits: Sequence[str]) -> "Members":
         """Some of the traits, in the order given."""
@@ -66,16 +69,29 @@ def has_value(values: Floats, axis: int = 1) -> Bools:
 def concatenate(groups: Sequence[Members]) -> Members:
     """Stack people who have the same traits. A covariate that some lack is missing for them."""
     traits = groups[0].traits
-    frame = pd.concat(
-        [pd.DataFrame(dict(group.covariates), index=range(len(group))) for group in groups]
-    )
-    covariates: dict[str, Covariate] = {
-        str(name): column.to_numpy() if column.dtype == float else pd.Categorical(column)
-        for name, column in frame.items()
-    }
+    persons = [group.person for group in groups if group.person is not None]
+    names = dict.fromkeys(name for group in groups for name in group.covariates)
     return Members(
         np.concatenate([group.family for group in groups]),
         traits,
         np.concatenate([group.with_traits(traits).values for group in groups]),
-        covariates,
+        {name: stacked(groups, name) for name in names},
+        np.concatenate(persons) if len(persons) == len(groups) else None,
     )
+
+
+def stacked(groups: Sequence[Members], name: str) -> Covariate:
+    """One covariate of several groups, end to end."""
+    parts = [group.covariates.get(name, np.full(len(group), np.nan)) for group in groups]
+    if not any(isinstance(part, pd.Categorical) for part in parts):
+        return np.concatenate(parts)
+    factors = [pd.Categorical(part) for part in parts]
+    texts = [
+        pd.Index([str(c).removesuffix(".0" * isinstance(c, float)) for c in f.categories])
+        for f in factors
+    ]
+    levels = pd.Index(sorted(set().union(*texts)), dtype=object)
+    codes = [
+        np.append(levels.get_indexer(t), -1)[f.codes] for t, f in zip(texts, factors, strict=True)
+    ]
+    return pd.Categorical.from_codes(np.concatenate(codes), levels)

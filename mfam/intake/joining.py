@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted, unknown
+from mfam._errors import InputError, choose, unknown
 from mfam._typing import Bools, Ints
 from mfam.families.container import Families
+from mfam.families.lineage import Lineage
 from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns
+from mfam.intake.identity import Keyed, Register
 from mfam.intake.nuclear import nuclear_families, sex_of
 from mfam.io.table import RawTable, TypedTable
-from mfam.pedigree.links import Keyed, Pedigree
+from mfam.pedigree.links import Pedigree
 
 
 class Sheet(NamedTuple):
@@ -69,8 +71,8 @@ def join(
         own = [name for name in traits if home[name] is sheet]
         extra = {name: text for name, text in kinds.items() if home[name] is sheet}
         read.append(_read(sheet, own, extra, structure if sheet is first else [], strict_nines))
-    pedigree = Pedigree.of(read[0].keyed, read[0].needed, links.father, links.mother, links.fold)
-    _warn_of_twins(read[0].keyed.table, links.twins)
+    pedigree = Register.of(read[0].keyed, read[0].needed, links.father, links.mother, links.fold)
+    twin = _twins(read[0].keyed.table, links.twins, pedigree)
     described: dict[str, Covariate] = {}
     for part in read:
         rows, people = pedigree.rows, np.arange(len(pedigree.rows))
@@ -84,7 +86,11 @@ def join(
     sex = sex_of(pedigree, pd.Categorical(recorded), links.numbered_sex, report)
     described = {name: described[name] for name in covariates if name != "sex"} | {"sex": sex}
     everyone = Members(np.arange(len(pedigree)), tuple(traits), values, described)
-    return nuclear_families(pedigree, everyone, by, report)
+    codes = sex.codes if list(sex.categories) == ["female", "male"] else np.full(len(sex), -1)
+    links_ = Pedigree(pedigree.father, pedigree.mother, twin)
+    people = everyone.take(has_value(values))
+    lineage = Lineage(links_, people, codes.astype(np.intp), by, pedigree.keys, tuple(report.notes))
+    return nuclear_families(pedigree, lineage, everyone, report)
 
 
 def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
@@ -142,14 +148,12 @@ def _check_nines(table: TypedTable, names: Sequence[str]) -> None:
             )
 
 
-def _warn_of_twins(table: TypedTable, twins: tuple[str, str] | None) -> None:
+def _twins(table: TypedTable, twins: tuple[str, str] | None, people: Register) -> Ints:
+    twin = np.full(len(people), -1)
     if twins is not None:
         found = table.labels(twins[0])
         marks = [code for code, name in enumerate(found.names) if re.fullmatch(twins[1], name)]
-        if n_twins := int(np.isin(found.codes, marks).sum()):
-            table.report.add(
-                f"Column {twins[0]!r} marks {counted(n_twins, 'person', 'people')} as identical "
-                "twins. They count as ordinary sibs, which inflates the sibs' correlation; "
-                "keep one of each pair.",
-                serious=True,
-            )
+        marked = np.flatnonzero(np.isin(found.codes[people.rows], marks))
+        keys = [people.father[marked], people.mother[marked], found.codes[people.rows][marked]]
+        twin[marked] = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    return twin

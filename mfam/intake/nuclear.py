@@ -10,21 +10,26 @@ import pandas as pd
 from mfam._errors import InputError, Report, counted, listing
 from mfam._typing import Bools, Ints
 from mfam.families.container import Families
+from mfam.families.lineage import Lineage
 from mfam.families.members import Members, has_value
 from mfam.intake import columns
-from mfam.pedigree.links import Pedigree, Sibships
+from mfam.intake.identity import Register
+from mfam.pedigree.links import Sibships
 
 _SEXES = {"m": 1, "male": 1, "f": 0, "fem": 0, "female": 0}
 _UNKNOWN_SEX = {"0", "-9", "u", "unk", "unknown", "?", "x"}
 
 
-def nuclear_families(pedigree: Pedigree, everyone: Members, by: str, report: Report) -> Families:
+def nuclear_families(
+    pedigree: Register, lineage: Lineage, everyone: Members, report: Report
+) -> Families:
     """A family for each sibship with a measured child, or with two measured parents.
 
     Args:
         everyone: A row for each person of the pedigree.
     """
-    sibships = pedigree.sibships(by)
+    by = lineage.by
+    sibships = lineage.pedigree.sibships(by)
     if not len(sibships.children):
         raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
     # The last place answers for the unknown parent, -1.
@@ -40,11 +45,11 @@ def nuclear_families(pedigree: Pedigree, everyone: Members, by: str, report: Rep
         for role, parent in (("mother", sibships.mother), ("father", sibships.father))
     } | {"child": (sibships.children[own], family[sibships.of_child[own]])}
     members = {
-        role: replace(everyone.take(people), family=families)
+        role: replace(everyone.take(people), family=families, person=people)
         for role, (people, families) in places.items()
     }
     eldest = sibships.children[np.unique(sibships.of_child, return_index=True)[1]][kept]
-    cluster = pedigree.connected("weak")[eldest]
+    cluster = lineage.pedigree.connected("weak")[eldest]
     times = np.bincount(np.concatenate([p for p, _ in places.values()]), minlength=len(pedigree))
     _describe(pedigree, sibships, by, kept, report)
     if lost := int((measured[:-1] & (times == 0)).sum()):
@@ -62,10 +67,10 @@ def nuclear_families(pedigree: Pedigree, everyone: Members, by: str, report: Rep
         )
     members = columns.own_traits(members, report)
     ids = _family_names(pedigree, eldest, by)
-    return Families(members, ids, cluster=cluster, notes=report.announce(), overlap=overlap)
+    return Families(members, ids, cluster=cluster, notes=report.announce(), lineage=lineage)
 
 
-def _describe(pedigree: Pedigree, sibships: Sibships, by: str, kept: Bools, report: Report) -> None:
+def _describe(pedigree: Register, sibships: Sibships, by: str, kept: Bools, report: Report) -> None:
     people = counted(len(pedigree.rows), "person", "people")
     report.add(f"The pedigree has rows for {people}, and {counted(len(kept), 'sibship')}.")
     parents = {"father": pedigree.father, "mother": pedigree.mother}
@@ -91,7 +96,7 @@ def _describe(pedigree: Pedigree, sibships: Sibships, by: str, kept: Bools, repo
         report.add(f"Left out {counted(dropped, 'sibship')} with no measured child or couple.")
 
 
-def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[Any]":
+def _family_names(pedigree: Register, eldest: Ints, by: str) -> "pd.Index[Any]":
     """`family:father x mother`, with the child's ID too where it stands alone."""
     family, own = (pedigree.keys.get_level_values(level).to_numpy(object) for level in (0, 1))
     father, mother = pedigree.father[eldest], pedigree.mother[eldest]
@@ -105,7 +110,7 @@ def _family_names(pedigree: Pedigree, eldest: Ints, by: str) -> "pd.Index[Any]":
 
 
 def sex_of(
-    pedigree: Pedigree, recorded: pd.Categorical, codes_are_known: bool, report: Report
+    pedigree: Register, recorded: pd.Categorical, codes_are_known: bool, report: Report
 ) -> pd.Categorical:
     """Everyone's sex as "female" or "male", from the record and from being a parent.
 

@@ -9,12 +9,15 @@ import pandas as pd
 
 from mfam._errors import InputError, Report, choose, counted, listing
 from mfam._linalg import less_product
-from mfam._typing import Floats, Ints
+from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members
+from mfam.families.terms import factors
 from mfam.reduction.covariates import Design
 
 Adjust: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+#: The rules for missing values that keep everyone who has some trait and every covariate.
+KEEPING = ("pairwise", "use")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +48,44 @@ class CompleteCases:
 def covariates_by_role(
     families: Families, adjust: Adjust, report: Report
 ) -> dict[str, tuple[str, ...]]:
-    """Which covariates each role is adjusted for."""
+    """Which covariates, and terms made of them, each role is adjusted for."""
     chosen: dict[str, tuple[str, ...]] = dict.fromkeys(families.roles, ())
     if isinstance(adjust, Mapping):
         for role, names in adjust.items():
-            known = families._role(role).covariates
-            chosen[role] = tuple(_covariate(name, list(known)) for name in _names(names))
+            chosen[role] = checked_terms(names, list(families._role(role).covariates), report)
         return chosen
-    for name in _names(adjust):
-        members = {role: families._role(role) for role in families.roles}
-        _covariate(name, [known for group in members.values() for known in group.covariates])
-        for role, group in members.items():
-            if name in group.covariates and not pd.isna(group.covariates[name]).all():
-                chosen[role] += (name,)
+    known = [name for group in families._members.values() for name in group.covariates]
+    for term in checked_terms(adjust, known, report):
+        needed = factors(term, known)
+        for role, group in families._members.items():
+            own = [group.covariates[name] for name in needed if name in group.covariates]
+            if len(own) == len(needed) and not any(pd.isna(column).all() for column in own):
+                chosen[role] += (term,)
             else:
                 report.add(
-                    f"Role {role!r} is not adjusted for {name!r}: nobody in it has a value.",
-                    serious=name in group.covariates,
+                    f"Role {role!r} is not adjusted for {term!r}: nobody in it has a value.",
+                    serious=len(own) == len(needed),
                 )
     return chosen
+
+
+def checked_terms(
+    adjust: str | Sequence[str] | None, known: Sequence[str], report: Report
+) -> tuple[str, ...]:
+    """The terms in `adjust`, each of which must be made of `known` covariates."""
+    terms = tuple(
+        dict.fromkeys([adjust] if isinstance(adjust, str) else () if adjust is None else adjust)
+    )
+    for term in terms:
+        for name in factors(term, known):
+            if not known:
+                raise InputError(
+                    f"Cannot adjust for {name!r}: there is no such covariate. "
+                    "Name the column in covariates= when you read the data."
+                )
+            if choose("covariate", name, known) not in terms:
+                report.add(f"{term!r} is that product alone; {name!r} itself is not adjusted for.")
+    return terms
 
 
 def complete_cases(
@@ -71,55 +93,87 @@ def complete_cases(
 ) -> Members:
     """Leave out, or refuse, the people who lack something.
 
-    With `missing="pairwise"` only a missing covariate leaves a person out.
+    Under a rule in `KEEPING`, only a missing covariate leaves a person out.
     """
-    lacking = {name: np.asarray(pd.isna(group.covariates[name])) for name in covariates}
-    if group.missing is not None and missing != "pairwise":
+    names = [name for term in covariates for name in factors(term, group.covariates)]
+    lacking = {name: np.asarray(pd.isna(group.covariates[name])) for name in names}
+    undescribed = np.logical_or.reduce([np.zeros(len(group), dtype=bool), *lacking.values()])
+    if group.missing is not None and missing not in KEEPING:
         for column in np.flatnonzero(group.missing.any(axis=0)):
             lacking[group.traits[column]] = group.missing[:, column]
     lacking = {name: people for name, people in lacking.items() if people.any()}
     if not lacking:
         return group
     lost = np.logical_or.reduce(list(lacking.values()))
-    report_losses(role, int(lost.sum()), len(group), list(lacking), missing, report)
+    advice = _advice(group, lost, undescribed) if missing == "raise" or lost.mean() > 0.1 else ""
+    report_losses(role, int(lost.sum()), len(group), list(lacking), missing, report, advice)
     return group.take(~lost)
 
 
 def report_losses(
-    role: str, lost: int, total: int, lacking: Sequence[str], missing: str, report: Report
+    role: str,
+    lost: int,
+    total: int,
+    lacking: Sequence[str],
+    missing: str,
+    report: Report,
+    advice: str,
 ) -> None:
     """Record the people who lack a value; or refuse them, if `missing` is "raise"."""
     who = f"{lost:,} of the {counted(total, 'person', 'people')} in role {role!r}"
     if missing == "raise":
         raise InputError(
             f"Values of {listing(lacking)} are missing for {who}. "
-            "Pass missing='drop' or missing='pairwise'."
+            f"Pass missing='drop' to leave them out. {advice}"
         )
-    sentence = f"Left out {who}, for a missing value of {listing(lacking, 4)}."
-    report.add(sentence, serious=lost > total / 10)
+    sentence, serious = (
+        f"Left out {who}, for a missing value of {listing(lacking, 4)}.",
+        lost > total / 10,
+    )
+    report.add(f"{sentence} {advice}" if serious else sentence, serious=serious)
+
+
+def _advice(group: Members, lost: Bools, undescribed: Bools) -> str:
+    """How many of the lost people the other rules would keep, and which of them suits."""
+    if not (saved := int((lost & ~undescribed).sum())):
+        return "No rule keeps people who lack a covariate; to keep them, leave it out of adjust=."
+    counts = (
+        "Both missing='pairwise' in estimate and missing='use' in maximum_likelihood would keep "
+        f"{'all' if saved == lost.sum() else f'{saved:,}'} of them."
+    )
+    if (trait := _tells_of_gaps(group)) is not None:
+        return f"{counts} Those with gaps differ in {trait!r}, and only 'use' corrects for that."
+    if len(group.traits) > 10:
+        return f"{counts} With so many traits, 'pairwise' is much the quicker."
+    return f"{counts} Of the two, 'use' is the more precise."
+
+
+def _tells_of_gaps(group: Members) -> str | None:
+    """A trait whose mean differs between the people with gaps and the rest, if one clearly does.
+
+    The test is at 1% over all traits, and allows for relatives being alike.
+    """
+    from scipy.special import ndtri
+
+    assert group.missing is not None
+    gappy, scores = group.missing.any(axis=1), np.zeros(len(group.traits))
+    for place, column in enumerate(group.values.T[:200]):
+        seen = ~np.isnan(column)
+        if 5 <= gappy[seen].sum() <= seen.sum() - 5:
+            with np.errstate(all="ignore"):
+                terms = (gappy[seen] - gappy[seen].mean()) * (column[seen] - column[seen].mean())
+                sums = np.bincount(group.family[seen], terms)
+                scores[place] = np.nan_to_num(abs(sums.sum()) / np.sqrt(sums @ sums))
+    clear = scores.max() > -ndtri(0.005 / min(len(scores), 200))
+    return group.traits[scores.argmax()] if clear else None
 
 
 def prepare(group: Members, covariates: Sequence[str], sizes: Ints) -> CompleteCases:
     """Code the covariates of complete cases, and take their least-squares effect out."""
-    design = Design.of({name: group.covariates[name] for name in covariates}, len(group))
+    design = Design.of(group.covariates, len(group), covariates)
     values, removed = group.values, np.empty((0, len(group.traits)))
     if design.names:
         columns = design.columns
         removed = np.linalg.solve(columns.T @ columns, columns.T @ (values - values[0]))
         values = less_product(values, columns, removed)
     return CompleteCases(group.family, sizes, values, design, removed)
-
-
-def _names(names: str | Sequence[str] | None) -> list[str]:
-    if names is None:
-        return []
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
-
-
-def _covariate(name: str, known: Sequence[str]) -> str:
-    if not known:
-        raise InputError(
-            f"Cannot adjust for {name!r}: there is no such covariate. "
-            "Name the column in covariates= when you read the data."
-        )
-    return choose("covariate", name, known)

@@ -1,8 +1,11 @@
 """The door through which every analysis takes its data."""
 
-from mfam._errors import InputError, choose
+import numpy as np
+
+from mfam._errors import InputError, choose, counted
 from mfam.families.container import Families
-from mfam.reduction.cases import Adjust
+from mfam.families.lineage import count_pairs
+from mfam.reduction.cases import KEEPING, Adjust
 from mfam.reduction.partitioned import PartitionedFamilies
 from mfam.reduction.study import ReducedStudy
 
@@ -14,10 +17,28 @@ def open_study(families: Families, adjust: Adjust = (), missing: str = "drop") -
             f"Expected Families, not {type(families).__name__}. "
             "Make them with mfam.from_long or another constructor."
         )
-    choose("rule for missing values", missing, ("drop", "raise", "pairwise"))
+    choose("rule for missing values", missing, ("drop", "raise", *KEEPING))
     if isinstance(families, PartitionedFamilies):
         study = families._study(adjust, missing)
     else:
         study = ReducedStudy.of(families, adjust, missing)
+    _check_twins(families, study)
     study.report.announce()
     return study
+
+
+def _check_twins(families: Families, study: ReducedStudy) -> None:
+    """Warn of a role in which pairs of identical twins are pooled with other pairs."""
+    if families._lineage is None or (twin := families._lineage.pedigree.twin).max() < 0:
+        return
+    for role, group in study.members.items():
+        codes = twin[group.person]
+        keys = group.family[codes >= 0] * len(twin) + codes[codes >= 0]
+        pairs = count_pairs(np.unique(keys, return_counts=True)[1])
+        if 0 < pairs < count_pairs(np.bincount(group.family)):
+            study.report.add(
+                f"Role {role!r} has {counted(pairs, 'pair')} of identical twins, who count here as "
+                "ordinary sibs and inflate the sibs' correlation. mfam.estimate_relatives keeps "
+                "them apart.",
+                serious=True,
+            )

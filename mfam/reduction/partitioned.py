@@ -15,7 +15,7 @@ from mfam._typing import Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members
 from mfam.io import limits
-from mfam.reduction.cases import Adjust, report_losses
+from mfam.reduction.cases import KEEPING, Adjust, report_losses
 from mfam.reduction.patterns import Patterns
 from mfam.reduction.rows import Rows
 from mfam.reduction.study import ReducedStudy
@@ -68,7 +68,7 @@ class PartitionedFamilies(Families):
             for role, own in traits.items()
         }
         self._ids = pd.RangeIndex(self._sums.sizes.total())
-        self._cluster, self._overlap, self._notes = None, 0, tuple(notes)
+        self._cluster, self._lineage, self._notes = None, None, tuple(notes)
         for role, n_people in self._people().items():
             if not n_people:
                 raise InputError(f"Nobody in role {role!r} has a value for any of its traits.")
@@ -91,7 +91,23 @@ class PartitionedFamilies(Families):
         """Not possible: set the role column beforehand."""
         _refuse("Merging roles")
 
-    def _with(self, members: Mapping[str, Members], notes: Any = ()) -> Families:
+    def transform(self, how: Any, traits: Any = None) -> NoReturn:
+        """Not possible: transform the columns beforehand."""
+        _refuse("A transform")
+
+    def groupby(self, covariate: str) -> NoReturn:
+        """Not possible: filter the table beforehand."""
+        _refuse("Grouping")
+
+    def _among(self, ids: Any) -> NoReturn:
+        _refuse("Picking families")
+
+    def _chosen(self, ids: Any, having: Any) -> NoReturn:
+        _refuse("Picking families")
+
+    def _with(
+        self, members: Mapping[str, Members], notes: Any = (), lineage: Any = None
+    ) -> Families:
         traits = {role: group.traits for role, group in members.items()}
         return PartitionedFamilies(self._table, self._columns, traits, self._notes)
 
@@ -110,13 +126,15 @@ class PartitionedFamilies(Families):
     def _study(self, adjust: Adjust, missing: str) -> ReducedStudy:
         if adjust:
             _refuse("Adjusting for covariates")
-        if missing == "pairwise":
-            _refuse("missing='pairwise'")
+        if missing in KEEPING:
+            _refuse(f"missing={missing!r}")
         report = Report()
         for role, total in self._people().items():
             if lost := self._n_incomplete(role):
                 lacking = [t for t in self.traits[role] if (role, t) in self._sums.lacking]
-                report_losses(role, lost, total, lacking, missing, report)
+                report_losses(
+                    role, lost, total, lacking, missing, report, "Select fewer traits to keep more."
+                )
         covariates = dict.fromkeys(self.roles, ())
         return _Reduced(self._ids, self._members, covariates, report=report, sums=self._sums)
 

@@ -243,13 +243,14 @@ class TestFormats:
         with pytest.raises(InputError, match=message):
             mfam.read_merlin(save(self.FAM), save(dat, "d"), traits="x")
 
-    def test_identical_twins_draw_a_warning(self, save):
+    def test_identical_twins_are_marked(self, save):
         ped = "1 a F M 1 1 5\n1 b F M 1 1 6\n1 c F M 1 2 7\n1 d F M 1 2 8\n1 e F M 1 0 7\n"
-        with pytest.warns(DataWarning, match="marks 2 people as identical twins"):
-            mfam.read_merlin(save(ped), save("Z twin\nT x", "d"))
-        links = save("ID,FA,MO,MZTWIN\na,F,M,1\nb,F,M,1\nc,F,M,0\nd,F,M,\n")
-        with pytest.warns(DataWarning, match="marks 2 people as identical twins"):
-            mfam.read_solar(links, save("ID,x\na,1\nb,2\n", "p"), traits="x")
+        links = save("ID,FA,MO,MZTWIN\na,F,M,1\nb,F,M,1\nc,F,M,0\nd,F,M,\n", "links")
+        for families in (
+            mfam.read_merlin(save(ped), save("Z twin\nT x", "d")),
+            mfam.read_solar(links, save("ID,x\na,1\nb,2\n", "p"), traits="x"),
+        ):
+            assert families._lineage.pedigree.twin[:4].tolist() == [0, 0, -1, -1]
 
     def test_in_solar_only_a_blank_is_missing(self, save):
         links = save("ID,FA,MO\na,F,M\nb,F,M\n")

@@ -1,0 +1,59 @@
+"""Traits on another scale."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mfam._errors import InputError, Report, choose, counted
+from mfam._typing import Floats
+from mfam.families.members import Members
+
+Transform: TypeAlias = str | Callable[[Floats], ArrayLike]
+
+
+def _rank_normal(values: Floats) -> Floats:
+    """Blom's scores: the normal quantile of (rank - 3/8) / (n + 1/4), with ties at their mean."""
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri((pd.Series(values).rank().to_numpy() - 3 / 8) / (len(values) + 1 / 4)))
+
+
+TRANSFORMS: dict[str, Callable[[Floats], ArrayLike]] = {"log": np.log, "rank_normal": _rank_normal}
+
+
+def transformed(group: Members, how: Transform, traits: Collection[str], report: Report) -> Members:
+    """The people, with the observed values of each of `traits` passed through a function."""
+    function = how if callable(how) else TRANSFORMS[choose("transform", how, TRANSFORMS)]
+    values = group.values.copy(order="K")
+    for trait, column in zip(group.traits, values.T, strict=True):
+        seen = ~np.isnan(column)
+        if trait not in traits or not seen.any():
+            continue
+        if how == "log" and (low := column[seen][column[seen] <= 0]).size:
+            raise InputError(
+                f"Cannot take the log of {trait!r}: it has {counted(low.size, 'value')} of 0 or "
+                f"less, down to {low.min():g}. Use 'rank_normal', or leave that trait as it is."
+            )
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(column[seen]))
+        if result.shape != (seen.sum(),) or result.dtype.kind not in "biuf":
+            raise InputError(
+                f"The transform must give a number for each value. For the {seen.sum():,} of "
+                f"{trait!r} it gave {result.dtype} in the shape {result.shape}."
+            )
+        if (infinite := np.isinf(result)).any():
+            raise InputError(
+                f"The transform makes {trait!r} infinite where it is {column[seen][infinite][0]:g}."
+            )
+        if (lost := np.isnan(result)).any():
+            report.add(
+                f"The transform made {counted(int(lost.sum()), 'value')} of {trait!r} missing, "
+                f"such as {column[seen][lost][0]:g}.",
+                serious=True,
+            )
+        column[seen] = result
+    return replace(group, values=values)
