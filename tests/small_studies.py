@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 import mfam
 
 
-def small_study(seed):
+def small_study(seed, gaps=0.0):
     """15-50 families, 1-3 traits of wildly different scales, 2-4 roles, and often a singular C."""
     rng = np.random.default_rng(seed)
     n, q = rng.integers(15, 51), rng.integers(1, 4)
@@ -26,9 +26,20 @@ def small_study(seed):
         values = pd.DataFrame((effect[family] + noise + 3) * scale, columns=list("xyz"[:q]))
         tables.append(values.assign(family=family, role=role))
     table = pd.concat(tables, ignore_index=True)
+    table[list("xyz"[:q])] = table[list("xyz"[:q])].mask(rng.random((len(table), q)) < gaps)
     return mfam.from_long(
         table, family="family", role="role", traits=dict.fromkeys(roles, tuple("xyz"[:q]))
     )
+
+
+def plated_pairs(rng, crossed=False, n_pairs=80, rho=0.3):
+    """Pairs of sibs, four people to a plate: two whole pairs or, if crossed, any four."""
+    family, plate = np.arange(2 * n_pairs) // 2, np.arange(2 * n_pairs) // 4
+    plate = rng.permutation(plate) if crossed else plate
+    x = np.sqrt(rho) * rng.normal(size=n_pairs)[family] + rng.normal(size=n_pairs // 2)[plate]
+    x += np.sqrt(1 - rho) * rng.normal(size=len(x))
+    names = {"family": family.astype(str), "plate": [f"p{number}" for number in plate]}
+    return pd.DataFrame({**names, "role": "son", "x": x})
 
 
 def gain_from_bfgs(fit, rng):

@@ -12,6 +12,7 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
 from mfam.estimators.blocks import Blocks, Options
+from mfam.estimators.likelihood.cautions import covariate_harm
 from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
 from mfam.estimators.moments import COVARIANCES, Moments
 from mfam.families.container import Families
@@ -28,7 +29,7 @@ from mfam.reduction.cases import Adjust
 from mfam.reduction.entry import open_study
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Resampling, Settings
-from mfam.results.tables import Table, announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
 from mfam.results.views import View, Which
 
 LIKELIHOODS = ("ml", "reml")
@@ -87,7 +88,7 @@ def compare_schemes(
     covariance: str = "normal",
     adjust: Adjust = (),
     level: float = 0.95,
-    interval: str = "atanh_t",
+    interval: str = DEFAULT_INTERVAL,
 ) -> xr.Dataset:
     """Estimate one block by many schemes, and say how efficient each is on these families.
 
@@ -140,6 +141,14 @@ def compare_schemes(
             notes.append(f"There is no {name!r} estimate. {reason}")
         else:
             sources[name] = source
+            if (
+                name in chosen
+                and isinstance(source, Likelihood)
+                and covariate_harm(source, [entries])
+            ):
+                notes.append(
+                    "The covariates bias the 'ml' estimate or its error; 'reml' allows for them."
+                )
     lookup, best = _yardstick(sources.get("ml"), default, entries)
     values = np.full((len(_VARIABLES), len(chosen), len(entries)), np.nan)
     for place, name in enumerate(chosen):
@@ -170,7 +179,7 @@ def compare_schemes(
 def _yardstick(ml: Estimator | None, default: Blocks, entries: Entries) -> tuple[Lookup, Floats]:
     """The one set of parameter values, and the likelihood's variance there."""
     if isinstance(ml, Likelihood):
-        return ml.fitted.lookup, ml.objective.strata.variance(ml.fitted, entries)
+        return ml.fitted.lookup, ml.objective.batches[0].strata.variance(ml.fitted, entries)
     variance = partial(own_traits_variance, *default.study.size_table, entries)
     return default.lookup, positive_variance(variance, Local.among(entries.slots, default.lookup))[
         0

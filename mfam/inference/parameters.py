@@ -45,6 +45,23 @@ class Layout:
         return [(rows, columns), (rows[free[rows, columns]], columns[free[rows, columns]])]
 
     @cached_property
+    def sib_slots(self) -> Ints | slice:
+        """The slots that A has."""
+        slots = np.unique(self.triangles[1][0])
+        return (
+            slice(self.width - len(slots), None)
+            if (np.diff([*slots, self.width]) == 1).all()
+            else slots
+        )
+
+    @cached_property
+    def sib_triangle(self) -> tuple[Ints, Ints]:
+        """The rows and columns of A's parameters, counted among those slots alone."""
+        rows, columns = self.triangles[1]
+        slots = np.unique(rows)
+        return np.searchsorted(slots, rows), np.searchsorted(slots, columns)
+
+    @cached_property
     def numbers(self) -> Ints:
         """The parameter at each place of C and of A, on (2, slot, slot); -1 where there is none."""
         numbers, start = np.full((2, self.width, self.width), -1), 0

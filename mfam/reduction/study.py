@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, Report
+from mfam._linalg import whitener
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members
@@ -69,6 +70,22 @@ class ReducedStudy:
     def n_people(self) -> int:
         """The most people in one role."""
         return max(map(len, self.members.values()))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some people lack a trait, as they may under "pairwise" and "use"."""
+        return any(group.missing is not None for group in self.members.values())
+
+    @cached_property
+    def filled(self) -> "ReducedStudy":
+        """The same people, with each gap filled by the trait's own regression on the covariates.
+
+        That makes no estimates, but it gives the likelihood its scales and its starting point.
+        """
+        if not self.has_gaps:
+            return self
+        members = {role: _filled(group, self.design(role)) for role, group in self.members.items()}
+        return replace(self, members=members)
 
     @cached_property
     def people(self) -> dict[str, CompleteCases]:
@@ -156,13 +173,18 @@ class ReducedStudy:
         """Whether another study has the same values, as far as a likelihood could tell."""
         if list(self.traits.items()) != list(other.traits.items()):
             return False
+        if self.has_gaps != other.has_gaps:
+            return False
         own, theirs = self._unadjusted(), other._unadjusted()
         return own.keys() == theirs.keys() and all(own[k].matches(theirs[k]) for k in own)
 
     def _unadjusted(self) -> Patterns:
-        if not any(self.covariates.values()):
+        members = self.members
+        if self.has_gaps:
+            members = {role: _with_gaps_as_traits(group) for role, group in members.items()}
+        elif not any(self.covariates.values()):
             return self.patterns
-        return ReducedStudy(self.ids, self.members, dict.fromkeys(self.members, ())).patterns
+        return ReducedStudy(self.ids, members, dict.fromkeys(members, ())).patterns
 
     @cached_property
     def _groups(self) -> dict[tuple[int, ...], Ints]:
@@ -175,6 +197,29 @@ class ReducedStudy:
                 if values.size and not max(values.max(), -values.min()) < _LARGEST:
                     raise _too_large()
         return rows
+
+
+def _filled(group: Members, design: Design) -> Members:
+    if group.missing is None:
+        return group
+    values, columns = group.values.copy(), np.column_stack([np.ones(len(group)), design.columns])
+    for trait, gaps in zip(values.T, group.missing.T, strict=True):
+        if gaps.all():
+            trait[:] = 0
+        elif gaps.any():
+            seen, origin = columns[~gaps], trait[~gaps][0]
+            white = whitener(seen.T @ seen, len(seen))
+            trait[gaps] = origin + columns[gaps] @ (
+                white @ (white.T @ ((trait[~gaps] - origin) @ seen))
+            )
+    return replace(group, values=values)
+
+
+def _with_gaps_as_traits(group: Members) -> Members:
+    filled = _filled(group, Design.of({}, len(group)))
+    return Members(
+        group.family, group.traits * 2, np.hstack([filled.values, np.isnan(group.values)])
+    )
 
 
 def _too_large() -> InputError:

@@ -13,7 +13,7 @@ from mfam.inference.parameters import Layout
 from mfam.inference.plugin import spans
 from mfam.results.fit import Fit
 from mfam.results.source import Resampling, Source
-from mfam.results.tables import announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, announce, bound
 from mfam.results.views import Which
 
 
@@ -56,7 +56,8 @@ class LikelihoodFit(Fit):
     """A `Fit` from `maximum_likelihood`.
 
     Means and components are Datasets of `estimate` and `se`, in the data's units. They are NaN
-    where a role lacks a trait, and `within` is NaN for a role that never has two members.
+    where a role lacks a trait and where no data bear on them, and `within` is NaN for a role that
+    never has two members.
     """
 
     def __init__(self, source: Source, solution: Solution) -> None:
@@ -85,7 +86,7 @@ class LikelihoodFit(Fit):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether the covariance between families is singular, which makes errors approximate."""
+        """Whether a matrix of components is singular, which makes errors approximate."""
         return self._solution.on_boundary
 
     @property
@@ -144,7 +145,12 @@ class LikelihoodFit(Fit):
         return float(block.limits[0, 0]), float(block.limits[1, 0])
 
     def to_xarray(
-        self, *, level: float = 0.95, interval: str = "atanh_t", cov: bool = False, rng: Seed = None
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        cov: bool = False,
+        rng: Seed = None,
     ) -> xr.Dataset:
         """As for any fit, with each `component` (means and slopes too) and its error added."""
         covariance = self.component_cov()

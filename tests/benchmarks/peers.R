@@ -1,7 +1,7 @@
-# Rscript peers.R PACKAGE FILE prints the seconds from table to standard errors, and the
+# Rscript peers.R PACKAGE FILE prints the CPU seconds from table to standard errors, and the
 # log-likelihood. Reading the file and loading the package are not timed.
 arguments <- commandArgs(trailingOnly = TRUE)
-if (!suppressMessages(require(arguments[1], character.only = TRUE, quietly = TRUE))) {
+if (!suppressMessages(require(sub("_.*", "", arguments[1]), character.only = TRUE, quietly = TRUE))) {
   cat("absent\n")
   quit()
 }
@@ -26,6 +26,12 @@ peers <- list(
   lavaan = function() {
     model <- paste("level: 1", saturated(traits), "level: 2", saturated(c(traits, parents)), sep = "\n")
     fit <- sem(model, children_with_parent(), cluster = "family", h1 = FALSE, baseline = FALSE, test = "none")
+    logLik(fit)
+  },
+  # Sibs alone, with every observed value.
+  lavaan_gaps = function() {
+    model <- paste("level: 1", saturated(traits), "level: 2", saturated(traits), sep = "\n")
+    fit <- sem(model, people, cluster = "family", missing = "ml", h1 = FALSE, baseline = FALSE, test = "none")
     logLik(fit)
   },
   # A row for each family, with as many sets of columns as the largest sibship needs.
@@ -53,5 +59,5 @@ peers <- list(
     -mxRun(model, silent = TRUE)$output$minimum / 2
   }
 )
-elapsed <- system.time(loglik <- suppressWarnings(peers[[arguments[1]]]()))[["elapsed"]]
-cat(sprintf("%.4f %.6f\n", elapsed, loglik))
+times <- system.time(loglik <- suppressWarnings(peers[[arguments[1]]]()))
+cat(sprintf("%.4f %.6f\n", times[["user.self"]] + times[["sys.self"]], loglik))

@@ -1,5 +1,7 @@
 """ML and REML, against Smith (1980), lme4 1.1.31, glmmTMB 1.1.5 and dense matrices."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,14 +10,16 @@ from scipy import optimize, stats
 
 import mfam
 from mfam import InferenceWarning, InputError, design, likelihood_ratio_test, maximum_likelihood
-from mfam.estimators.likelihood import optimiser
+from mfam.estimators.likelihood import optimiser, restricted
 from tests.dense import Dense
-from tests.small_studies import gain_from_bfgs, small_study
+from tests.person_level import PersonLevel
+from tests.small_studies import gain_from_bfgs, plated_pairs, small_study
 from tests.studies import block, families_of, numbers, random_table
 
 GALTON, SMITH = mfam.datasets.galton(), mfam.datasets.smith()
 SIBS, SONS, DAUGHTERS = GALTON.select(["son", "daughter"]), ("son", "son"), ("daughter", "daughter")
 TRAITS = {"mother": ["x"], "son": ["x", "y"], "daughter": ["x"]}
+TWINS = {"mz": ["x", "y"], "dz": ["x", "y"]}
 TABLE = random_table(16, 30, TRAITS)
 FAMILIES = families_of(TABLE, TRAITS)
 boundary = pytest.mark.filterwarnings("ignore:.*on the boundary")
@@ -121,17 +125,106 @@ def test_against_a_dense_likelihood(reml, adjust):
         assert dense.loglik(v + extra, reml)[0] < value
 
 
-def test_the_covariance_is_the_inverse_of_the_dense_information():
-    traits = {"mother": ["x"], "son": ["x"]}
-    fit, dense = maximum_likelihood(families_of(TABLE, traits)), Dense(TABLE, traits)
-    precision, slots = np.linalg.inv(dense.covariance_from(fit)), dense.slots
-    parts = [
-        dense.covariance_of_y(lambda s, t, p=p: {s, t} == p, lambda s, t: 0)
-        for p in ({slots[0]}, {*slots}, {slots[1]})
-    ]
-    parts.append(dense.covariance_of_y(lambda s, t: 0, lambda s, t: s == slots[1]))
-    information = [[np.trace(precision @ p @ precision @ q) / 2 for q in parts] for p in parts]
-    assert_allclose(fit.component_cov()[:4, :4], np.linalg.inv(information), atol=1e-10)
+@boundary
+@pytest.mark.parametrize("adjust", [(), ("age", "site")])
+@pytest.mark.parametrize("reml", [False, True])
+def test_the_covariance_is_the_inverse_of_the_dense_information(reml, adjust):
+    fit = maximum_likelihood(FAMILIES, reml=reml, adjust=adjust)
+    expected = np.linalg.inv(PersonLevel(TABLE, TRAITS, adjust, fit).information(reml))
+    assert_allclose(fit.component_cov()[: len(expected), : len(expected)], expected, atol=1e-9)
+
+
+class TestCovariatesThatTakeManyDegreesOfFreedom:
+    PLATES = plated_pairs(np.random.default_rng(0), rho=0.6)
+
+    @boundary
+    @pytest.mark.parametrize("crossed", [False, True])
+    def test_reml_has_its_own_information(self, crossed, monkeypatch):
+        monkeypatch.setattr(restricted, "_HELD", 500)
+        table = plated_pairs(np.random.default_rng(1), crossed)
+        families = families_of(table, {"son": ["x"]}, covariates="plate")
+        fit = maximum_likelihood(families, reml=True, adjust="plate")
+        expected = np.linalg.inv(
+            PersonLevel(table, {"son": ["x"]}, ["plate"], fit).information(True)
+        )
+        assert_allclose(fit.component_cov()[:2, :2], expected, rtol=1e-9)
+
+    def test_a_very_large_model_with_little_leverage_takes_a_short_cut(self, monkeypatch):
+        families = families_of(random_table(0, 600, TRAITS), TRAITS)
+        exact = maximum_likelihood(families, reml=True, adjust="age").summary().se
+        monkeypatch.setattr(restricted, "_HELD", 1)
+        monkeypatch.setattr(restricted, "_rows_of_q", None)
+        assert_allclose(
+            maximum_likelihood(families, reml=True, adjust="age").summary().se, exact, rtol=0.005
+        )
+
+    def test_plain_likelihood_warns_with_the_size_of_the_bias(self):
+        families = families_of(self.PLATES, {"son": ["x"]}, covariates="plate")
+        with pytest.warns(InferenceWarning, match="39 slopes.*reml=True") as caught:
+            plain = maximum_likelihood(families, adjust="plate")
+        reml = maximum_likelihood(families, adjust="plate", reml=True)
+        assert plain.intraclass().estimate < reml.intraclass().estimate - 0.1
+        stated = float(re.search(r"by about (\S+)", str(caught[0].message))[1])
+        gap = (plain.intraclass().estimate - reml.intraclass().estimate).item()
+        assert stated == pytest.approx(gap, abs=0.02)
+
+    def test_a_few_covariates_draw_no_warning(self):
+        table = random_table(0, 100, {"mother": ["x"], "son": ["x"]})
+        fit = maximum_likelihood(
+            families_of(table, {"mother": ["x"], "son": ["x"]}), adjust=["age", "site"]
+        )
+        assert not fit.notes
+
+    @pytest.mark.filterwarnings("ignore:.*ignores the degrees of freedom")
+    @pytest.mark.parametrize("reml", [False, True])
+    def test_the_sandwich_allows_for_them(self, reml):
+        """Half the degrees of freedom between families go to the plates."""
+        table = plated_pairs(np.random.default_rng(2), n_pairs=600, rho=0.6)
+        families = families_of(table, {"son": ["x"]}, covariates="plate")
+        robust = maximum_likelihood(families, adjust="plate", reml=reml, covariance="sandwich")
+        between, within = (part.estimate.item() for part in (robust.between, robust.within))
+        rho = between / (between + within)
+        exact = (1 - rho**2) / 2 * np.sqrt(2 / 300 + 2 / 600)
+        assert robust.intraclass().se.item() == pytest.approx(exact, rel=0.15)
+
+
+class TestRolesThatNeverMeet:
+    TABLE = random_table(3, 200, {"mother": ["x", "y"], "twin": ["x", "y"]}).assign(
+        role=lambda t: t.role.where(t.role == "mother", np.where(t.family < "f2", "mz", "dz"))
+    )
+
+    @pytest.mark.parametrize("reml", [False, True])
+    def test_the_fit_is_that_of_each_role_alone(self, reml):
+        families = families_of(self.TABLE, TWINS)
+        fit = maximum_likelihood(families, reml=reml)
+        alone = [maximum_likelihood(families.select(role), reml=reml) for role in TWINS]
+        assert fit.pairs == (("mz", "mz"), ("dz", "dz"))
+        assert fit.loglik == pytest.approx(sum(f.loglik for f in alone), abs=1e-8)
+        assert fit.n_parameters == sum(f.n_parameters for f in alone) == 16
+        assert_allclose(numbers(fit), pd.concat(map(numbers, alone)), atol=1e-6)
+        assert fit.between.sel(role_a="mz", role_b="dz").to_array().isnull().all()
+
+    def test_they_can_be_tied(self):
+        families = families_of(self.TABLE, TWINS)
+        tied = dict.fromkeys(("equal_means", "equal_between", "equal_within"), ("mz", "dz"))
+        fit = maximum_likelihood(families, **tied)
+        pooled = maximum_likelihood(families.merge(["mz", "dz"], into="twin"))
+        assert fit.loglik == pytest.approx(pooled.loglik, abs=1e-7)
+        assert likelihood_ratio_test(fit, maximum_likelihood(families)).df == 8
+
+    def test_their_covariance_is_left_open_and_not_set_to_zero(self):
+        """Both resemble the mother so much that a zero between them would be impossible."""
+        rng = np.random.default_rng(0)
+        mother = rng.normal(size=200)
+        child = 0.9 * mother + np.sqrt(0.19) * rng.normal(size=200)
+        roles = ["mother"] * 200 + ["son", "daughter"] * 100
+        table = pd.DataFrame({"family": [*range(200)] * 2, "role": roles, "x": [*mother, *child]})
+        fit = maximum_likelihood(mfam.from_long(table, family="family", role="role", traits="x"))
+        assert not fit.on_boundary
+        for start, role in enumerate(["son", "daughter"]):
+            between = fit.between.estimate.squeeze().sel(role_a="mother")
+            slope = between.sel(role_b=role) / between.sel(role_b="mother")
+            assert slope == pytest.approx(np.polyfit(mother[start::2], child[start::2], 1)[0])
 
 
 def test_with_equal_sizes_pairwise_is_maximum_likelihood():
@@ -325,10 +418,6 @@ class TestLimitsOfTheModel:
             (
                 lambda: families_of(TABLE.assign(z=TABLE["x"] + TABLE["y"]), {"son": list("xyz")}),
                 "'z' of 'son' is a linear combination",
-            ),
-            (
-                lambda: families_of(TABLE.assign(family=TABLE["family"] + TABLE["role"]), TRAITS),
-                "never seen together",
             ),
         ],
     )

@@ -53,6 +53,7 @@ class Constraints:
     Attributes:
         forms: Those of the correlations, as `Layout.forms` gives them.
         semidefinite: Whether C is kept positive semidefinite.
+        gappy: The roles with gaps, whose A is kept so too.
         vanished: The slots whose same-trait intraclass correlation is zero.
         twins: Pairs of slots of which, if one vanishes, so must the other.
     """
@@ -63,6 +64,7 @@ class Constraints:
     mixing: Floats
     target: Floats
     semidefinite: bool
+    gappy: Sequence[str] = ()
     vanished: frozenset[int] = frozenset()
     twins: tuple[tuple[int, int], ...] = ()
 
@@ -146,9 +148,22 @@ class Constraints:
                 empty[list(twin)] = empty[list(twin)].any()
         return empty
 
+    @cached_property
+    def implied_zeros(self) -> Ints:
+        """The parameters in those rows."""
+        return np.unique(self.layout.numbers[0][self.empty_slots])
+
+    @cached_property
+    def definite_parts(self) -> list[Ints]:
+        """The matrices that are kept positive semidefinite, as the numbers of their parameters."""
+        (between, within), live = self.layout.numbers, ~self.empty_slots
+        parts = [between[np.ix_(live, live)]] if self.semidefinite and live.any() else []
+        own = (self.layout.spans[role] for role in self.gappy if role in self.layout.with_sibs)
+        return parts + [within[slots, slots] for slots in own]
+
     def at(self, theta: Floats) -> tuple[Floats, Floats]:
         """How far theta is from meeting each constraint, and the derivatives of that."""
-        implied = self.layout.select(np.unique(self.layout.numbers[0][self.empty_slots]))
+        implied = self.layout.select(self.implied_zeros)
         linear, correlations = np.vstack([self.linear, implied]), Correlations(self.forms, theta)
         gap = np.append(self.mixing @ correlations.value - self.target, linear @ theta)
         return gap, np.vstack([self.mixing @ correlations.jacobian, linear])

@@ -1,15 +1,17 @@
-"""Refusing, before any iteration, a model that the data cannot identify."""
+"""Refusing a model that the data cannot identify, where possible before any iteration."""
 
-from collections.abc import Sequence
-from itertools import combinations, combinations_with_replacement
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from mfam._errors import InputError, counted, listing
-from mfam._linalg import independent_columns
+from mfam._linalg import independent_columns, whitener
 from mfam._typing import Floats
 from mfam.estimators.blocks import Blocks
+from mfam.estimators.likelihood.objective import Point
 from mfam.forms.matrices import Centring
+from mfam.reduction.study import ReducedStudy
 
 #: The most covariance components in one model. An iteration costs the cube of their number.
 MOST_COMPONENTS = 3000
@@ -26,14 +28,9 @@ def check_identified(blocks: Blocks) -> None:
             f"The model has {n_components:,} covariance components; the limit is "
             f"{MOST_COMPONENTS:,}. Select fewer traits or roles, or use mfam.estimate."
         )
-    for a, b in combinations(traits, 2):
-        if not (rows[a].size * rows[b].size).any():
-            raise InputError(
-                f"Roles {a!r} and {b!r} are never seen together, so the likelihood says nothing "
-                "of their covariance. Fit them apart, with families.select(roles=...)."
-            )
     for a, b in combinations_with_replacement(traits, 2):
-        if (a != b or a in with_sibs or len(traits) == 1) and (reason := blocks.obstacle((a, b))):
+        expected = (rows[a].size * rows[b].size).any() if a != b else a in with_sibs
+        if (expected or len(traits) == 1) and (reason := blocks.obstacle((a, b))):
             raise InputError(reason)
     for role in traits:
         _check_means(blocks, [role], dependence=role not in with_sibs)
@@ -53,6 +50,37 @@ def check_identified(blocks: Blocks) -> None:
         for seen in np.unique(np.column_stack([rows[role].size > 0 for role in single]), axis=0):
             if seen.sum() > 1:
                 _check_means(blocks, [r for r, there in zip(single, seen, strict=True) if there])
+
+
+def check_measured(study: ReducedStudy) -> None:
+    """Raise an error if gaps leave some trait too few values for its mean and its variance."""
+    for role, group in study.members.items():
+        if group.missing is None:
+            continue
+        design = np.column_stack([np.ones(len(group)), study.design(role).columns])
+        for trait, gaps in zip(group.traits, group.missing.T, strict=True):
+            seen = design[~gaps]
+            if len(seen) < whitener(seen.T @ seen, len(seen)).shape[1] + 2:
+                raise InputError(
+                    f"Trait {trait!r} has only {counted(len(seen), 'value')} in role {role!r}, "
+                    "too few to estimate it. Leave it out of that role's traits."
+                )
+
+
+def collapse(point: Point, traits: Mapping[str, Sequence[str]]) -> str:
+    """Say which traits' covariance is becoming singular, at the end of an endless ascent."""
+    names = [f"{trait!r} of {role!r}" for role, own in traits.items() for trait in own]
+    terms = max(point.terms(), key=lambda terms: terms.precisions.max())
+    sharp = np.einsum("sii->si", terms.precisions)
+    worst = sharp[sharp.max(axis=1).argmax()].reshape(-1, len(names)).max(axis=0)
+    slots = np.flatnonzero(worst > 1e-5 * worst.max())
+    observed = point.objective.observed
+    n_families = float(observed.count @ (observed.sizes[:, slots] > 0).all(axis=1))
+    shown = ", ".join(names[slot] for slot in slots[:8]) + " and others" * (len(slots) > 8)
+    return (
+        f"the covariance of some families tends to a singular one, in {shown}, which "
+        f"{counted(n_families, 'family has', 'families have')} together"
+    )
 
 
 def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) -> None:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mfam._errors import ConvergenceWarning, InferenceWarning, InputError, choose, warn
+from mfam._errors import InputError, choose, warn
 from mfam.estimators.base import describe_adjustment, opening_notes
+from mfam.estimators.likelihood.cautions import cautions
 from mfam.estimators.likelihood.constraints import Restrictions
 from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
 from mfam.families.container import Families
@@ -14,11 +15,6 @@ from mfam.results.likelihood_fit import LikelihoodFit
 from mfam.results.source import Settings
 
 Roles = Sequence[str] | Sequence[Sequence[str]]
-
-BOUNDARY = (
-    "The fit is on the boundary: the covariance between families is singular. Standard errors, "
-    "biases and Wald tests suppose that it is not, and are only a guide; prefer interval='profile'."
-)
 
 
 def maximum_likelihood(
@@ -55,8 +51,9 @@ def maximum_likelihood(
         zero_correlations: A block or entry that is zero, or a list of them.
         allow_negative: Smith's model, in which C need not be positive semidefinite. Its
             likelihood can be unbounded, which is an error.
-        covariance: `"normal"` for the inverse expected information, or `"sandwich"`.
+        covariance: `"normal"` for the inverse information, or `"sandwich"`.
         missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them.
+            `"use"` takes every observed value, and is right even when gaps depend on other traits.
         progress: Whether a long fit shows its progress.
 
     Examples:
@@ -66,7 +63,7 @@ def maximum_likelihood(
         (-2967.0874, True)
     """
     choose("covariance for a likelihood fit", covariance, ("normal", "sandwich"))
-    choose("rule for missing values in a likelihood fit", missing, ("drop", "raise"))
+    choose("rule for missing values in a likelihood fit", missing, ("drop", "raise", "use"))
     restrictions = Restrictions.read(
         equal_means=equal_means,
         equal_variances=equal_variances,
@@ -88,14 +85,8 @@ def maximum_likelihood(
     source = Likelihood(
         study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
     )
-    if not source.optimum.converged:
-        notes.append(
-            f"The likelihood did not converge in {source.optimum.n_iterations} iterations, so "
-            "these are not its estimates. Try fewer traits or constraints."
-        )
-        warn(notes[-1], ConvergenceWarning)
-    if source.on_boundary:
-        notes.append(BOUNDARY)
-        warn(BOUNDARY, InferenceWarning)
+    for sentence, category in cautions(source):
+        notes.append(sentence)
+        warn(sentence, category)
     source.settings = replace(settings, notes=notes)
     return LikelihoodFit(source, source.solution)

@@ -1,12 +1,14 @@
 """The fixed effects: each role's means and slopes, some of them tied across roles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mfam._typing import Floats, Ints
+from mfam._linalg import RANK_TOLERANCE, independent_columns
+from mfam._typing import Bools, Floats, Ints
+from mfam.inference.information import summed_outer
 from mfam.inference.plugin import spans
 from mfam.reduction.rows import Rows
 from mfam.reduction.study import ReducedStudy
@@ -25,6 +27,8 @@ class MeanModel:
         column: Its place among the stacked designs.
         group: Its free parameter, which it shares with those that are tied to it.
         from_user: The inverse of `to_user`.
+        gram: With gaps, the cross products of the coefficients' columns, over the values there are.
+            A trait that one site never measured has no slope for that site.
     """
 
     slot: Ints
@@ -32,6 +36,7 @@ class MeanModel:
     group: Ints
     origin: Floats
     from_user: Floats
+    gram: Floats | None = None
 
     @classmethod
     def of(
@@ -47,7 +52,7 @@ class MeanModel:
         for role, own in slots.items():
             design, width = study.design(role), rows[role].design.shape[1]
             offset = design.centre - np.array([reference[name] for name in design.names])
-            slopes = study.removed(role) / design.scale[:, None]
+            slopes = study.filled.removed(role) / design.scale[:, None]
             origin.append(np.vstack([rows[role].centre - offset @ slopes, slopes]).T.ravel())
             block = np.diag([1.0, *design.scale])
             block[0, 1:] = offset
@@ -58,17 +63,45 @@ class MeanModel:
         group, intercept = np.arange(len(stacked)), np.searchsorted(stacked, np.arange(len(scale)))
         for first, second in ties:
             group[group == group[intercept[second]]] = group[intercept[first]]
+        gram = None
+        if study.has_gaps:
+            gram = block_diag(*(gram for role in slots for gram in _grams(study, role)))
         return cls(
             stacked,
             np.concatenate(column),
             group,
             np.concatenate(origin),
             block_diag(*blocks).astype(float),
+            gram,
         )
 
     @cached_property
-    def _unscaled_basis(self) -> Floats:
+    def _directions(self) -> Floats:
+        """How the standardised coefficients move with each of the user's parameters."""
         return np.asarray(self.from_user @ (self.group[:, None] == np.unique(self.group)))
+
+    @cached_property
+    def _unscaled_basis(self) -> Floats:
+        """Those of the parameters that the earlier ones do not make redundant."""
+        if self.gram is None:
+            return self._directions
+        unit = self._directions / np.linalg.norm(self._directions, axis=0)
+        gram = unit.T @ self.gram @ unit
+        live = np.diag(gram) > RANK_TOLERANCE
+        return self._directions[:, independent_columns(gram * np.outer(live, live))]
+
+    @cached_property
+    def undetermined(self) -> Bools:
+        """Which of the user's coefficients the data leave open."""
+        directions, basis = self._directions, self.basis
+        if self.gram is None or basis.shape == directions.shape:
+            return np.zeros(len(self.slot), dtype=bool)
+        unit = directions / np.linalg.norm(directions, axis=0)
+        idle = unit - basis @ np.linalg.solve(
+            basis.T @ self.gram @ basis, basis.T @ self.gram @ unit
+        )
+        rows = self.to_user / np.linalg.norm(self.to_user, axis=1, keepdims=True)
+        return np.asarray(np.abs(rows @ idle).max(axis=1) > 1e-6)
 
     @cached_property
     def basis(self) -> Floats:
@@ -95,6 +128,25 @@ class MeanModel:
         matrix = np.zeros((self.column.max() + 1, self.slot.max() + 1))
         matrix[self.column, self.slot] = coefficients
         return matrix
+
+    def spread(self, covariance: Floats) -> Floats:
+        """Their covariance on (column, column, slot, slot)."""
+        spread = np.zeros([self.column.max() + 1] * 2 + [self.slot.max() + 1] * 2)
+        spread[self.column[:, None], self.column, self.slot[:, None], self.slot] = covariance
+        return spread
+
+    def normal(self, precisions: Floats, zz: Floats) -> Floats:
+        """X' V^-1 X, from stacks of precisions and of the designs' cross products."""
+        whole = summed_outer(precisions, zz)
+        return np.asarray(whole[self.slot[:, None], self.slot, self.column[:, None], self.column])
+
+
+def _grams(study: ReducedStudy, role: str) -> Iterator[Floats]:
+    """The cross products of a role's design, over the people who have each trait."""
+    columns = study.design(role).columns
+    design = np.column_stack([np.ones(len(columns)), columns])
+    for seen in ~np.isnan(study.members[role].values).T:
+        yield design[seen].T @ design[seen]
 
 
 def _reference(study: ReducedStudy, rows: Rows) -> dict[str, float]:

@@ -2,30 +2,34 @@
 
 The first steps are Fisher scoring, and later ones move to Newton's method as far as the observed
 information allows. A step is halved until the objective rises. C is moved through a factor of it,
-so it stays semidefinite, and a maximum on the boundary is an ordinary one in that factor.
+so it stays semidefinite, and a maximum on the boundary is an ordinary one in that factor. So is A
+where there are gaps; complete data keep it from the boundary by themselves.
 Equalities enter through an augmented Lagrangian.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 
-from mfam._errors import InputError
 from mfam._linalg import positive_part
 from mfam._progress import track
-from mfam._typing import Floats
+from mfam._typing import Floats, Ints
 from mfam.estimators.likelihood.constraints import Constraints
 from mfam.estimators.likelihood.objective import Point
 
 MOST_ITERATIONS = 2000
 _GAIN = 1e-10
 _GAP = 1e-10
+_SINGULAR = 1e12
 
 
-class UnboundedError(InputError):
-    """The likelihood has no maximum."""
+class UnboundedError(Exception):
+    """The likelihood has no maximum: on the way to `point`, it rose without end."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ class _Merit:
     def value(self) -> float:
         return self.point.value - float(self.gap @ (self.multiplier + self.pull)) / 2
 
-    @property
+    @cached_property
     def score(self) -> Floats:
         return self.point.score - self.pull @ self._at[1]
 
@@ -82,67 +86,80 @@ class _Merit:
         return None if point is None else replace(self, point=point)
 
 
-class _Plain:
-    """Coordinates that are theta itself."""
+class _Factor:
+    """Coordinates S, lower triangular, for a part M of C or A: M = V (D + S) (D + S)' V'.
 
-    def __init__(self, merit: _Merit) -> None:
-        self.merit = merit
-        self.score = merit.score
-
-    def curvature(self, observed: bool) -> Floats:
-        return self.merit.curvature(observed)
-
-    def theta(self, step: Floats) -> Floats:
-        return self.merit.point.theta + step
-
-
-class _Factored:
-    """Coordinates S, lower triangular, with C = V (D + S) (D + S)' V'; then those of A.
-
-    V and D^2 are the eigenvectors and eigenvalues of the present C, largest first, so a zero
+    V and D^2 are the eigenvectors and eigenvalues of the present M, largest first, so a zero
     eigenvalue leaves no direction undetermined.
+
+    Attributes:
+        numbers: The parameter at each place of M.
+        own: Those of its upper triangle, which the coordinates stand for.
     """
 
-    def __init__(self, merit: _Merit) -> None:
-        self.merit, self.layout = merit, merit.constraints.layout
-        live = np.flatnonzero(~merit.constraints.empty_slots)
-        between = self.layout.unpack(merit.point.theta).between
-        values, vectors = np.linalg.eigh(between[np.ix_(live, live)])
+    def __init__(self, numbers: Ints, theta: Floats) -> None:
+        self.numbers, self.upper = numbers, np.triu_indices(len(numbers))
+        self.own = numbers[self.upper]
+        values, vectors = np.linalg.eigh(theta[numbers])
         # A floor keeps a way off the boundary open, should the score point inwards.
-        self.root = np.sqrt(np.maximum(values[::-1], 1e-14))
-        self.vectors = np.zeros((self.layout.width, len(live)))
-        self.vectors[live] = vectors[:, ::-1]
-        self.i, self.j = np.tril_indices(len(live))
-        down, across = (self.vectors[ends] for ends in self.layout.triangles[0])
+        self.root, self.vectors = np.sqrt(np.maximum(values[::-1], 1e-14)), vectors[:, ::-1]
+        self.i, self.j = np.tril_indices(len(numbers))
+        down, across = (self.vectors[ends] for ends in self.upper)
         products = down[:, self.i] * across[:, self.j] + down[:, self.j] * across[:, self.i]
         self.jacobian = products * self.root[self.j]
+
+    def bend(self, slope: Floats, observed: bool) -> Floats:
+        """The curvature that comes from the coordinates themselves."""
+        outward = -self.vectors.T @ slope[self.numbers] @ self.vectors
+        outward = outward if observed else positive_part(outward)
+        return np.asarray(2 * outward[self.i[:, None], self.i] * (self.j[:, None] == self.j))
+
+    def moved(self, step: Floats) -> Floats:
+        factor = np.diag(self.root)
+        factor[self.i, self.j] += step
+        factor = self.vectors @ factor
+        return np.asarray((factor @ factor.T)[self.upper])
+
+
+class _Chart:
+    """Coordinates near a point: factors of the semidefinite parts, then the rest of theta."""
+
+    def __init__(self, merit: _Merit) -> None:
+        self.merit, constraints = merit, merit.constraints
+        self.factors = [_Factor(part, merit.point.theta) for part in constraints.definite_parts]
+        self.plain = np.ones(len(constraints.layout), dtype=bool)
+        for numbers in (constraints.implied_zeros, *(factor.own for factor in self.factors)):
+            self.plain[numbers] = False
+        self.ends = np.cumsum([0, *(len(factor.own) for factor in self.factors)])
         self.score = self._through(merit.score)
 
     def _through(self, derivative: Floats) -> Floats:
-        n = len(self.jacobian)
-        return np.concatenate([self.jacobian.T @ derivative[:n], derivative[n:]])
+        parts = [factor.jacobian.T @ derivative[factor.own] for factor in self.factors]
+        return np.concatenate([*parts, derivative[self.plain]])
 
     def curvature(self, observed: bool) -> Floats:
-        curvature = self._through(self._through(self.merit.curvature(observed)).T)
-        slope = self.layout.unpack(self.merit.score / self.layout.multiplicity).between
-        outward = -self.vectors.T @ slope @ self.vectors
-        if not observed and outward.size:
-            outward = positive_part(outward)
-        n = len(self.i)
-        curvature[:n, :n] += 2 * outward[self.i[:, None], self.i] * (self.j[:, None] == self.j)
+        merit = self.merit
+        curvature = self._through(self._through(merit.curvature(observed)).T)
+        slope = merit.score / merit.constraints.layout.multiplicity
+        for factor, (start, stop) in zip(self.factors, pairwise(self.ends), strict=True):
+            curvature[start:stop, start:stop] += factor.bend(slope, observed)
+        if not merit.point.objective.observed.sees_all:
+            # Levenberg's damping holds still what the data leave open, and fades at the maximum.
+            damping = np.linalg.norm(self.score) + 1e-9 * merit.point.objective.n_vectors
+            curvature += damping * np.eye(len(curvature))
         return curvature
 
     def theta(self, step: Floats) -> Floats:
-        factor = np.diag(self.root)
-        factor[self.i, self.j] += step[: len(self.i)]
-        factor = self.vectors @ factor
-        between = (factor @ factor.T)[self.layout.triangles[0]]
-        return np.append(between, self.merit.point.theta[len(between) :] + step[len(self.i) :])
+        theta = np.where(self.plain, self.merit.point.theta, 0.0)
+        theta[self.plain] += step[self.ends[-1] :]
+        for factor, (start, stop) in zip(self.factors, pairwise(self.ends), strict=True):
+            theta[factor.own] = factor.moved(step[start:stop])
+        return theta
 
 
 def maximise(start: Point, constraints: Constraints, progress: bool = False) -> Optimum:
     """The maximum that is reached from a start."""
-    weight = float(start.objective.strata.count.sum())
+    weight = start.objective.n_vectors
     merit = _Merit(start, constraints, np.zeros(len(constraints.at(start.theta)[0])), 10 * weight)
     if constraints.empty_slots.any():
         merit = merit.moved(_emptied(start.theta, constraints)) or merit
@@ -151,8 +168,8 @@ def maximise(start: Point, constraints: Constraints, progress: bool = False) -> 
     for iteration in track(count(1), "Likelihood", progress):
         merit, gain, moved = _step(merit, newton=iteration > 2)
         path.append(merit.value)
-        if np.abs(merit.point.precisions).max() > 1e12:
-            raise UnboundedError("the covariance of some families tends to a singular one")
+        if merit.point.sharpest > _SINGULAR:
+            raise UnboundedError(merit.point)
         if gain < noise or not moved:
             gap, rounds = np.abs(merit.gap).max(initial=0), rounds + 1
             if gap < _GAP or rounds > 25:
@@ -176,7 +193,7 @@ def _emptied(theta: Floats, constraints: Constraints) -> Floats:
 
 def _step(merit: _Merit, newton: bool) -> tuple[_Merit, float, bool]:
     """The next point, the gain that the step promised, and whether the objective rose."""
-    chart = _Factored(merit) if merit.constraints.semidefinite else _Plain(merit)
+    chart = _Chart(merit)
     step = _direction(chart, newton)
     gain = float(step @ chart.score) / 2
     step /= max(np.abs(step).max(), 1)
@@ -191,7 +208,7 @@ def _step(merit: _Merit, newton: bool) -> tuple[_Merit, float, bool]:
     return merit, gain, False
 
 
-def _direction(chart: _Plain | _Factored, newton: bool) -> Floats:
+def _direction(chart: _Chart, newton: bool) -> Floats:
     """The step for the observed curvature, mixed with as much of the expected as it needs."""
     observed = chart.curvature(observed=True) if newton else None
     if observed is not None and (step := _solve(observed, chart.score)) is not None:
@@ -204,7 +221,7 @@ def _direction(chart: _Plain | _Factored, newton: bool) -> Floats:
     for ridge in 10.0 ** np.arange(-14, 1, 2):
         if (step := _solve(expected + ridge * np.diag(np.diag(expected)), chart.score)) is not None:
             return step
-    raise UnboundedError("the information about the components is singular")
+    raise UnboundedError(chart.merit.point)
 
 
 def _solve(curvature: Floats, score: Floats) -> Floats | None:

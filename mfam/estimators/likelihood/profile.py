@@ -29,7 +29,7 @@ def profile_limits(
 ) -> Floats:
     """Where twice the fall in log-likelihood reaches its chi-square point; NaN if it is lost."""
     z, limits = float(quantile(level)), np.full((2, len(entries)), np.nan)
-    for e in track(range(len(entries)), "Profile", progress):
+    for e in track(np.flatnonzero(~np.isnan(estimate)).tolist(), "Profile", progress):
         lowest = 0.0 if constraints.semidefinite and entries.same_trait_intraclass[e] else -1.0
         for side, end in enumerate((lowest, 1.0)):
             with suppress(_LostError, UnboundedError):
