@@ -82,22 +82,10 @@ class Strata:
         np.einsum("sii->si", full)[...] += 1 - present
         return np.asarray(full)
 
-    def whiteners(self, components: Components) -> tuple[Floats, float]:
-        """Matrices W whose W'W is the inverse covariance, and the summed log determinant.
-
-        Raises:
-            LinAlgError: If some covariance is not positive definite.
-        """
-        factors = np.asarray(np.linalg.cholesky(self.covariances(components)), dtype=float)
-        log_determinants = 2 * np.log(np.einsum("sii->si", factors)).sum(axis=1)
-        _invert_triangles(factors)
-        factors *= self.present[:, None, :]
-        return factors, float(self.count @ log_determinants)
-
     def precisions(self, components: Components) -> tuple[Floats, float]:
-        """The same with the inverses themselves, which are zero in the empty places."""
-        white, log_determinant = self.whiteners(components)
-        return white.swapaxes(1, 2) @ white, log_determinant
+        """The inverse covariances, as `inverses` gives them, and the summed log determinant."""
+        precisions, log_determinants = inverses(self.covariances(components), self.present)
+        return precisions, float(self.count @ log_determinants)
 
     def chain(self, derivatives: Floats) -> Floats:
         """The derivatives on (stratum, theta), from those in each stratum's covariance."""
@@ -173,6 +161,19 @@ def summed_outer(left: Floats, right: Floats) -> Floats:
     n = int(np.prod(left.shape[:-2]))
     first, second = (part.reshape(n, part.size // n) for part in (left, right))
     return np.asarray(first.T @ second).reshape(*left.shape[-2:], *right.shape[-2:])
+
+
+def inverses(matrices: Floats, present: Bools) -> tuple[Floats, Floats]:
+    """The inverses of a stack, with zeros in the empty places, and the log determinants.
+
+    Raises:
+        LinAlgError: If some matrix is not positive definite.
+    """
+    factors = np.asarray(np.linalg.cholesky(matrices), dtype=float)
+    log_determinants = 2 * np.log(np.einsum("sii->si", factors)).sum(axis=1)
+    _invert_triangles(factors)
+    factors *= present[:, None, :]
+    return factors.swapaxes(1, 2) @ factors, log_determinants
 
 
 def _invert_triangles(factors: Floats) -> None:

@@ -88,6 +88,19 @@ def test_batches_and_the_order_of_rows_change_nothing(monkeypatch):
     assert_allclose(numbers(again), numbers(fit), atol=1e-7)
 
 
+@boundary
+@pytest.mark.parametrize("covariance", ["normal", "sandwich"])
+def test_woodburys_identity_changes_nothing(covariance, monkeypatch):
+    traits = {"son": ["x", "y", "z"], "mother": ["x"], "daughter": ["y", "x"]}
+    table = with_gaps(random_table(1, 40, traits, mean_size=2), traits="xyz")
+    options = {"reml": True, "adjust": "age", "covariance": covariance}
+    fit = use(table, traits, **options)
+    monkeypatch.setattr(vectors, "_is_deep", lambda n_layers, _: n_layers > 1)
+    again = use(table, traits, **options)
+    assert again.loglik == pytest.approx(fit.loglik, abs=1e-8)
+    assert_allclose(again.component_cov(), fit.component_cov(), atol=1e-7)
+
+
 def test_a_gap_that_depends_on_another_trait_against_andersons_formulas():
     """Anderson (1957): the slope of y on x comes from those with both, and x's spread from all."""
     rng = np.random.default_rng(0)
@@ -217,7 +230,7 @@ class TestWhatTheGapsLeaveOpen:
             (lambda t: (t.x * 0 + 0.1).where(t.index % 3 > 0), "'x' is constant"),
             (
                 lambda t: (t.y - t.z).where(t.index % 3 > 0),
-                "unbounded.*'x' of 'son', 'y' of 'son', 'z'",
+                "unbounded.*'x', 'y', 'z' of 'son'",
             ),
         ],
     )

@@ -8,6 +8,7 @@ import numpy as np
 from mfam._errors import ConvergenceWarning, DataWarning, InferenceWarning, MfamWarning, counted
 from mfam._linalg import divide
 from mfam.estimators.likelihood.estimator import Likelihood
+from mfam.estimators.likelihood.identify import name_slots
 from mfam.inference.entries import Entries
 from mfam.results.views import parameter_names
 
@@ -99,11 +100,9 @@ def _never_together(source: Likelihood) -> str | None:
 def _open_slopes(source: Likelihood) -> str | None:
     """Name the traits whose slopes the gaps leave open."""
     means = source.objective.means
-    names = [f"{t!r} of {role!r}" for role, own in source.study.traits.items() for t in own]
-    slots = np.unique(means.slot[means.undetermined])
-    if not slots.size:
+    if not means.undetermined.any():
         return None
-    shown = ", ".join(names[slot] for slot in slots[:4]) + " and others" * (len(slots) > 4)
+    shown = name_slots(source.study.traits, np.bincount(means.slot, means.undetermined) > 0)
     return (
         f"Among the people who have {shown}, some covariates are constant or collinear, so some "
         "slopes and means are NaN. The correlations are adjusted all the same."

@@ -103,7 +103,11 @@ class Likelihood(Estimator):
         cause = "the traits' covariance is too nearly singular"
         try:
             if start := self.objective.at(self._start()):
-                return maximise(start, self.constraints, progress)
+                found = maximise(start, self.constraints, progress)
+                # Among few families, rounding can halt an endless ascent before it is plain.
+                if found.converged or not self.study.has_gaps or found.point.sharpest < 1e6:
+                    return found
+                raise UnboundedError(found.point)
         except UnboundedError as error:
             cause = collapse(error.point, self.study.traits)
         advice = "Select fewer traits."
@@ -154,7 +158,8 @@ class Likelihood(Estimator):
 
     def _influence(self, onto: Floats) -> Floats:
         """Each cluster's score times `onto`, centred, and scaled for the centring."""
-        scores = family_scores(self.point, self._family_batches, onto, len(self.study))
+        terms = self.point.terms_of(self._family_batches)
+        scores = family_scores(terms, self.point.means, onto, len(self.study))
         has_data = np.sum([people.sizes for people in self.study.people.values()], axis=0)
         scores, used = self.clusters.sums(scores), self.clusters.sums(has_data * 1.0) > 0
         scores -= np.outer(used, scores.sum(axis=0) / used.sum())
@@ -309,7 +314,7 @@ class Likelihood(Estimator):
 
         means = self.objective.means
         to_user = block_diag(np.diag(self._units), means.to_user)
-        values = to_user @ np.append(self.point.theta, self.point.coefficients)
+        values = to_user @ np.append(self.point.theta, self.point.means.coefficients)
         values[len(self.layout) :] += means.origin
         unknown = np.append(np.abs(self.hidden).max(axis=1, initial=0) > 1e-6, means.undetermined)
         blank = np.where(unknown, np.nan, 1.0)

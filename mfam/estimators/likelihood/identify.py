@@ -1,16 +1,17 @@
 """Refusing a model that the data cannot identify, where possible before any iteration."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 
 from mfam._errors import InputError, counted, listing
 from mfam._linalg import independent_columns, whitener
-from mfam._typing import Floats
+from mfam._typing import Bools, Floats
 from mfam.estimators.blocks import Blocks
 from mfam.estimators.likelihood.objective import Point
 from mfam.forms.matrices import Centring
+from mfam.inference.plugin import spans
 from mfam.reduction.study import ReducedStudy
 
 #: The most covariance components in one model. An iteration costs the cube of their number.
@@ -69,18 +70,21 @@ def check_measured(study: ReducedStudy) -> None:
 
 def collapse(point: Point, traits: Mapping[str, Sequence[str]]) -> str:
     """Say which traits' covariance is becoming singular, at the end of an endless ascent."""
-    names = [f"{trait!r} of {role!r}" for role, own in traits.items() for trait in own]
-    terms = max(point.terms(), key=lambda terms: terms.precisions.max())
-    sharp = np.einsum("sii->si", terms.precisions)
-    worst = sharp[sharp.max(axis=1).argmax()].reshape(-1, len(names)).max(axis=0)
-    slots = np.flatnonzero(worst > 1e-5 * worst.max())
-    observed = point.objective.observed
-    n_families = float(observed.count @ (observed.sizes[:, slots] > 0).all(axis=1))
-    shown = ", ".join(names[slot] for slot in slots[:8]) + " and others" * (len(slots) > 8)
+    diagonals = (np.einsum("slii->sli", terms.diagonal).max(axis=1) for terms in point.terms())
+    worst = max((own[own.max(axis=1).argmax()] for own in diagonals), key=np.max)
+    involved, observed = worst > 1e-5 * worst.max(), point.objective.observed
+    n_families = float(observed.count @ (observed.sizes[:, involved] > 0).all(axis=1))
     return (
-        f"the covariance of some families tends to a singular one, in {shown}, which "
-        f"{counted(n_families, 'family has', 'families have')} together"
+        f"the covariance of {name_slots(traits, involved)} tends to a singular one in the "
+        f"{counted(n_families, 'family that has', 'families that have')} them all"
     )
+
+
+def name_slots(traits: Mapping[str, Sequence[str]], chosen: Bools) -> str:
+    """Some of the stacked traits, role by role."""
+    place = spans({role: len(own) for role, own in traits.items()})
+    names = {role: list(compress(own, chosen[place[role]])) for role, own in traits.items()}
+    return " and ".join(f"{listing(own)} of {role!r}" for role, own in names.items() if own)
 
 
 def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from mfam._linalg import RANK_TOLERANCE, independent_columns
 from mfam._typing import Bools, Floats, Ints
-from mfam.inference.information import summed_outer
 from mfam.inference.plugin import spans
 from mfam.reduction.rows import Rows
 from mfam.reduction.study import ReducedStudy
@@ -123,22 +122,51 @@ class MeanModel:
         """The change to the user's coefficients."""
         return np.asarray(np.linalg.inv(self.from_user), dtype=float)
 
-    def matrix(self, coefficients: Floats) -> Floats:
-        """Standardised coefficients on (design column, slot)."""
-        matrix = np.zeros((self.column.max() + 1, self.slot.max() + 1))
-        matrix[self.column, self.slot] = coefficients
-        return matrix
 
-    def spread(self, covariance: Floats) -> Floats:
-        """Their covariance on (column, column, slot, slot)."""
-        spread = np.zeros([self.column.max() + 1] * 2 + [self.slot.max() + 1] * 2)
-        spread[self.column[:, None], self.column, self.slot[:, None], self.slot] = covariance
-        return spread
+@dataclass(frozen=True, eq=False)
+class FittedMeans:
+    """Standardised coefficients, and a matrix whose cross product is their covariance."""
 
-    def normal(self, precisions: Floats, zz: Floats) -> Floats:
-        """X' V^-1 X, from stacks of precisions and of the designs' cross products."""
-        whole = summed_outer(precisions, zz)
-        return np.asarray(whole[self.slot[:, None], self.slot, self.column[:, None], self.column])
+    model: MeanModel
+    coefficients: Floats
+    root: Floats
+
+    def _placed(self, values: Floats) -> Floats:
+        """Values on (coefficient, ...), put on (design column, slot, ...)."""
+        column, slot = self.model.column, self.model.slot
+        placed = np.zeros((column.max() + 1, slot.max() + 1, *values.shape[1:]))
+        placed[column, slot] = values
+        return placed
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The coefficients on (design column, slot)."""
+        return self._placed(self.coefficients)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Their covariance, were theta known: Smith's Psi."""
+        return self.root.T @ self.root
+
+    @cached_property
+    def spread(self) -> Floats:
+        """That on (column, column, slot, slot)."""
+        half = np.moveaxis(self._placed(self.covariance), 2, 0)
+        return np.ascontiguousarray(self._placed(half).swapaxes(1, 2))
+
+    @cached_property
+    def _placed_root(self) -> Floats:
+        return self._placed(self.root.T)
+
+    def residuals(self, design: Floats, values: Floats) -> Floats:
+        """Rows of traits less their fitted means, on (row, layer, slot, 1)."""
+        fitted = design.reshape(-1, len(self.matrix)) @ self.matrix
+        return (values.reshape(fitted.shape) - fitted).reshape(len(values), -1, fitted.shape[1], 1)
+
+    def errors(self, design: Floats) -> Floats:
+        """How the fitted means of some rows move with each of a set of independent unit errors."""
+        layers = design.reshape(len(design), -1, len(self.matrix))
+        return np.tensordot(layers, self._placed_root, 1)
 
 
 def _grams(study: ReducedStudy, role: str) -> Iterator[Floats]:

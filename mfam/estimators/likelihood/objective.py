@@ -5,25 +5,22 @@ matrix for each stratum. Complete data have a stratum for each pattern of sizes,
 costs nothing in the number of families. With gaps there is at most one for each family.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import TypeVar
 
 import numpy as np
 
 from mfam._linalg import divide
 from mfam._typing import Floats
-from mfam.estimators.likelihood.means import MeanModel
+from mfam.estimators.likelihood.means import FittedMeans, MeanModel
 from mfam.estimators.likelihood.observed import Observed
-from mfam.estimators.likelihood.vectors import Batch, Products
-from mfam.inference.information import Strata, Traces, summed_outer
+from mfam.estimators.likelihood.terms import DenseTerms, Mixture, Terms
+from mfam.estimators.likelihood.vectors import Batch
+from mfam.estimators.likelihood.woodbury import WoodburyTerms
 
-#: With cross products of up to this many numbers, a point keeps the matrices that it works out.
+#: With matrices of up to this many numbers in all, a point keeps those that it works out.
 _KEPT = 1 << 20
-
-T = TypeVar("T", Floats, Traces)
 
 
 class Objective:
@@ -59,86 +56,79 @@ class Point:
     """The log-likelihood less its constant, and its derivatives, at one theta.
 
     Attributes:
-        coefficients: The generalised least-squares means and slopes.
-        coefficient_covariance: Their covariance at a known theta: Smith's Psi.
-        coefficient_root: A matrix whose cross product that is.
-        sharpest: The largest entry of any stratum's precision.
+        means: The generalised least-squares means and slopes.
+        sharpest: The largest entry of any stratum's inverse covariance.
     """
 
     def __init__(self, objective: Objective, theta: Floats) -> None:
-        self.objective, self.theta, means = objective, theta, objective.means
+        self.objective, self.theta, model = objective, theta, objective.means
         self.components = objective.layout.unpack(theta)
-        self._kept: list[Terms] = []
+        self._kept = list(self.terms_of(objective.batches)) if objective.keeps else []
         self.sharpest, deviance = 0.0, 0.0
-        normal, target = np.zeros([len(means.slot)] * 2), np.zeros(len(means.slot))
-        for batch in objective.batches:
-            strata, products = batch.strata, batch.products(objective.keeps)
-            precisions, log_determinant = strata.precisions(self.components)
-            self.sharpest = max(self.sharpest, float(precisions.max()))
-            deviance += log_determinant + float(np.vdot(precisions, products.xx))
-            normal += means.normal(by_layers(strata, precisions), by_layers(strata, products.zz))
-            weighted = np.einsum("slclt->ct", strata.layered(products.zx @ precisions))
-            target += weighted[means.column, means.slot]
-            if objective.keeps:
-                self._kept.append(Terms(self, strata, products, precisions))
-        factor = np.linalg.cholesky(means.basis.T @ normal @ means.basis)
-        self.coefficient_root: Floats = np.linalg.solve(factor, means.basis.T)
-        self.coefficient_covariance: Floats = self.coefficient_root.T @ self.coefficient_root
-        step = self.coefficient_covariance @ (target - normal @ means.start)
-        self.coefficients: Floats = means.start + step
-        self.value = (
-            -(deviance + float(self.coefficients @ (normal @ self.coefficients - 2 * target))) / 2
-        )
+        normal, target = np.zeros([len(model.slot)] * 2), np.zeros(len(model.slot))
+        for terms in self.terms():
+            own_normal, own_target, squares = terms.normal_equations(model)
+            normal += own_normal
+            target += own_target
+            deviance += terms.log_determinant + squares
+            self.sharpest = max(self.sharpest, float(terms.diagonal.max()))
+        factor = np.linalg.cholesky(model.basis.T @ normal @ model.basis)
+        root = np.linalg.solve(factor, model.basis.T)
+        coefficients = model.start + root.T @ (root @ (target - normal @ model.start))
+        self.means = FittedMeans(model, coefficients, root)
+        self.value = -(deviance + float(coefficients @ (normal @ coefficients - 2 * target))) / 2
         if objective.reml:
             self.value -= float(np.log(np.diag(factor)).sum())
 
-    def terms(self) -> Iterator["Terms"]:
-        """Each batch's part in the derivatives."""
-        yield from self._kept
-        for batch in () if self._kept else self.objective.batches:
-            precisions, _ = batch.strata.precisions(self.components)
-            yield Terms(self, batch.strata, batch.products(keep=False), precisions)
+    def terms_of(self, batches: Sequence[Batch]) -> Iterator[Terms]:
+        """The terms of any batches, one at a time."""
+        for batch in batches:
+            if batch.is_deep:
+                yield WoodburyTerms(batch, self.components)
+            else:
+                yield DenseTerms(batch, self.components, self.objective.keeps)
 
-    def _sum(self, part: Callable[["Terms"], T]) -> T:
-        return reduce(add, map(part, self.terms()))
+    def terms(self) -> Iterator[Terms]:
+        """Those of its own batches."""
+        return iter(self._kept) if self._kept else self.terms_of(self.objective.batches)
 
-    @cached_property
-    def coefficient_matrix(self) -> Floats:
-        """The coefficients on (design column, slot)."""
-        return self.objective.means.matrix(self.coefficients)
+    def _chain(self, mixture: Mixture) -> Floats:
+        return reduce(add, (t.chain(mixture, self.means).sum(axis=0) for t in self.terms()))
 
-    @cached_property
-    def spread(self) -> Floats:
-        """Their covariance on (column, column, slot, slot)."""
-        return self.objective.means.spread(self.coefficient_covariance)
+    def _traces(self, mixture: Mixture) -> Floats:
+        return reduce(add, (t.traces(mixture, self.means) for t in self.terms())).matrix
 
     @cached_property
     def score(self) -> Floats:
         """The gradient in theta."""
-        return self._sum(lambda t: t.chain(t.weighted_scatter - t.expected_scatter))
+        return self._chain(Mixture(scatter=1, loss=self.objective.reml, expected=-1)) / 2
 
     @cached_property
     def lost_score(self) -> Floats:
         """What fitting the means takes from the expected score. REML puts it back."""
-        return self._sum(lambda t: t.chain(t.weighted_loss))
+        return self._chain(Mixture(loss=1)) / 2
 
     @cached_property
     def information(self) -> Floats:
         """The expected information, were the means known: half of Smith's T."""
-        return self._sum(lambda t: t.traces(t.expected_scatter / 2)).matrix
+        return self._traces(Mixture(expected=1 / 2))
 
     @cached_property
     def lost_information(self) -> Floats:
         """Nearly what fitting the means takes from it; exactly so in a balanced study."""
-        return self._sum(lambda t: t.traces(t.weighted_loss / 2)).matrix
+        return self._traces(Mixture(loss=1 / 2))
 
     @cached_property
     def _hessian(self) -> tuple[Floats, Floats]:
-        parts = (
-            (t.traces(t.weighted_scatter - t.expected_scatter / 2), t.mixed) for t in self.terms()
-        )
-        traces, mixed = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
-        return traces.matrix, mixed
+        """Minus the second derivatives in theta, and those on (coefficient, theta), in one pass."""
+        layout, mixture = self.objective.layout, Mixture(1, self.objective.reml, -1 / 2)
+        traces, mixed = None, np.zeros((len(self.means.coefficients), len(layout)))
+        for terms in self.terms():
+            own = terms.traces(mixture, self.means)
+            traces = own if traces is None else traces + own
+            mixed += layout.pack(*(part + part.swapaxes(1, 2) for part in terms.mixed(self.means)))
+        assert traces is not None
+        return traces.matrix, mixed * layout.multiplicity / 2
 
     @property
     def mixed_information(self) -> Floats:
@@ -149,75 +139,4 @@ class Point:
     def observed_information(self) -> Floats:
         """Minus the Hessian. For REML it lacks the term that `restricted.overlap` gives."""
         fixed, mixed = self._hessian
-        return np.asarray(fixed - mixed.T @ self.coefficient_covariance @ mixed)
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """One batch at one point. A weighted matrix has the precision on both sides of it."""
-
-    point: Point
-    strata: Strata
-    products: Products
-    precisions: Floats
-
-    def chain(self, weighted: Floats) -> Floats:
-        """Half the sum of tr(weighted dU), for each parameter."""
-        return np.asarray(self.strata.chain(weighted).sum(axis=0) / 2)
-
-    def traces(self, weighted: Floats) -> Traces:
-        """The sum of tr(precision dU weighted dU), for each two."""
-        return self.strata.traces(self.precisions, weighted)
-
-    def _fitted(self, products: Floats) -> Floats:
-        """Products with the design on the right, turned into products with the fitted means."""
-        matrix = self.point.coefficient_matrix
-        return (products.reshape(-1, len(matrix)) @ matrix).reshape(*products.shape[:2], -1)
-
-    @cached_property
-    def _design_residual(self) -> Floats:
-        return self.products.zx - self._fitted(self.products.zz)
-
-    @cached_property
-    def weighted_scatter(self) -> Floats:
-        """The scatter about the fitted means; for REML, with what they took from it."""
-        scatter = self.products.xx - self._fitted(self.products.zx.swapaxes(1, 2))
-        scatter -= self._fitted(self._design_residual.swapaxes(1, 2)).swapaxes(1, 2)
-        if self.point.objective.reml:
-            scatter += fitting_loss(self.strata, self.products.zz, self.point.spread)
-        return np.asarray(self.precisions @ scatter @ self.precisions)
-
-    @property
-    def weighted_loss(self) -> Floats:
-        """The scatter that each stratum is expected to lose to the fitted means."""
-        loss = fitting_loss(self.strata, self.products.zz, self.point.spread)
-        return np.asarray(self.precisions @ loss @ self.precisions)
-
-    @property
-    def expected_scatter(self) -> Floats:
-        """The scatter that it is expected to have about the true means."""
-        return self.strata.count[:, None, None] * self.precisions
-
-    @property
-    def mixed(self) -> Floats:
-        """Its part of `Point.mixed_information`."""
-        strata, means, layout = self.strata, self.point.objective.means, self.strata.layout
-        left = by_layers(strata, self.precisions)
-        right = by_layers(strata, self._design_residual @ self.precisions)
-        parts = (
-            summed_outer(left.sum(axis=2) * strata.shared[:, None, None, None], right.sum(axis=2)),
-            summed_outer(left * strata.load[:, None, :, None, :], right),
-        )
-        own = [part[means.slot, :, means.column] for part in parts]
-        return layout.pack(*(part + part.swapaxes(1, 2) for part in own)) * layout.multiplicity / 2
-
-
-def by_layers(strata: Strata, matrices: Floats) -> Floats:
-    """A view on (stratum, layer, layer, row, column)."""
-    return strata.layered(matrices).swapaxes(2, 3)
-
-
-def fitting_loss(strata: Strata, zz: Floats, spread: Floats) -> Floats:
-    """The covariance of the fitted means, summed over the rows whose designs gave `zz`."""
-    loss = np.tensordot(by_layers(strata, zz), spread, 2).swapaxes(2, 3)
-    return loss.reshape(len(zz), strata.present.shape[1], -1)
+        return np.asarray(fixed - mixed.T @ self.means.covariance @ mixed)

@@ -24,7 +24,7 @@ def overlap(point: Point) -> Floats:
     It lies between 0 and `Point.lost_information`. That stands in for it in a very large model
     whose slopes take under 1% of the information, which changes no error by more than 0.5%.
     """
-    layout, n = point.objective.layout, len(point.coefficient_root)
+    layout, n = point.objective.layout, len(point.means.root)
     runs = chunks(n, n * layout.width**2, _HELD)
     if (
         len(runs) > 1
@@ -51,17 +51,12 @@ def _rows_of_q(point: Point, run: slice) -> Floats:
 
 def _weighted_designs(point: Point) -> Iterator[tuple[Floats, Floats]]:
     """Rows of V^-1 X as C meets them and as A does, on (..., slot, whitened coefficient)."""
-    layout, means = point.objective.layout, point.objective.means
-    for batch, terms in zip(point.objective.batches, point.terms(), strict=True):
-        strata, (stratum, design) = batch.strata, _design_rows(batch)
-        for run in chunks(
-            len(design), strata.n_layers**2 * layout.width * len(means.slot), 1 << 22
-        ):
+    layout = point.objective.layout
+    for terms in point.terms():
+        strata, (stratum, design) = terms.batch.strata, _design_rows(terms.batch)
+        for run in chunks(len(design), strata.present.shape[1] * len(point.means.root), 1 << 21):
             own = stratum[run]
-            columns = design[run].reshape(len(own), strata.n_layers, -1)[..., means.column]
-            precisions = strata.layered(terms.precisions[own])[..., means.slot]
-            weighted = np.einsum("rlimb,rmb->rlib", precisions, columns)
-            weighted = np.tensordot(weighted, point.coefficient_root, (3, 1))
+            weighted = terms.weigh(own, point.means.errors(design[run]))
             yield (
                 weighted.sum(axis=1) * strata.shared[own, None, None],
                 (weighted * np.sqrt(strata.load[own])[..., None])[:, :, layout.sib_slots],

@@ -58,7 +58,7 @@ class Uncertainty:
         """The same for theta and then the coefficients. Gaps can make the two correlated."""
         from scipy.linalg import block_diag
 
-        psi, n = self.point.coefficient_covariance, len(self.theta)
+        psi, n = self.point.means.covariance, len(self.theta)
         if not self.observed:
             return np.asarray(block_diag(self.theta, psi), dtype=float)
         follows = np.vstack([np.eye(n), -psi @ self.point.mixed_information])

@@ -20,6 +20,8 @@ from mfam.reduction.study import ReducedStudy
 
 #: How many numbers the matrices of one batch hold, with gaps. Memory depends on it, and not on N.
 _BATCH = 1 << 18
+#: Up to this length, a family's covariance is written out whatever its layers.
+_DEEP = 80
 
 
 class Products(NamedTuple):
@@ -50,9 +52,15 @@ class Batch:
     values: Floats
 
     @property
+    def is_deep(self) -> bool:
+        """Whether it has so many layers that their covariance is best not written out."""
+        return _is_deep(self.strata.n_layers, self.strata.layout)
+
+    @property
     def size(self) -> int:
-        """How many numbers its cross products hold."""
-        return len(self.strata) * int(self.design.shape[1] + self.values.shape[1]) ** 2
+        """About how many numbers its matrices hold."""
+        width, length = self.strata.layout.width, int(self.design.shape[1] + self.values.shape[1])
+        return len(self.strata) * (length * width**2 + width**4 if self.is_deep else length**2)
 
     def split(self) -> Iterator["Batch"]:
         """The same strata in batches of a bounded size."""
@@ -79,13 +87,14 @@ class Batch:
         """The same; but those of single vectors, which are far larger than they, only if asked."""
         if keep or len(self.stratum) > len(self.strata):
             return self.kept_products
-        return outer_products(self.design, self.values)
+        z, x = self.design[:, :, None], self.values[:, :, None]
+        return Products(
+            z * self.design[:, None], z * self.values[:, None], x * self.values[:, None]
+        )
 
 
-def outer_products(design: Floats, values: Floats) -> Products:
-    """Those of each row alone."""
-    z, x = design[:, :, None], values[:, :, None]
-    return Products(z * design[:, None], z * values[:, None], x * values[:, None])
+def _is_deep(n_layers: int, layout: Layout) -> bool:
+    return n_layers > max(layout.width, _DEEP / layout.width)
 
 
 def complete_batch(rows: Rows, scale: Floats) -> Batch:
@@ -199,7 +208,8 @@ class _Builder:
             design[row, layer, self._columns[role]] = classes.means[own, :split]
             values[row, layer, slots] = classes.means[own, split:]
             kind[layer, row] = size * len(classes.masks) + mask
-        kind = _codes(kinds.reshape(-1, len(families)))
+        alone = _is_deep(n_layers, self.layout)
+        kind = np.arange(len(families)) if alone else _codes(kinds.reshape(-1, len(families)))
         return self._batch(kind, 1.0, families, np.ones(len(families)), load, design, values)
 
     def contrasts(self, role: str) -> Batch:
