@@ -25,6 +25,7 @@ from mfam.forms.weights import Weights
 from mfam.intake.arrays import read_labels, read_values
 from mfam.io.cells import together
 from mfam.results.fit import Fit
+from mfam.results.tables import DEFAULT_INTERVAL
 
 __all__ = ["Correlation", "Difference", "compare_intraclass", "interclass", "intraclass"]
 
@@ -40,7 +41,7 @@ class Correlation:
         estimate: The estimate.
         se: Its standard error.
         bias: Its bias, to order 1 / N.
-        p_value: The two-sided test of zero, with the variance taken at zero.
+        p_value: The two-sided test of zero.
         n_families: The families behind it.
         scheme: The estimator.
     """
@@ -57,20 +58,28 @@ class Correlation:
     def confidence_interval(
         self,
         level: float = 0.95,
-        method: str = "atanh_t",
+        method: str = DEFAULT_INTERVAL,
         *,
         n_resamples: int = 2000,
         rng: Seed = None,
         progress: bool = True,
     ) -> tuple[float, float]:
         """The lower and upper limit, by any method that `Fit.intraclass` takes as `interval`."""
-        options = {"n_resamples": n_resamples, "rng": rng, "progress": progress}
-        block = _block(self._fit, self._pair, level=level, interval=method, **options)
+        block = self._fit.block(
+            self._pair,
+            level=level,
+            interval=method,
+            n_resamples=n_resamples,
+            rng=rng,
+            progress=progress,
+        )
         return block.lower.item(), block.upper.item()
 
-    def test(self, rho0: float = 0.0, alternative: str = "two-sided") -> float:
-        """The p-value for rho = rho0, against `"two-sided"`, `"greater"` or `"less"`."""
-        return float(self._fit.test(self._pair, rho0, alternative).p_value.item())
+    def test(
+        self, rho0: float = 0.0, alternative: str = "two-sided", *, method: str = DEFAULT_INTERVAL
+    ) -> float:
+        """The p-value for rho = rho0. The arguments are those of `Fit.test`."""
+        return float(self._fit.test(self._pair, rho0, alternative, method=method).p_value.item())
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,7 @@ class Difference:
     def confidence_interval(
         self,
         level: float = 0.95,
-        method: str = "atanh_t",
+        method: str = DEFAULT_INTERVAL,
         *,
         n_resamples: int = 2000,
         rng: Seed = None,
@@ -263,16 +272,8 @@ def _fit(
     )
 
 
-def _block(fit: Fit, pair: Pair, **options: Any) -> Any:
-    return (
-        fit.intraclass(pair[0], **options)
-        if pair[0] == pair[1]
-        else fit.interclass(*pair, **options)
-    )
-
-
 def _correlation(fit: Fit, pair: Pair) -> Correlation:
-    block = _block(fit, pair, interval="wald")
+    block = fit.block(pair, interval="wald")
     estimate, se, bias, p_value = (
         block[name].item() for name in ("estimate", "se", "bias", "p_value")
     )

@@ -18,7 +18,7 @@ from mfam.forms.scheme import Scheme
 from mfam.inference.entries import Entries
 from mfam.reduction.entry import open_study
 from mfam.results.source import Resampling
-from mfam.results.tables import Table, announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
 from mfam.results.views import Which
 
 
@@ -33,7 +33,7 @@ def monte_carlo(
     own: Own | None = None,
     covariance: str = "normal",
     level: float = 0.95,
-    interval: str = "atanh_t",
+    interval: str = DEFAULT_INTERVAL,
     distribution: str = "normal",
     df: float = 6.0,
     rng: Seed = None,

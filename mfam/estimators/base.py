@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +11,15 @@ from mfam._linalg import divide
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.container import Families
-from mfam.inference.entries import Entries
+from mfam.forms.named import Named
+from mfam.forms.quadratic import Ratio
+from mfam.forms.scheme import Block
+from mfam.inference.entries import Entries, Slot
+from mfam.inference.f_ratio import intraclass_pivot
 from mfam.inference.intervals import upper_tail
-from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters
+from mfam.inference.pivots import Atanh, Estimates, Pivot
+from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters, informing
+from mfam.inference.theory import NormalTheory
 from mfam.reduction.resample import resamples
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Resampling, Source
@@ -22,6 +29,8 @@ class Estimator(Source):
     """A source that holds its study, and can be run again on another."""
 
     study: ReducedStudy
+    #: Whether its bias and errors are those that normal theory gives its `forms`.
+    follows_forms = False
 
     @abstractmethod
     def refit(self, study: ReducedStudy, families: Ints) -> "Estimator | None":
@@ -32,6 +41,41 @@ class Estimator(Source):
         self, entries: Entries, method: str, level: float, progress: bool
     ) -> tuple[Floats, Mapping[str, Bools]]:
         """Limits by a method that belongs to this estimator."""
+
+    def forms(self, entries: Entries, by_family: bool = False) -> Ratio:
+        """Forms whose estimates are distributed much as these are, on the data's own rows.
+
+        By default they are those of the `adaptive` scheme, which the likelihood nearly equals.
+        """
+
+        def working(role: str) -> float:
+            every = Slot(role, np.arange(len(study.traits[role])))
+            return float(np.clip(self.lookup(every, every, False).mean(), 0, 1))
+
+        study = self.study.filled
+        rows = study.by_family if by_family else study.shortest()
+        return Named("adaptive", entries.intraclass)._ratio(Block(rows, entries.pair, working))
+
+    def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
+        """The fit's correlations as a `Lookup`, with 0 for any that it does not have."""
+        entries = Entries((first.role, second.role), first.trait, second.trait, same_person)
+        return np.nan_to_num(self.estimate(entries))
+
+    def informing(self, entries: Entries) -> Floats:
+        sibs = [self.lookup(slot, slot, False) for slot in entries.slots]
+        return informing(self.forms(entries, by_family=True), self.clusters, *sibs)
+
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        if entries.intraclass and not entries.same_person:
+            ratio = self.forms(entries)
+            theory = NormalTheory(lambda entries, limit: ratio, self.lookup, limit=False)
+            return intraclass_pivot(entries, known, theory, self.follows_forms)
+        if known.df is not None:
+            return Atanh(known)
+        return Atanh(
+            known._replace(df=self.counts(entries).df),
+            partial(self.null_variance, entries, known.se**2),
+        )
 
     def limits(
         self, entries: Sequence[Entries], method: str, level: float, options: Resampling
@@ -76,14 +120,7 @@ class Estimator(Source):
 
     def cluster_remarks(self, entries: Entries, weight: Floats) -> dict[str, Bools]:
         """A remark if the sandwich has too few clusters."""
-        if (effective := self.clusters.effective(weight)) >= ENOUGH_CLUSTERS:
-            return {}
-        unit = "families" if self.clusters.of_family is None else "clusters"
-        remark = (
-            f"too few {unit} for reliable sandwich errors "
-            f"(as good as {effective:.0f} of equal weight; {ENOUGH_CLUSTERS} are needed)"
-        )
-        return {remark: np.ones(len(entries), dtype=bool)}
+        return {}
 
 
 def _percentiles(values: Floats, tail: float) -> tuple[Floats, dict[str, Bools]]:
@@ -142,7 +179,12 @@ def _dependence(families: Families, covariance: str) -> str | None:
     if families._overlap:
         stand = counted(families._overlap, "person stands", "people stand")
         cause = f"{stand} in more than one family"
-    return (
-        f"The errors assume independent families, but {cause}. "
-        "Use covariance='sandwich' to allow for that."
-    )
+    remedies = []
+    if Clusters(cluster, len(families)).effective(np.ones(len(families))) >= ENOUGH_CLUSTERS:
+        remedies.append("covariance='sandwich'")
+    if families._lineage is not None:
+        remedies.append("mfam.estimate_relatives")
+    advice = f"Use {' or '.join(remedies)} to allow for that."
+    if not remedies:
+        advice = "The clusters are too few to allow for that; adjusting for them may do."
+    return f"The errors assume independent families, but {cause}. {advice}"

@@ -60,6 +60,8 @@ def estimate(
     """
     choose("covariance", covariance, COVARIANCES)
     choose("kind of slopes", slopes, ("pooled", "family"))
+    if missing == "use":
+        raise InputError("missing='use' is for maximum_likelihood. Here, pass missing='pairwise'.")
     study = open_study(families, adjust, missing)
     if cross_traits and (width := sum(map(len, study.traits.values()))) > MOST_TRAITS:
         raise InputError(
@@ -91,6 +93,7 @@ def estimate(
         missing,
         details,
         opening_notes(families, study, covariance),
+        families=families,
     )
     options = Options(between, within, slopes, bool(truncate), bool(cross_traits))
     return Fit((Pairwise if missing == "pairwise" else Moments)(study, options, settings))

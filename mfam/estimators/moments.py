@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mfam.estimators.blocks import Blocks, Options
 from mfam.forms.matrices import LowRank
 from mfam.forms.quadratic import Ratio
 from mfam.inference import classical
-from mfam.inference.entries import Entries
+from mfam.inference.entries import Entries, Slot
 from mfam.inference.intervals import has_atanh, limits
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import Influence, cross_product
@@ -33,6 +34,7 @@ class Moments(Estimator):
     def __init__(self, study: ReducedStudy, options: Options, settings: Settings) -> None:
         self.study, self.settings = study, settings
         self._sandwich = settings.covariance == "sandwich"
+        self.follows_forms = not self._sandwich
         self.blocks = self.blocks_type(study, options, by_family=self._sandwich)
         self.theory = NormalTheory(
             self.blocks.ratio, self.blocks.lookup, limit=settings.covariance == "asymptotic"
@@ -53,7 +55,11 @@ class Moments(Estimator):
         if (reason := self.blocks.obstacle(pair)) or not self._sandwich:
             return reason
         if (n := np.count_nonzero(self.clusters.sums(self._ratio(pair).used.astype(float)))) < 3:
-            return cannot_estimate(pair, f"sandwich errors need at least 3 clusters; it has {n}.")
+            return cannot_estimate(
+                pair,
+                f"sandwich errors need at least 3 clusters; it has {n}. "
+                "For one large pedigree use mfam.estimate_relatives.",
+            )
         return None
 
     def estimate(self, entries: Entries) -> Floats:
@@ -76,8 +82,7 @@ class Moments(Estimator):
     def errors(self, entries: Entries) -> Errors:
         ratio = self.blocks.ratio(entries)
         if self._sandwich:
-            variance = self.covariance(entries, entries, paired=True)
-            remarks = self.cluster_remarks(entries, ratio.cross.matrix.diagonal)
+            variance, remarks = self.covariance(entries, entries, paired=True), {}
         else:
             variance, repaired = self.theory.variance(entries)
             remarks = self.theory.remarks(entries, variance, repaired)
@@ -90,6 +95,20 @@ class Moments(Estimator):
         if not self._sandwich:
             return at_null
         return carry_to_null(variance, self.theory.variance(entries)[0], at_null)
+
+    def forms(self, entries: Entries, by_family: bool = False) -> Ratio:
+        return (self._by_family if by_family else self.blocks).ratio(entries)
+
+    def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
+        return self.blocks.lookup(first, second, same_person)
+
+    @cached_property
+    def _by_family(self) -> Blocks:
+        return (
+            self.blocks
+            if self._sandwich
+            else self.blocks_type(self.study, self.blocks.options, True)
+        )
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         if not self._sandwich:

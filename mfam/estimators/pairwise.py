@@ -14,6 +14,7 @@ from mfam.estimators.blocks import Options
 from mfam.estimators.moments import Moments
 from mfam.inference import classical
 from mfam.inference.entries import Entries
+from mfam.inference.pivots import Atanh, Estimates, Patchwork, Pivot
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import cross_product
 from mfam.reduction.study import ReducedStudy
@@ -125,6 +126,22 @@ class Pairwise(Estimator):
         return self._gather(
             entries, 1, lambda fit, own, at: fit.null_variance(own, variance[at], rho0[at])
         ).ravel()
+
+    def informing(self, entries: Entries) -> Floats:
+        return self._gather(entries, 1, lambda fit, own, _: fit.informing(own)).ravel()
+
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        return Patchwork(
+            [
+                (
+                    at,
+                    Atanh(known.take(at))
+                    if fit.obstacle(own.pair)
+                    else fit.pivot(own, known.take(at)),
+                )
+                for at, fit, own in self._pieces(entries)
+            ]
+        )
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         def influence(entries: Entries) -> Floats:

@@ -110,7 +110,7 @@ def not_interclass(method: str) -> str:
     """The refusal of an intraclass method for an interclass block."""
     return (
         f"The {method!r} interval applies only to intraclass correlations. "
-        "For an interclass block use 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+        "For an interclass block use 'small_sample', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
     )
 
 
@@ -118,7 +118,7 @@ def not_robust(method: str) -> str:
     """The refusal of a normal-theory method for a fit that was asked to do without it."""
     return (
         f"The {method!r} interval does not apply to a fit with sandwich errors. "
-        "Use 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+        "Use 'small_sample', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
     )
 
 

@@ -9,11 +9,16 @@ from mfam._errors import InputError
 from mfam._typing import Floats
 
 
+def spread(first: Floats, second: Floats, correlation: Floats) -> Floats:
+    """The standard error of a difference, from those of its two terms."""
+    return np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0))
+
+
 def recover(first: Floats, limits_1: Floats, second: Floats, limits_2: Floats, r: Floats) -> Floats:
     """The MOVER limits of first - second (Kowalik 3.4.6, 3.4.7), on a new first axis."""
     own = np.abs(limits_1 - first)
     other = np.abs(limits_2 - second)[::-1]
-    reach = np.sqrt(np.maximum(own**2 + other**2 - 2 * r * own * other, 0))
+    reach = spread(own, other, r)
     return np.stack([first - second - reach[0], first - second + reach[1]])
 
 

@@ -7,7 +7,7 @@ from mfam._errors import InputError, choose
 from mfam._typing import Bools, Floats
 
 #: The methods that apply to every correlation.
-GENERAL = ("wald", "atanh", "atanh_t")
+GENERAL = ("small_sample", "wald", "atanh", "atanh_t")
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
@@ -41,12 +41,19 @@ def on_atanh_scale(estimate: Floats) -> tuple[Floats, Floats]:
 def limits(estimate: Floats, se: Floats, df: Floats, method: str, level: float) -> Floats:
     """Lower and upper limits on a new first axis. `wald` stands in where there is no atanh."""
     sign = np.array([-1.0, 1.0]).reshape(2, *[1] * estimate.ndim)
-    wald = np.clip(estimate + sign * quantile(level) * se, -1, 1)
+    normal = sign * quantile(level)
     if method == "wald":
-        return np.asarray(wald)
+        return np.asarray(np.clip(estimate + normal * se, -1, 1))
+    return step_from(
+        estimate, se, sign * quantile(level, df if method == "atanh_t" else None), normal
+    )
+
+
+def step_from(estimate: Floats, se: Floats, curved: Floats, plain: Floats) -> Floats:
+    """`curved` standard errors away on the atanh scale; or `plain` ones, where there is none."""
     centre, slope = on_atanh_scale(estimate)
-    half = quantile(level, df if method == "atanh_t" else None) * se * slope
-    return np.where(has_atanh(estimate), np.tanh(centre + sign * half), wald)
+    wald = np.clip(estimate + plain * se, -1, 1)
+    return np.where(has_atanh(estimate), np.tanh(centre + curved * se * slope), wald)
 
 
 def standardise(difference: Floats, se: Floats) -> Floats:

@@ -26,7 +26,8 @@ class Coupling:
     second: Ratio
 
     @cached_property
-    def _scalars(self) -> dict[tuple[Form, Form], tuple[Floats, Floats, float]]:
+    def scalars(self) -> dict[tuple[Form, Form], tuple[Floats, Floats, float]]:
+        """For two forms: the sums over families, straight and crossed, and the sum within them."""
         scalars: dict[tuple[Form, Form], tuple[Floats, Floats, float]] = {}
         for f in dict.fromkeys(self.first.forms):
             alpha, beta = _powers(f.a), _powers(f.b)
@@ -48,18 +49,15 @@ class Coupling:
         `local` has the first block's two slots and then the second's, or two that serve both.
         """
         offset = len(local.between) - 2
-        c, a = local.between, local.within
-
-        def product(sums: Floats, x: tuple[int, int], y: tuple[int, int]) -> Floats:
-            with_c = sums[0, 0] * c[y] + sums[0, 1] * a[y]
-            return np.asarray(c[x] * with_c + a[x] * (sums[1, 0] * c[y] + sums[1, 1] * a[y]))
-
-        covariance = np.empty((3, 3, *c.shape[2:]))
+        a = local.within
+        covariance = np.empty((3, 3, *a.shape[2:]))
         for m, (f, (s, t)) in enumerate(zip(self.first.forms, delta.SLOTS, strict=True)):
             for n, (g, slots) in enumerate(zip(self.second.forms, delta.SLOTS, strict=True)):
                 u, v = slots[0] + offset, slots[1] + offset
-                straight, crossed, within = self._scalars[f, g]
-                total = product(straight, (s, u), (t, v)) + product(crossed, (s, v), (t, u))
+                straight, crossed, within = self.scalars[f, g]
+                total = product(local, straight, (s, u), (t, v)) + product(
+                    local, crossed, (s, v), (t, u)
+                )
                 if within:
                     total += within * (a[s, u] * a[t, v] + a[s, v] * a[t, u])
                 covariance[m, n] = total
@@ -69,6 +67,13 @@ class Coupling:
         """The covariance of the correlations."""
         rho = local.correlation(first), local.correlation(second, len(local.between) - 2)
         return delta.propagate(self.forms(local), *rho)
+
+
+def product(local: Local, sums: Floats, x: tuple[int, int], y: tuple[int, int]) -> Floats:
+    """The sum over two families of their weight times U_f[x] U_g[y], from its four `sums`."""
+    c, a = local.between, local.within
+    with_c = sums[0, 0] * c[y] + sums[0, 1] * a[y]
+    return np.asarray(c[x] * with_c + a[x] * (sums[1, 0] * c[y] + sums[1, 1] * a[y]))
 
 
 def bias(exact: Ratio, coupling: Coupling, local: Local, entries: Entries) -> Floats:

@@ -8,11 +8,12 @@ import numpy as np
 
 from mfam._linalg import chunks, divide, group_sums
 from mfam._typing import Floats, Ints
+from mfam.forms.matrices import Dense
 from mfam.forms.quadratic import Form, Ratio, columns
 from mfam.inference.entries import Entries
 
-#: With fewer clusters than this, sandwich errors are unreliable.
-ENOUGH_CLUSTERS = 30
+#: With fewer clusters of equal weight than this, sandwich errors are unreliable.
+ENOUGH_CLUSTERS = 20
 #: How many influences are held at a time, for the product of two matrices of them.
 _BUDGET = 1 << 25
 #: The least share of a variance that is taken to remain when a cluster is deleted.
@@ -53,37 +54,58 @@ class _Terms:
         return self.clusters.sums(self.form.matrix.diagonal) / self.form.trace
 
     @cached_property
-    def _sides(self) -> tuple[Floats, Floats, Floats]:
+    def _sides(self) -> tuple[Floats, Floats]:
         # Deleting family f takes (B' X_a)_f (B X_b)_f / B_ff from X_a' B X_b. For plain weights
         # that is u_f times its cross product of centred means, over one minus its leverage.
         form = self.form
-        diagonal, right = form.matrix.diagonal, form.applied
-        left = right if form.a is form.b else form.matrix.transposed.times(form.a.means)
-        return left, right, divide(1.0, diagonal * (diagonal > 1e-10 * diagonal.max()))[:, None]
+        left = form.applied if form.a is form.b else form.matrix.transposed.times(form.a.means)
+        return left, form.applied
+
+    @cached_property
+    def _unadjusted(self) -> Floats:
+        """What B_ff would be without covariates."""
+        matrix = self.form.matrix
+        if not (self.form.a.adjusted or self.form.b.adjusted):
+            return np.asarray(matrix.diagonal * (matrix.diagonal > 1e-10 * matrix.diagonal.max()))
+        if isinstance(matrix, Dense):
+            weight = divide((matrix.array**2).sum(axis=1), matrix.diagonal)
+        else:
+            weight = matrix.weight
+        return np.maximum(weight - weight**2 / weight.sum(), matrix.diagonal)
+
+    @cached_property
+    def _restored(self) -> tuple[Floats, Floats]:
+        """What gives a family's terms, between and within, the variance that slopes took away."""
+        diagonal, within = self.form.matrix.diagonal, self.form.a.within
+        left = diagonal * (diagonal > 1e-10 * diagonal.max())
+        shares = divide(self._unadjusted, left), divide(within.df, within.residual_df)
+        return np.sqrt(shares[0])[:, None], np.sqrt(shares[1])[:, None]
 
     @cached_property
     def _scale(self) -> Floats:
         return divide(1.0, self.form.trace * (1 - self.share))[:, None]
 
-    @cached_property
-    def _load(self) -> Floats:
-        return self.form.within_load[:, None] / float(self.form.a.within.residual_df.sum())
-
     def __call__(self, i: Ints, j: Ints) -> Floats:
-        form, (left, right, inverse) = self.form, self._sides
+        form, (left, right) = self.form, self._sides
+        diagonal, adjusted = form.matrix.diagonal[:, None], form.a.adjusted or form.b.adjusted
         terms = columns(left, i) * columns(right, j)
-        terms *= inverse
+        terms *= divide(1.0, self._unadjusted)[:, None]
+        scatter = np.zeros((1, len(i)))
         if form.within_weight is not None:
             within = form.a.within
             products = columns(within.residuals, i) * columns(within.residuals, j)
             scatter = group_sums(products, within.owner, len(terms))
             # Less what a family of its size is expected to add, or varying sizes would pass for
             # sampling error. The part that is due to C goes with the centring below.
-            terms -= self._load * scatter.sum(axis=0)
+            pooled = scatter.sum(axis=0) / within.residual_df.sum()
+            terms -= diagonal * form.a.inverse_size[:, None] * pooled
+            scatter -= within.residual_df[:, None] * pooled
             scatter *= form.within_weight[:, None]
-            terms += scatter
+        terms -= diagonal * ((terms.sum(axis=0) + scatter.sum(axis=0)) / form.trace)
+        if adjusted:
+            terms *= self._restored[0]
+        terms += scatter * self._restored[1] if adjusted else scatter
         terms = self.clusters.sums(terms)
-        terms -= self.share[:, None] * terms.sum(axis=0)
         terms *= self._scale
         return terms
 
@@ -151,3 +173,22 @@ def cross_product(
             same = second is first and across == down
             covariance[down, across] = one.T @ (one if same else influence(second[across]))
     return covariance
+
+
+def informing(ratio: Ratio, clusters: Clusters, first: Floats, second: Floats) -> Floats:
+    """How many clusters of equal weight would inform each entry as these do.
+
+    A cluster's weight is what it adds to the variance of the cross form under normal theory, given
+    the intraclass correlations of the `first` and the `second` trait. Only children add nothing
+    within sibships, and so count for little where that part is what is uncertain.
+    """
+    cross = ratio.cross
+    a, b, squares = cross.a.inverse_size, cross.b.inverse_size, cross.matrix.diagonal**2
+    parts = [squares * x * y for x in (a, (a > 0) - a) for y in (b, (b > 0) - b)]
+    if cross.within_weight is not None:
+        parts[0] = parts[0] + cross.within_weight**2 * cross.a.within.residual_df
+    sums = clusters.sums(np.column_stack(parts))
+    first, second = np.clip(first, 0, 1), np.clip(second, 0, 1)
+    loads = np.stack([np.ones_like(first), second, first, first * second])
+    squares_of_sums = ((sums.T @ sums @ loads) * loads).sum(axis=0)
+    return np.asarray((sums.sum(axis=0) @ loads) ** 2 / squares_of_sums)

@@ -35,12 +35,13 @@ class NormalTheory:
     limit: bool
     _couplings: dict[tuple[Ratio, Ratio], normal.Coupling] = field(default_factory=dict)
 
-    def _coupling(self, first: Entries, second: Entries) -> normal.Coupling:
+    def coupling(self, first: Entries, second: Entries) -> normal.Coupling:
+        """What sizes and weights contribute to the covariance of two blocks."""
         ratios = self.ratio(first, self.limit), self.ratio(second, self.limit)
         return self._couplings.setdefault(ratios, normal.Coupling(*ratios))
 
     def _variance(self, entries: Entries, local: Local) -> Floats:
-        return self._coupling(entries, entries).covariance(local, entries, entries)
+        return self.coupling(entries, entries).covariance(local, entries, entries)
 
     def variance(self, entries: Entries, rho0: Floats | None = None) -> tuple[Floats, Bools]:
         """The variances, at rho0 if it is given, and which of them needed repair."""
@@ -62,7 +63,7 @@ class NormalTheory:
         """The bias to order 1 / N."""
         local = Local.among(entries.slots, self.lookup)
         return normal.bias(
-            self.ratio(entries, False), self._coupling(entries, entries), local, entries
+            self.ratio(entries, False), self.coupling(entries, entries), local, entries
         )
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
@@ -74,7 +75,7 @@ class NormalTheory:
 
     def _covariance(self, first: Entries, second: Entries, down: _Axis) -> Floats:
         slots = [*(Slot(role, trait[down]) for role, trait in first.slots), *second.slots]
-        local, coupling = Local.among(slots, self.lookup), self._coupling(first, second)
+        local, coupling = Local.among(slots, self.lookup), self.coupling(first, second)
         covariance = coupling.covariance(local, first, second)
         (one, repaired_1), (other, repaired_2) = self.variance(first), self.variance(second)
         if (repaired := repaired_1[down] | repaired_2).any():

@@ -9,52 +9,46 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.inference import differences, intervals
 from mfam.inference.entries import Entries
+from mfam.inference.pivots import FARTHEST, solve
 from mfam.results.source import Source
-from mfam.results.tables import Bounded
+from mfam.results.tables import Bounded, Table
 from mfam.results.views import View
 
 
 class Compared(NamedTuple):
-    """One of the two things compared, in the order of the cells."""
+    """One of the two things compared, with an entry for each cell, and their limits."""
 
-    cells: Entries
-    estimate: Floats
-    se: Floats
+    table: Table
     limits: Floats
-    df: Floats
 
     @classmethod
     def of(cls, view: View, bounded: Bounded) -> "Compared":
         """Lay a table out as its view does."""
-        index, table = view.index.ravel(), bounded.table
-        return cls(
-            view.cells,
-            table.estimate[index],
-            table.se[index],
-            bounded.limits[:, index],
-            table.counts.df[index],
-        )
+        index = view.index.ravel()
+        in_order = np.array_equal(index, np.arange(len(view.entries)))
+        table = bounded.table if in_order else Table(bounded.table.source, view.cells)
+        return cls(table, bounded.limits[:, index])
 
 
-def joint_correlation(source: Source, first: Compared, second: Compared) -> Floats:
+def joint_correlation(source: Source, first: Table, second: Table) -> Floats:
     """The correlation between the two estimates, from their joint covariance."""
-    covariance = source.covariance(first.cells, second.cells, paired=True)
+    covariance = source.covariance(first.entries, second.entries, paired=True)
     return divide(covariance, first.se * second.se)
 
 
-def kowalik_correlation(source: Source, first: Compared, second: Compared) -> Floats:
+def kowalik_correlation(source: Source, first: Table, second: Table) -> Floats:
     """The same by Kowalik's approximation, with the fit's own interclass estimate."""
     roles = list(source.settings.traits)
-    first, second = sorted((first, second), key=lambda side: roles.index(side.cells.pair[0]))
-    a, b = first.cells.pair[0], second.cells.pair[0]
-    if a == b or not all(side.cells.same_trait_intraclass.all() for side in (first, second)):
+    first, second = sorted((first, second), key=lambda side: roles.index(side.entries.pair[0]))
+    a, b = first.entries.pair[0], second.entries.pair[0]
+    if a == b or not all(side.entries.same_trait_intraclass.all() for side in (first, second)):
         raise InputError(
             "Kowalik's approximation applies only to the same-trait intraclass correlations of "
             "two different roles. Name such entries, or use correlation='joint'."
         )
     if reason := source.obstacle((a, b)):
         raise InputError(f"Kowalik's approximation needs the interclass estimate. {reason}")
-    interclass = source.estimate(Entries((a, b), first.cells.i, second.cells.i))
+    interclass = source.estimate(Entries((a, b), first.entries.i, second.entries.i))
     sizes = np.array([source.harmonic_size(a), source.harmonic_size(b)])
     return differences.kowalik_correlation(first.estimate, second.estimate, interclass, sizes)
 
@@ -62,31 +56,59 @@ def kowalik_correlation(source: Source, first: Compared, second: Compared) -> Fl
 CORRELATIONS = {"joint": joint_correlation, "kowalik": kowalik_correlation}
 
 
-def difference(first: Compared, second: Compared, correlation: Floats) -> dict[str, Floats]:
-    """The variables of a comparison. The test of equality is made on the atanh scale."""
+def difference(
+    one: Compared, other: Compared, correlation: Floats, invert: bool
+) -> dict[str, Floats]:
+    """The variables of a comparison.
 
-    def spread(one: Floats, other: Floats) -> Floats:
-        return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0))
-
-    estimate, se = first.estimate - second.estimate, spread(first.se, second.se)
-    (z_1, slope_1), (z_2, slope_2) = (intervals.on_atanh_scale(s.estimate) for s in (first, second))
-    statistic = np.where(
-        intervals.has_atanh(first.estimate) & intervals.has_atanh(second.estimate),
-        intervals.standardise(z_1 - z_2, spread(first.se * slope_1, second.se * slope_2)),
-        intervals.standardise(estimate, se),
+    Args:
+        invert: Whether the p-value is the level at which the `small_sample` interval reaches zero.
+            If not, the test of equality is made on the atanh scale.
+    """
+    first, second = one.table, other.table
+    estimate, se = (
+        first.estimate - second.estimate,
+        differences.spread(first.se, second.se, correlation),
     )
     lower, upper = differences.recover(
-        first.estimate, first.limits, second.estimate, second.limits, correlation
+        first.estimate, one.limits, second.estimate, other.limits, correlation
     )
     # A correlation against itself, or against one that a constraint ties to it.
     tied = (np.abs(estimate) < 1e-7) & (correlation > 1 - 1e-7)
+    p_value = (_inverted if invert else _on_atanh_scale)(first, second, correlation)
     return {
         "estimate": estimate,
         "se": se,
         "lower": np.where(tied, estimate, lower),
         "upper": np.where(tied, estimate, upper),
-        "p_value": intervals.p_value(
-            np.where(tied, 0, statistic), df=np.minimum(first.df, second.df)
-        ),
+        "p_value": np.where(tied, 1.0, p_value),
         "correlation": correlation,
     }
+
+
+def _on_atanh_scale(first: Table, second: Table, correlation: Floats) -> Floats:
+    (z_1, slope_1), (z_2, slope_2) = (intervals.on_atanh_scale(t.estimate) for t in (first, second))
+    curved = differences.spread(first.se * slope_1, second.se * slope_2, correlation)
+    plain = differences.spread(first.se, second.se, correlation)
+    statistic = np.where(
+        intervals.has_atanh(first.estimate) & intervals.has_atanh(second.estimate),
+        intervals.standardise(z_1 - z_2, curved),
+        intervals.standardise(first.estimate - second.estimate, plain),
+    )
+    return intervals.p_value(statistic, df=np.minimum(first.df, second.df))
+
+
+def _inverted(first: Table, second: Table, correlation: Floats) -> Floats:
+    gap = first.estimate - second.estimate
+    sign, se = np.where(gap < 0, -1, 1), differences.spread(first.se, second.se, correlation)
+
+    def shortfall(deviate: Floats) -> Floats:
+        """How far the limit that faces zero lies past it."""
+        own = sign * (first.estimate - first.pivot.limit(sign * deviate))
+        other = sign * (second.pivot.limit(-sign * deviate) - second.estimate)
+        reach = differences.spread(np.maximum(own, 0), np.maximum(other, 0), correlation)
+        return np.asarray(reach - np.abs(gap) + np.minimum(deviate, 0))
+
+    start = np.minimum(divide(np.abs(gap), se), 8)
+    deviate = np.maximum(solve(shortfall, start, se, FARTHEST), 0)
+    return np.where(np.isnan(gap), np.nan, intervals.p_value(deviate))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mfam._errors import InputError, choose, counted
 from mfam._typing import Pair, Seed
 from mfam.inference import intervals
+from mfam.inference.pivots import Atanh
 from mfam.results import comparison, labelled
 from mfam.results.catalogue import Catalogue
 from mfam.results.display import Page
@@ -83,8 +84,8 @@ class Fit(Catalogue):
             role_a: The role whose traits are `trait_a`.
             role_b: The role whose traits are `trait_b`.
             level: The confidence level.
-            interval: `"atanh_t"`, `"atanh"`, `"wald"`, `"fisher"` or `"bootstrap"`; or
-                `"profile"`, for a likelihood fit.
+            interval: `"small_sample"`, `"atanh_t"`, `"atanh"`, `"wald"`, `"fisher"` or
+                `"bootstrap"`; or `"profile"`, for a likelihood fit.
             n_resamples: The number of bootstrap samples.
             rng: A seed or generator for the bootstrap.
             progress: Whether a slow interval shows a progress bar.
@@ -213,29 +214,44 @@ class Fit(Catalogue):
         return dataset.assign(cov=self.cov()) if cov else dataset
 
     def test(
-        self, pair: Which | None = None, rho0: ArrayLike = 0.0, alternative: str = "two-sided"
+        self,
+        pair: Which | None = None,
+        rho0: ArrayLike = 0.0,
+        alternative: str = "two-sided",
+        *,
+        method: str = DEFAULT_INTERVAL,
     ) -> xr.Dataset:
-        """Test rho = rho0 entry by entry, with the variance taken at rho0.
+        """Test rho = rho0 entry by entry.
 
         Args:
             pair: A block or an entry.
             rho0: One value, or an array in the shape of the block.
             alternative: `"two-sided"`, `"greater"` or `"less"`.
+            method: `"small_sample"` is the test behind the default interval and a block's
+                `p_value`. `"konishi_khatri"` divides by the standard error at rho0. Between two
+                roles, with normal-theory errors, the two are the same test.
 
         Returns:
-            `estimate`, `null_se`, the normal `statistic` and `p_value`.
+            `estimate`, `null_se` (the standard error at rho0), the `statistic` as a normal
+            deviate, and `p_value`.
         """
+        choose("test", method, (DEFAULT_INTERVAL, "konishi_khatri"))
         view = self._view(self._complete() if pair is None else pair)
         null, table = view.per_entry(rho0, "rho0"), self._table(view)
         if not (np.abs(null) < 1).all():
             raise InputError("rho0 must lie strictly between -1 and 1.")
-        se, statistic = table.test(null)
+        se = table.null_se(null)
+        if method == DEFAULT_INTERVAL:
+            statistic = table.pivot.deviate(null)
+        else:
+            statistic = intervals.standardise(table.estimate - null, se)
         columns = {"estimate": table.estimate, "null_se": se, "statistic": statistic}
         columns["p_value"] = intervals.p_value(statistic, alternative)
         value = f"{null[0]:g}" if np.ptp(null) == 0 else "the values given"
         attrs = {
             "null": f"{view.name(self._settings.traits)} = {value}",
             "alternative": alternative,
+            "method": method,
         }
         attrs |= self._attrs() | announce(table.sentences(table.errors.remarks))
         return view.dataset({k: v[view.index] for k, v in columns.items()}, attrs)
@@ -263,6 +279,8 @@ class Fit(Catalogue):
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, `p_value` (of equality) and that `correlation`.
+            The p-value is the level at which the default interval reaches zero. With another
+            interval, or for two interclass blocks under normal theory, it is from the atanh scale.
 
         Examples:
             >>> import mfam
@@ -284,12 +302,16 @@ class Fit(Catalogue):
         notes = [sentence for block in blocks for sentence in block.sentences]
         between = np.zeros(first.index.size)
         if other is None:
-            between = comparison.CORRELATIONS[correlation](self._source, *sides)
+            between = comparison.CORRELATIONS[correlation](
+                self._source, *(side.table for side in sides)
+            )
         if (np.abs(between) > 1 + 1e-6).any():
             notes.append("The correlation between two estimates came out beyond +/-1, and was cut.")
         names = first.name(self._settings.traits), second.name(second_fit._settings.traits)
         attrs = {"null": " = ".join(names), "level": level, "interval": interval, **self._attrs()}
-        columns = comparison.difference(*sides, np.clip(between, -1, 1))
+        classical = all(isinstance(t.pivot, Atanh) and not t.sandwich for t in tables)
+        invert = interval == DEFAULT_INTERVAL and not classical
+        columns = comparison.difference(*sides, np.clip(between, -1, 1), invert)
         return first.dataset(columns, attrs | announce(notes))
 
     def wald_test(
@@ -367,8 +389,9 @@ class Fit(Catalogue):
         notes = [*self._notes, *(sentence for block in blocks for sentence in block.sentences)]
         settings = self._settings
         details = [f"{name}: {value}" for name, value in settings.details.items()]
+        unit = ("connected pedigree",) if settings.blocks else ("family", "families")
         heading = [
-            f"Familial correlations in {counted(settings.n_families, 'family', 'families')}",
+            f"Familial correlations in {counted(settings.n_families, *unit)}",
             self._method(),
             "; ".join(
                 [
@@ -397,7 +420,7 @@ class Fit(Catalogue):
     def _block(self, view: View, level: float, interval: str, options: Resampling) -> xr.Dataset:
         (block,) = bound([self._table(view)], level, interval, options)
         columns: dict[str, Any] = block.columns
-        if self._settings.missing == "pairwise":
+        if self._settings.missing in ("pairwise", "use"):
             counts = [getattr(block.table.counts, name).astype(int) for name in COUNTS]
             ordered = [counts[0], *counts[1:][:: -1 if view.flipped else 1]]
             columns |= dict(zip(COUNTS, ordered, strict=True))

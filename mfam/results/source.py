@@ -3,10 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from mfam._typing import Bools, Floats, Pair, Seed
+from mfam.families.container import Families
 from mfam.inference.entries import Entries
+from mfam.inference.intervals import has_atanh
+from mfam.inference.pivots import Estimates, Patchwork, Pivot, Stabilised
 from mfam.inference.plugin import Lookup
 
 
@@ -51,6 +55,7 @@ class Settings:
     Attributes:
         blocks: Each block's name and its two ends, which are keys of `traits` in their order there.
             By default every two roles make a block, which is named after them.
+        families: The data, before anybody was left out.
     """
 
     traits: Mapping[str, tuple[str, ...]]
@@ -63,6 +68,7 @@ class Settings:
     details: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     blocks: Mapping[str, Pair] = field(default_factory=dict)
+    families: Families | None = None
 
     def name(self, pair: Pair) -> str:
         """What a block is called in print."""
@@ -101,6 +107,19 @@ class Source(ABC):
     @abstractmethod
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
         """What each `variance` would be if the true value were rho0."""
+
+    def informing(self, entries: Entries) -> Floats:
+        """How many independent families or clusters of equal weight would inform them as well."""
+        return self.counts(entries).df + 2
+
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        """The statistic behind their `small_sample` intervals and their p-values."""
+
+        def stabilised(chosen: Bools) -> Pivot:
+            some, part = entries[chosen], known.take(chosen)
+            return Stabilised(part, partial(self.null_variance, some, part.se**2))
+
+        return Patchwork.of(known, has_atanh(known.value) & (known.se > 1e-12), stabilised)
 
     @abstractmethod
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:

@@ -10,12 +10,16 @@ from mfam._errors import InferenceWarning, choose, listing, warn
 from mfam._typing import Bools, Floats
 from mfam.inference import classical, intervals
 from mfam.inference.entries import Entries
+from mfam.inference.pivots import Estimates, Pivot
+from mfam.inference.sandwich import ENOUGH_CLUSTERS
 from mfam.results.source import Counts, Errors, Resampling, Source
 from mfam.results.views import parameter_names
 
-DEFAULT_INTERVAL = "atanh_t"
+DEFAULT_INTERVAL = "small_sample"
 INTERVALS = (*intervals.GENERAL, *classical.METHODS, "bootstrap", "profile")
 EXTREME = "the estimate is at or beyond +/-1, where there is no atanh, so 'wald' stands in"
+#: With fewer families of equal weight than this, the bootstrap's intervals are too narrow.
+ENOUGH_TO_RESAMPLE = 50
 OUTSIDE = "the interval does not contain the estimate"
 
 
@@ -34,7 +38,41 @@ class Table:
     @cached_property
     def errors(self) -> Errors:
         """Their variances and biases."""
-        return self.source.errors(self.entries)
+        errors = self.source.errors(self.entries)
+        if not self.sandwich:
+            return errors
+        advice = (
+            "Normal theory needs fewer, if families are unrelated: see transform('rank_normal')"
+        )
+        if self.source.settings.missing == "pairwise":
+            advice = "maximum_likelihood with missing='use' needs fewer"
+        elif self.source.settings.blocks:
+            advice = "covariance='normal' holds in any number of pedigrees"
+        remarks = self.too_few(ENOUGH_CLUSTERS, "reliable sandwich errors", advice)
+        return errors._replace(remarks={**errors.remarks, **remarks})
+
+    @property
+    def sandwich(self) -> bool:
+        """Whether their variances do without normal theory."""
+        return self.source.settings.covariance == "sandwich"
+
+    @cached_property
+    def informing(self) -> Floats:
+        """How many independent families of equal weight would inform them as well."""
+        return np.minimum(self.source.informing(self.entries), self.counts.n_pairs)
+
+    def too_few(self, enough: int, purpose: str, advice: str) -> dict[str, Bools]:
+        """A remark on the entries that fewer than `enough` families inform."""
+        number = np.minimum(self.informing, self.counts.df + 2)
+        if not (few := number < enough - 0.5).any():
+            return {}
+        low, high = (f"{end(number[few]):.0f}" for end in (np.min, np.max))
+        count = f"as good as {low if low == high else f'{low} to {high}'} of equal weight"
+        families = self.source.settings.families
+        related = self.source.settings.blocks or (families and families._cluster is not None)
+        unit = "clusters" if related else "families"
+        lack = f"too few {unit} for {purpose} ({count}; {enough} are needed)"
+        return {f"{lack}. {advice}": few}
 
     @cached_property
     def counts(self) -> Counts:
@@ -46,15 +84,33 @@ class Table:
         """Their standard errors."""
         return np.sqrt(self.errors.variance)
 
-    def test(self, rho0: Floats) -> tuple[Floats, Floats]:
-        """The standard errors at rho0, and the statistics that they give."""
-        se = np.sqrt(self.source.null_variance(self.entries, self.errors.variance, rho0))
-        return se, intervals.standardise(self.estimate - rho0, se)
+    @cached_property
+    def df(self) -> Floats:
+        """The degrees of freedom of their variances.
+
+        A sum of the squares of N normal terms has N - 1. The sandwich's terms are products of two
+        normal ones, and their squares vary so much more that about half remain.
+        """
+        if not self.sandwich:
+            return self.counts.df
+        return np.fmax(np.minimum((self.informing - 1) / 2, self.counts.df), 1)
+
+    @cached_property
+    def pivot(self) -> Pivot:
+        """The statistic behind their default intervals and their p-values."""
+        df = self.df if self.sandwich else None
+        return self.source.pivot(
+            self.entries, Estimates(self.estimate, self.se, self.errors.bias, df)
+        )
+
+    def null_se(self, rho0: Floats) -> Floats:
+        """The standard errors, were the truth rho0."""
+        return np.sqrt(self.source.null_variance(self.entries, self.errors.variance, rho0))
 
     @cached_property
     def p_value(self) -> Floats:
         """The two-sided test of zero."""
-        return intervals.p_value(self.test(np.zeros(len(self.entries)))[1])
+        return intervals.p_value(self.pivot.deviate(np.zeros(len(self.entries))))
 
     def sentences(self, remarks: Mapping[str, Bools]) -> list[str]:
         """A sentence for each remark that concerns some entry."""
@@ -101,7 +157,13 @@ def bound(tables: Sequence[Table], level: float, method: str, options: Resamplin
     choose("interval", method, INTERVALS)
     intervals.upper_tail(level)
     found: list[tuple[Floats, Mapping[str, Bools]]]
-    if method in intervals.GENERAL:
+    if method == DEFAULT_INTERVAL:
+        reach = np.array([[1], [-1]]) * intervals.quantile(level)
+        found = [
+            (np.stack([t.pivot.limit(z) for z in reach * np.ones(len(t.entries))]), {})
+            for t in tables
+        ]
+    elif method in intervals.GENERAL:
         found = [
             (intervals.limits(t.estimate, t.se, t.counts.df, method, level), {}) for t in tables
         ]
@@ -110,14 +172,21 @@ def bound(tables: Sequence[Table], level: float, method: str, options: Resamplin
     bounded = []
     for table, (limits, own) in zip(tables, found, strict=True):
         extreme = ~intervals.has_atanh(table.estimate) & ~np.isnan(table.estimate)
-        stands_in = method.startswith("atanh") or (
+        on_atanh = method.startswith("atanh") or (
             method == "fisher" and not table.entries.intraclass
         )
+        stands_in = np.full(len(extreme), on_atanh)
+        if method == DEFAULT_INTERVAL:
+            stands_in = table.pivot.on_atanh(len(extreme))
+        if method == "bootstrap":
+            advice = "Use the default interval, with covariance='sandwich' if traits are not normal"
+            own = {**own, **table.too_few(ENOUGH_TO_RESAMPLE, "the bootstrap", advice)}
         outside = (table.estimate < limits[0] - 1e-9) | (table.estimate > limits[1] + 1e-9)
         remarks = {
             **table.errors.remarks,
             **own,
-            EXTREME if stands_in else "the estimate is at or beyond +/-1": extreme,
+            EXTREME: extreme & stands_in,
+            "the estimate is at or beyond +/-1": extreme & ~stands_in,
             OUTSIDE: outside & ~extreme,
         }
         bounded.append(Bounded(table, limits, remarks))

@@ -166,7 +166,8 @@ class TestTests:
             "less": stats.norm.cdf(z),
         }
         for alternative, p_value in tails.items():
-            assert fit.test(SONS, rho0, alternative).p_value.item() == pytest.approx(p_value)
+            found = fit.test(SONS, rho0, alternative, method="konishi_khatri")
+            assert found.p_value.item() == pytest.approx(p_value)
         assert fit.test(SONS, rho0).null == f"son-son = {rho0:g}"
 
     def test_adjusted_p_values(self):

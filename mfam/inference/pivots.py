@@ -1,0 +1,227 @@
+"""Statistics that give both a test and an interval, so that the two cannot disagree.
+
+A pivot says, for any trial value of a correlation, how far the estimate lies above it. The p-value
+is the tail beyond that, and the limits are the trial values at which it is just significant.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mfam._linalg import divide
+from mfam._typing import Bools, Floats, Ints
+from mfam.inference import intervals
+
+#: A normal deviate whose tail is the smallest that a float can hold.
+FARTHEST = 37.0
+
+
+class Estimates(NamedTuple):
+    """What is known of some correlations.
+
+    Attributes:
+        df: The degrees of freedom of a variance that was estimated without normal theory.
+    """
+
+    value: Floats
+    se: Floats
+    bias: Floats
+    df: Floats | None = None
+
+    def take(self, chosen: Bools | Ints) -> "Estimates":
+        """Some of them."""
+        df = None if self.df is None else self.df[chosen]
+        return Estimates(self.value[chosen], self.se[chosen], self.bias[chosen], df)
+
+
+class Pivot(ABC):
+    """For each entry, a normal deviate that falls as the trial value rises."""
+
+    @abstractmethod
+    def deviate(self, rho: Floats) -> Floats:
+        """How far the estimates lie above rho."""
+
+    @abstractmethod
+    def limit(self, deviate: Floats) -> Floats:
+        """The rho at which they lie that far above."""
+
+    def on_atanh(self, n_entries: int) -> Bools:
+        """Which entries are on the atanh scale, and so fall back on the plain one beyond +/-1."""
+        return np.full(n_entries, isinstance(self, Atanh))
+
+
+@dataclass(frozen=True, eq=False)
+class Patchwork(Pivot):
+    """Pivots that each serve some of the entries."""
+
+    pieces: Sequence[tuple[Bools | Ints, Pivot]]
+
+    @classmethod
+    def of(cls, known: Estimates, chosen: Bools, make: Callable[[Bools], Pivot]) -> Pivot:
+        """One kind of pivot for the chosen entries, and `Atanh` for any others."""
+        if chosen.all():
+            return make(chosen)
+        rest = Atanh(known.take(~chosen))
+        return cls([(chosen, make(chosen)), (~chosen, rest)]) if chosen.any() else rest
+
+    def _gather(self, method: str, given: Floats) -> Floats:
+        found = np.empty(len(given))
+        for own, pivot in self.pieces:
+            found[own] = getattr(pivot, method)(given[own])
+        return found
+
+    def deviate(self, rho: Floats) -> Floats:
+        return self._gather("deviate", rho)
+
+    def limit(self, deviate: Floats) -> Floats:
+        return self._gather("limit", deviate)
+
+    def on_atanh(self, n_entries: int) -> Bools:
+        found = np.empty(n_entries, dtype=bool)
+        for own, pivot in self.pieces:
+            found[own] = pivot.on_atanh(len(found[own]))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Atanh(Pivot):
+    """The distance in standard errors on the atanh scale; or on the plain one, if there is none.
+
+    Attributes:
+        null_variance: Gives the variance at a trial value, for Konishi and Khatri's test.
+    """
+
+    known: Estimates
+    null_variance: Callable[[Floats], Floats] | None = None
+
+    def deviate(self, rho: Floats) -> Floats:
+        value, se, _, df = self.known
+        if self.null_variance is not None:
+            return intervals.standardise(value - rho, np.sqrt(self.null_variance(rho)))
+        centre, slope = intervals.on_atanh_scale(value)
+        curved = intervals.standardise(centre - np.arctanh(rho), se * slope)
+        plain = intervals.standardise(value - rho, se)
+        return np.where(intervals.has_atanh(value), as_normal(curved, df), plain)
+
+    def limit(self, deviate: Floats) -> Floats:
+        value, se, _, df = self.known
+        return intervals.step_from(value, se, -as_student(deviate, df), -deviate)
+
+
+@dataclass(frozen=True, eq=False)
+class Stabilised(Pivot):
+    """The distance on the scale where the standard error is the same at every true value.
+
+    With s(x) the standard error when the truth is x, that distance is the integral of 1 / s from
+    the trial value to the estimate. It is then corrected for its bias, and for the skewness that
+    a variance has when its s grows at this rate (which is Wilson and Hilferty's cube root).
+    x is on the atanh scale. s is found one standard error apart, and is linear in between.
+
+    Attributes:
+        variance: Gives the variances at any true values. Only their ratios matter.
+    """
+
+    known: Estimates
+    variance: Callable[[Floats], Floats]
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """s at the start of each step, and its growth over it, on (step, down or up, entry)."""
+        centre, slope = intervals.on_atanh_scale(self.known.value)
+        scale = divide(self.known.se**2, self.variance(self.known.value))
+        spread = np.empty((6, 2, len(centre)))
+        spread[0] = self.known.se * slope
+        for side, sign in enumerate((-1, 1)):
+            for step in range(1, 5):
+                rho = np.tanh(np.clip(centre + sign * spread[:step, side].sum(axis=0), -12, 12))
+                last = spread[step - 1, side]
+                found = np.sqrt(scale * self.variance(rho)) / (1 - rho**2)
+                spread[step, side] = np.where(found > 0, np.clip(found, last / 3, last * 2), last)
+        spread[5] = spread[4]  # The last step has no end, and no growth.
+        return spread[:5], spread[1:] / spread[:5] - 1
+
+    @cached_property
+    def _corrections(self) -> tuple[Floats, Floats]:
+        """The acceleration, and the mean of the distance once that is applied."""
+        value, se, bias, _ = self.known
+        growth = (self._steps[1][0, 1] - self._steps[1][0, 0]) / 2
+        acceleration = np.clip(growth / 3, -0.2, 0.2)
+        return acceleration, bias / se + value * se / (1 - value**2) + (acceleration - growth) / 2
+
+    def _outward(self, above: Bools) -> list[Floats]:
+        return [np.where(above, part[:, 1], part[:, 0]) for part in self._steps]
+
+    def deviate(self, rho: Floats) -> Floats:
+        gap = np.arctanh(self.known.value) - np.arctanh(rho)
+        spread, growth = self._outward(gap < 0)
+        gone = _portions(np.abs(gap), spread) / spread
+        distance = np.sign(gap) * _log_ratio(gone, growth).sum(axis=0)
+        acceleration, mean = self._corrections
+        return as_normal(distance * special.exprel(acceleration * distance) - mean, self.known.df)
+
+    def limit(self, deviate: Floats) -> Floats:
+        acceleration, mean = self._corrections
+        target = np.clip(as_student(deviate, self.known.df) + mean, -1e9, 1e9)
+        reachable = acceleration * target > -1
+        distance = _log_ratio(target * reachable, acceleration)
+        spread, growth = self._outward(distance < 0)
+        gone = _portions(np.abs(distance), _log_ratio(np.ones_like(growth), growth))
+        gap = np.sign(distance) * (spread * gone * special.exprel(growth * gone)).sum(axis=0)
+        return np.where(reachable, np.tanh(np.arctanh(self.known.value) - gap), -np.sign(target))
+
+
+def _portions(total: Floats, lengths: Floats) -> Floats:
+    """How much of a distance falls in each of some steps, of which the last has no end."""
+    portions = np.maximum(total - (np.cumsum(lengths, axis=0) - lengths), 0)
+    portions[:-1] = np.minimum(portions[:-1], lengths[:-1])
+    return np.asarray(portions)
+
+
+def _log_ratio(x: Floats, rate: Floats) -> Floats:
+    """log(1 + rate x) / rate, which is x where the rate is zero."""
+    return np.asarray(x / special.exprel(np.log1p(rate * x)))
+
+
+def as_normal(statistic: Floats, df: Floats | None) -> Floats:
+    """The normal deviate with the tail that a statistic has on Student's t."""
+    if df is None:
+        return statistic
+    tail = special.stdtr(df, -np.abs(statistic))
+    far = np.sqrt(df * np.log1p(np.minimum(np.abs(statistic), 1e150) ** 2 / df))
+    return np.asarray(np.sign(statistic) * np.where(tail > 1e-300, -special.ndtri(tail), far))
+
+
+def as_student(deviate: Floats, df: Floats | None) -> Floats:
+    """The reverse of `as_normal`."""
+    if df is None:
+        return deviate
+    tail = special.ndtr(-np.abs(deviate))
+    if len(tail) and np.ptp(tail) == 0 and np.ptp(df) == 0:
+        tail, df = tail[:1], df[:1]  # The quantile is slow, and most often one serves all.
+    return np.asarray(-np.sign(deviate) * special.stdtrit(df, tail))
+
+
+def solve(rising: Callable[[Floats], Floats], start: Floats, slope: Floats, bound: float) -> Floats:
+    """The roots of many rising functions, or else the nearer end of [-bound, bound].
+
+    It is the secant method, from a first guess at the slope, with bisection where that strays.
+    """
+    x = np.clip(start, -bound, bound)
+    y, lower, upper = rising(x), np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    for _ in range(100):
+        lower, upper = np.where(y < 0, x, lower), np.where(y > 0, x, upper)
+        with np.errstate(all="ignore"):
+            new = x - y / slope
+            new = np.where((new >= lower) & (new <= upper), new, (lower + upper) / 2)
+            new = np.where(np.isnan(new) | (y == 0), x, np.clip(new, -bound, bound))
+            if not (moving := np.abs(new - x) > 1e-10).any():
+                break
+            again = rising(new)
+            slope = np.where(moving, (again - y) / (new - x), slope)
+        x, y = new, again
+    return np.asarray(new)
