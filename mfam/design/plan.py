@@ -13,7 +13,7 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.design.model import ImpossibleError, Model
 from mfam.design.sizes import Sizes
-from mfam.estimators.base import cannot_estimate
+from mfam.estimators.refusals import cannot_estimate
 from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
 from mfam.forms.quadratic import Ratio, UnestimableError
 from mfam.forms.scheme import FEWEST_FAMILIES, Block, Scheme
@@ -129,7 +129,7 @@ class PlannedTest:
             return self._power_of_f(n_families)
         shift, (spread, at_null) = np.sqrt(n_families) * (self.truth - self.null), self._spreads
         margins = [side * shift - self.critical * at_null for side in self.sides]
-        return np.sum(
+        return np.add.reduce(
             [intervals.p_value(intervals.standardise(m, spread), "less") for m in margins], axis=0
         )
 
@@ -143,7 +143,7 @@ class PlannedTest:
         known = Estimates(self.truth, spread / np.sqrt(n_families), np.zeros(len(entries)))
         local = Local.among(entries.slots, theory.lookup)
         pivot = FRatio(entries, known, local, coupling, np.ones(len(entries)))
-        return np.sum(
+        return np.add.reduce(
             [pivot.chance_beyond(self.null, side, self.critical) for side in self.sides], axis=0
         )
 

@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from mfam._errors import InferenceWarning, InputError, counted, listing, warn
+from mfam._errors import InferenceWarning, InputError, counted, warn
 from mfam._linalg import divide
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
+from mfam.estimators.refusals import cannot_estimate as cannot_estimate
+from mfam.estimators.refusals import constant_traits as constant_traits
 from mfam.families.container import Families
 from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
@@ -131,23 +133,6 @@ def _percentiles(values: Floats, tail: float) -> tuple[Floats, dict[str, Bools]]
         limits[:, enough] = np.nanquantile(values[:, enough], [tail, 1 - tail], axis=0)
     remark = f"up to {failed.max()} of {counted(len(values), 'resample')} gave no estimate"
     return np.clip(limits, -1, 1), {remark: failed > 0}
-
-
-def cannot_estimate(pair: Pair, reason: str) -> str:
-    """The sentence for a block that is out of reach."""
-    a, b = pair
-    what = f"intraclass correlation of {a!r}" if a == b else f"correlation of {a!r} and {b!r}"
-    return f"Cannot estimate the {what}: {reason}"
-
-
-def constant_traits(names: Sequence[str], role: str, n_people: float, adjusted: bool) -> str:
-    """The reason for refusing traits that do not vary."""
-    subject = f"trait {names[0]!r} is" if len(names) == 1 else f"traits {listing(names)} are"
-    after = ", once adjusted," if adjusted else ""
-    return (
-        f"{subject} constant{after} among the {counted(n_people, 'person', 'people')} in role "
-        f"{role!r}. Leave {'it' if len(names) == 1 else 'them'} out of traits=."
-    )
 
 
 def opening_notes(families: Families, study: ReducedStudy, covariance: str) -> list[str]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfam._typing import Floats, Ints, Pair
-from mfam.estimators.base import cannot_estimate, constant_traits
+from mfam.estimators.refusals import cannot_estimate, constant_traits
 from mfam.forms.matrices import Centring
 from mfam.forms.named import ANOVA, first_pass
 from mfam.forms.quadratic import Form, Ratio, UnestimableError

@@ -8,8 +8,9 @@ import numpy as np
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.estimators.base import Estimator, cannot_estimate
+from mfam.estimators.base import Estimator
 from mfam.estimators.blocks import Blocks, Options
+from mfam.estimators.refusals import cannot_estimate
 from mfam.forms.matrices import LowRank
 from mfam.forms.quadratic import Ratio
 from mfam.inference import classical

@@ -135,9 +135,9 @@ class FRatio(Pivot):
 
     def chance_beyond(self, rho0: Floats, side: int, deviate: float) -> Floats:
         """If the estimates are the truth, the chance of a deviate at rho0 past `side * deviate`."""
-        _, *null_df = self._ratio(rho0, self._between_df(rho0))
+        _, above, below = self._ratio(rho0, self._between_df(rho0))
         f, first, second = self._ratio(rho0, self._between_df(self.known.value))
-        critical = special.fdtri(*null_df, special.ndtr(side * deviate))
+        critical = special.fdtri(above, below, special.ndtr(side * deviate))
         return np.asarray(
             (special.fdtrc if side > 0 else special.fdtr)(first, second, critical / f)
         )

@@ -71,7 +71,7 @@ class _Terms:
             weight = divide((matrix.array**2).sum(axis=1), matrix.diagonal)
         else:
             weight = matrix.weight
-        return np.maximum(weight - weight**2 / weight.sum(), matrix.diagonal)
+        return np.asarray(np.maximum(weight - weight**2 / weight.sum(), matrix.diagonal))
 
     @cached_property
     def _restored(self) -> tuple[Floats, Floats]:
