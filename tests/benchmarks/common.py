@@ -49,15 +49,15 @@ def analyse(table, **options):
     return blocks(mfam.estimate(read(table), **options))
 
 
-def seconds(*calls, rounds=5):
+def seconds(*calls, rounds=5, clock=time.perf_counter):
     """The best time of each call. They take turns, so that a busy spell hits all alike."""
     best = [np.inf] * len(calls)
     for _ in range(rounds):
         for place, call in enumerate(calls):
             gc.collect()
-            start = time.perf_counter()
+            start = clock()
             call()
-            best[place] = min(best[place], time.perf_counter() - start)
+            best[place] = min(best[place], clock() - start)
     return best
 
 

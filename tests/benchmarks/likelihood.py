@@ -1,14 +1,17 @@
 """The likelihood beside R's packages: python -m tests.benchmarks.likelihood."""
 
+import time
 from functools import partial
 
+import numpy as np
+
 import mfam
-from tests.benchmarks.common import blocks, in_r, peak_bytes, read, row, seconds, study
+from tests.benchmarks.common import blocks, in_r, peak_bytes, read, row, seconds, study, traits_of
 from tests.simulations.common import main, show
 
 
-def fitted(table):
-    fit = mfam.maximum_likelihood(read(table), progress=False)
+def fitted(table, missing="drop"):
+    fit = mfam.maximum_likelihood(read(table), missing=missing, progress=False)
     blocks(fit)
     return fit
 
@@ -37,5 +40,61 @@ def likelihood():
     show("Maximum likelihood", rows)
 
 
+def with_gaps(table):
+    """A tenth of the values are missing, at random."""
+    traits = traits_of(table)
+    gaps = np.random.default_rng(1).random((len(table), len(traits))) < 0.1
+    return table.assign(**table[traits].mask(gaps)).dropna(how="all", subset=traits)
+
+
+def gaps():
+    rows = []
+    for n_families, n_traits, target in ((200, 3, 1 / 10), (5000, 3, 1 / 10), (10_000, 10, 1)):
+        run = partial(fitted, with_gaps(study(n_families, n_traits)), "use")
+        (ours,) = seconds(run, rounds=5 if n_traits == 3 else 2, clock=time.process_time)
+        theirs, loglik = in_r("lavaan_gaps", with_gaps(study(n_families, 3))) or (None, None)
+        work, memory = (
+            f"{n_traits} traits, {n_families:,} sibships",
+            f"{peak_bytes(run) / 1e6:.0f} MB",
+        )
+        gap = f"{run().loglik - loglik:.0e}" if loglik and n_traits == 3 else ""
+        rows.append(
+            row(work, ours, "lavaan, 3 traits", theirs, target, memory)
+            | {"our log-likelihood less theirs": gap}
+        )
+    show("With 10% gaps, in CPU time", rows)
+
+
+def growth():
+    rows = []
+    for work, small, large in (
+        ("3 traits, 10,000 to 100,000 sibships", study(10_000, 3), study(100_000, 3)),
+        ("10 traits, 1,000 to 10,000 sibships", study(1000, 10), study(10_000, 10)),
+        ("10 traits, 10,000 to 100,000 sibships", study(10_000, 10), study(100_000, 10)),
+        (
+            "10 traits, 50 sibships of 200 to 2,000",
+            study(50, 10, size=200),
+            study(50, 10, size=2000),
+        ),
+    ):
+        runs = [partial(fitted, with_gaps(table), "use") for table in (small, large)]
+        times = seconds(
+            *runs,
+            rounds=1 if len(large) > 2e5 and "10 traits" in work else 3,
+            clock=time.process_time,
+        )
+        memory = [peak_bytes(run) / 1e6 for run in runs]
+        rows.append(
+            {
+                "work": work,
+                "seconds": f"{times[0]:.2g} to {times[1]:.2g}",
+                "times as long": times[1] / times[0],
+                "peak MB": f"{memory[0]:.0f} to {memory[1]:.0f}",
+                "times the memory": memory[1] / memory[0],
+            }
+        )
+    show("Ten times the data, with 10% gaps, in CPU time", rows)
+
+
 if __name__ == "__main__":
-    main(likelihood)
+    main(likelihood, gaps, growth)
