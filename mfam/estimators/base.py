@@ -10,8 +10,6 @@ from mfam._errors import InferenceWarning, InputError, counted, warn
 from mfam._linalg import divide
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.estimators.refusals import cannot_estimate as cannot_estimate
-from mfam.estimators.refusals import constant_traits as constant_traits
 from mfam.families.container import Families
 from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
@@ -119,10 +117,6 @@ class Estimator(Source):
         return counts._replace(
             df=np.minimum(counts.df, max(self.clusters.effective(weight) - 1, 1))
         )
-
-    def cluster_remarks(self, entries: Entries, weight: Floats) -> dict[str, Bools]:
-        """A remark if the sandwich has too few clusters."""
-        return {}
 
 
 def _percentiles(values: Floats, tail: float) -> tuple[Floats, dict[str, Bools]]:

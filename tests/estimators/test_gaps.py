@@ -172,7 +172,8 @@ class TestInference:
         assert 2 * (self.FIT.loglik - best) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
 
     def test_the_bootstrap_keeps_the_gaps(self):
-        block = self.FIT.intraclass(interval="bootstrap", n_resamples=40, level=0.68, rng=0)
+        fit = use(with_gaps(random_table(5, 120, SONS, mean_size=2)), SONS)
+        block = fit.intraclass(interval="bootstrap", n_resamples=40, level=0.68, rng=0)
         assert_allclose((block.upper - block.lower) / 2, block.se, rtol=0.4)
 
 

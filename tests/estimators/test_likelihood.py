@@ -163,9 +163,12 @@ class TestCovariatesThatTakeManyDegreesOfFreedom:
         with pytest.warns(InferenceWarning, match="39 slopes.*reml=True") as caught:
             plain = maximum_likelihood(families, adjust="plate")
         reml = maximum_likelihood(families, adjust="plate", reml=True)
-        assert plain.intraclass().estimate < reml.intraclass().estimate - 0.1
+        # The interval allows for the bias, which here is more than two standard errors.
+        with pytest.warns(InferenceWarning, match="does not contain the estimate"):
+            block = plain.intraclass()
+        assert block.estimate < block.lower < reml.intraclass().estimate < block.upper
         stated = float(re.search(r"by about (\S+)", str(caught[0].message))[1])
-        gap = (plain.intraclass().estimate - reml.intraclass().estimate).item()
+        gap = (block.estimate - reml.intraclass().estimate).item()
         assert stated == pytest.approx(gap, abs=0.02)
 
     def test_a_few_covariates_draw_no_warning(self):
@@ -185,7 +188,7 @@ class TestCovariatesThatTakeManyDegreesOfFreedom:
         between, within = (part.estimate.item() for part in (robust.between, robust.within))
         rho = between / (between + within)
         exact = (1 - rho**2) / 2 * np.sqrt(2 / 300 + 2 / 600)
-        assert robust.intraclass().se.item() == pytest.approx(exact, rel=0.15)
+        assert robust.intraclass(interval="wald").se.item() == pytest.approx(exact, rel=0.15)
 
 
 class TestRolesThatNeverMeet:

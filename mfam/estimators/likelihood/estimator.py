@@ -9,7 +9,7 @@ import numpy as np
 from mfam._errors import InputError
 from mfam._linalg import is_positive_definite, positive_part
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.estimators.base import Estimator, cannot_estimate
+from mfam.estimators.base import Estimator
 from mfam.estimators.blocks import Blocks, Options
 from mfam.estimators.likelihood.constraints import (
     Constraints,
@@ -25,6 +25,7 @@ from mfam.estimators.likelihood.profile import profile_limits
 from mfam.estimators.likelihood.scores import family_scores
 from mfam.estimators.likelihood.uncertainty import Uncertainty
 from mfam.estimators.likelihood.vectors import Batch, complete_batch, gap_batches
+from mfam.estimators.refusals import cannot_estimate
 from mfam.forms.named import ANOVA, SRIVASTAVA
 from mfam.inference import classical
 from mfam.inference.entries import Entries
@@ -237,8 +238,6 @@ class Likelihood(Estimator):
             NOT_CONVERGED: np.full(len(entries), not self.optimum.converged),
             UNKNOWN: self.unknown(entries),
         }
-        if self.settings.covariance == "sandwich":
-            remarks |= self.cluster_remarks(entries, self._present(entries))
         return Errors(variance, bias, remarks)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
@@ -281,8 +280,8 @@ class Likelihood(Estimator):
             raise InputError(classical.not_robust(method))
         if method != "profile":
             raise InputError(
-                f"The {method!r} interval belongs to moment estimates. "
-                "For a likelihood fit use 'profile', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+                f"The {method!r} interval belongs to moment estimates. For a likelihood fit use "
+                "'small_sample', 'profile', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
             )
         estimate, se = self.estimate(entries), np.sqrt(self.errors(entries).variance)
         limits = profile_limits(

@@ -81,7 +81,9 @@ def maximum_likelihood(
     if allow_negative:
         details["allow_negative"] = "true"
     notes = opening_notes(families, study, covariance)
-    settings = Settings(study.traits, name, name, covariance, len(study), True, missing, details)
+    settings = Settings(
+        study.traits, name, name, covariance, len(study), True, missing, details, families=families
+    )
     source = Likelihood(
         study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
     )

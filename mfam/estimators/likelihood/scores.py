@@ -63,7 +63,7 @@ def _unlevered(
     weight = np.maximum(rows.count, 0.5)[:, None, None]  # An only child's deviation is 0 anyway.
     errors = errors.reshape(n, -1, errors.shape[3]) / np.sqrt(weight)
     if errors.shape[2] > errors.shape[1]:
-        errors = np.linalg.qr(errors.swapaxes(1, 2), "r").swapaxes(1, 2)
+        errors = np.asarray(np.linalg.qr(errors.swapaxes(1, 2), "r")).swapaxes(1, 2)
     weighted = terms.weigh(stratum, errors.reshape(*shape, -1)).reshape(errors.shape)
     leverage, axes = np.linalg.eigh(errors.swapaxes(1, 2) @ weighted)
     leverage = leverage.clip(1e-12, 1 - 1e-8)[:, None]

@@ -32,7 +32,7 @@ class _Parts(NamedTuple):
     @property
     def half(self) -> Floats:
         """Summed over the layers of its rows."""
-        return self.own + self.left.sum(axis=1, keepdims=True) @ self.right.swapaxes(2, 3)
+        return np.asarray(self.own + self.left.sum(axis=1)[:, None] @ self.right.swapaxes(2, 3))
 
 
 class WoodburyTerms(Terms):
@@ -42,7 +42,7 @@ class WoodburyTerms(Terms):
         self.batch, load, layout = batch, batch.strata.load, batch.strata.layout
         single = np.diag(layout.numbers[1]) < 0
         own, first = _inverses(load[..., None] * (components.within + np.diag(single)), load > 0)
-        total, seen = own.sum(axis=1), load.any(axis=1)
+        total, seen = own.sum(axis=1), load.sum(axis=1) > 0
         spread, second = _inverses(total, seen)
         inner, third = _inverses(components.between + spread * ~single, seen)
         share = own @ spread[:, None]
@@ -57,7 +57,8 @@ class WoodburyTerms(Terms):
 
     def weigh(self, stratum: Ints, vectors: Floats) -> Floats:
         own, left, right = (part[stratum] for part in self._precision)
-        return own @ vectors + left @ (right.swapaxes(2, 3) @ vectors).sum(axis=1, keepdims=True)
+        shared: Floats = (right.swapaxes(2, 3) @ vectors).sum(axis=1, keepdims=True)
+        return own @ vectors + left @ shared
 
     def _weigh(self, vectors: Floats) -> Floats:
         return self.weigh(self.batch.stratum, vectors)
