@@ -1,0 +1,1 @@
+"""Correlations between any relatives in a pedigree, by quadratic forms on people."""

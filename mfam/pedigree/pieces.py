@@ -1,0 +1,138 @@
+"""A pedigree cut into pieces that share no relatives, each small enough for the processor's cache."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfam._typing import Bools, Floats, Ints
+from mfam.pedigree.additive import Additive, genomes
+from mfam.pedigree.kernels import Kernel, Paths
+from mfam.pedigree.kinds import Kind
+from mfam.pedigree.links import Pedigree, components
+
+#: About how many measured people a piece holds, unless one connected pedigree has more.
+_PIECE = 1 << 14
+
+
+class Piece:
+    """Some whole connected pedigrees, with their measured people pedigree by pedigree.
+
+    Attributes:
+        pedigrees: Their numbers in the forest.
+        sizes: How many measured people each has.
+        people: Those people's numbers in the forest.
+        kernels: The kernel of each kind of relationship.
+    """
+
+    def __init__(self, forest: "Forest", pedigrees: Ints, kinds: Sequence[Kind]) -> None:
+        self.pedigrees, self.sizes = pedigrees, forest.sizes[pedigrees]
+        self.people = _members(forest.sizes, pedigrees)
+        nodes = _members(forest.n_nodes, pedigrees)
+        shift, whole = np.arange(len(nodes)) - nodes, forest.pedigree
+        links = (whole.father[nodes], whole.mother[nodes], whole.twin[nodes])
+        self._pedigree = Pedigree(*(np.where(link < 0, -1, link + shift) for link in links))
+        self._measured = np.flatnonzero(forest.measured[nodes])
+        paths = Paths(self._pedigree, forest.sex[nodes], self._measured)
+        self.kernels: dict[Kind, Kernel] = {kind: paths.kernel(kind) for kind in kinds}
+
+    def __len__(self) -> int:
+        return len(self.people)
+
+    @property
+    def rows(self) -> slice:
+        """`people` as a slice, for a piece whose pedigrees follow one another in the forest."""
+        return slice(self.people[0], self.people[-1] + 1)
+
+    @cached_property
+    def additive(self) -> Additive:
+        """The additive relationships."""
+        return Additive(self._pedigree, self._measured)
+
+    @cached_property
+    def place(self) -> Ints:
+        """Each person's place within their own connected pedigree."""
+        return np.arange(len(self)) - self.spread(np.cumsum(self.sizes) - self.sizes)
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up the people's rows within each connected pedigree."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=0)
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Give each person the row of their connected pedigree."""
+        return np.repeat(values, self.sizes, axis=0)
+
+
+class Forest:
+    """The connected pedigrees that have measured people, from the smallest to the largest.
+
+    Whoever links no measured people is left out. The order of everyone else depends on their keys
+    alone, so all that follows is the same, to the last bit, whatever the order of a file's rows.
+
+    Attributes:
+        pedigree: The links, in that order. A twin's code is the number of the first twin.
+        sizes: The number of measured people in each connected pedigree.
+        n_nodes: The number of all its people.
+        order: The place of each measured person among those that were given.
+    """
+
+    def __init__(self, pedigree: Pedigree, sex: Ints, measured: Ints, keys: NDArray[Any]) -> None:
+        row = np.full(len(pedigree), -1)
+        row[measured] = np.arange(len(measured))
+        kept = np.flatnonzero(_needed(pedigree, row >= 0))
+        kept = kept[np.argsort(keys[kept])]
+        connected = _connected(_renumbered(pedigree, kept))
+        sizes = np.bincount(connected, row[kept] >= 0).astype(np.intp)
+        first = np.empty(len(sizes), dtype=np.intp)
+        first[connected[::-1]] = np.arange(len(kept))[::-1]
+        ranking = np.lexsort([first, sizes])
+        kept = kept[np.argsort(np.argsort(ranking)[connected], kind="stable")]
+        ordered = _renumbered(pedigree, kept)
+        twin = np.where(ordered.twin < 0, -1, genomes(ordered))
+        self.pedigree = Pedigree(ordered.father, ordered.mother, twin)
+        self.sex, self.measured = sex[kept], row[kept] >= 0
+        self.sizes, self.n_nodes = sizes[ranking], np.bincount(connected)[ranking]
+        self.order = row[kept][self.measured]
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def runs(self) -> list[Ints]:
+        """The connected pedigrees of each piece. Those of one piece are of like size."""
+        size_class = np.ceil(np.log2(np.maximum(self.sizes, 16)))
+        steps = np.diff((np.cumsum(self.sizes) - 1) // _PIECE) + np.diff(size_class)
+        return np.split(np.arange(len(self)), np.flatnonzero(steps) + 1)
+
+
+def _needed(pedigree: Pedigree, measured: Bools) -> Bools:
+    """The measured people, the children that make two of them spouses, and all their ancestors."""
+    known = np.append(measured, False)
+    needed = np.append(measured | (known[pedigree.father] & known[pedigree.mother]), True)
+    newest = np.flatnonzero(needed[:-1])
+    while newest.size:
+        parents = np.concatenate([pedigree.father[newest], pedigree.mother[newest]])
+        newest = np.unique(parents[~needed[parents]])
+        needed[newest] = True
+    return needed[:-1]
+
+
+def _renumbered(pedigree: Pedigree, people: Ints) -> Pedigree:
+    number = np.full(len(pedigree) + 1, -1)
+    number[people] = np.arange(len(people))
+    father, mother = number[pedigree.father[people]], number[pedigree.mother[people]]
+    return Pedigree(father, mother, pedigree.twin[people])
+
+
+def _connected(pedigree: Pedigree) -> Ints:
+    """Each person's connected pedigree. Identical twins are in one, even with no known parent."""
+    links = np.column_stack([pedigree.father, pedigree.mother, genomes(pedigree)])
+    person, which = np.nonzero((links >= 0) & (links != np.arange(len(links))[:, None]))
+    return components(person, links[person, which], len(pedigree))
+
+
+def _members(sizes: Ints, chosen: Ints) -> Ints:
+    """The items of some groups, where groups of these sizes stand end to end."""
+    own = sizes[chosen]
+    return np.asarray(np.arange(own.sum()) + np.repeat(np.cumsum(sizes)[chosen] - own.cumsum(), own))
