@@ -12,6 +12,7 @@ from mfam._errors import (
 from mfam.estimators.estimate import estimate
 from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.estimators.likelihood.nested import likelihood_ratio_test
+from mfam.estimators.relatives.entry import estimate_relatives
 from mfam.estimators.schemes import compare_schemes
 from mfam.families.container import Families
 from mfam.forms.bmatrices import BMatrices
@@ -42,6 +43,7 @@ __all__ = [
     "datasets",
     "design",
     "estimate",
+    "estimate_relatives",
     "from_arrays",
     "from_long",
     "from_pedigree",

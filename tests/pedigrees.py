@@ -76,8 +76,7 @@ class Population:
 
 def read(table, covariates=()):
     traits = [name for name in table if name[0] == "t" and name[1:].isdigit()]
-    twins = {"twins": "twin"} if table["twin"].notna().any() else {}
-    return mfam.from_pedigree(
+    families = mfam.from_pedigree(
         table,
         id="id",
         father="father",
@@ -85,8 +84,12 @@ def read(table, covariates=()):
         sex="sex",
         traits=traits,
         covariates=covariates,
-        **twins,
     )
+    lineage = families._lineage
+    if table["twin"].notna().any():
+        ids = lineage.names(np.arange(len(lineage.pedigree))).astype(int)
+        lineage.pedigree.twin[:] = pd.factorize(table.set_index("id")["twin"].loc[ids])[0]
+    return families
 
 
 def human(n_pedigrees, rng=0, measured=0.9, twins=0.0):

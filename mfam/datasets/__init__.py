@@ -1,14 +1,18 @@
-"""Small studies to try mfam on. Three are historical measurements, and one is simulated."""
+"""Small studies to try mfam on. Three are historical measurements, and two are simulated."""
 
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import Any
 
 import pandas as pd
 
 from mfam.families.container import Families
 from mfam.intake.long import from_long
+from mfam.intake.readers import from_pedigree
 
-__all__ = ["frets", "galton", "simulated", "smith"]
+__all__ = ["frets", "galton", "simulated", "simulated_pedigree", "smith"]
+
+_TRAITS = ("height", "weight", "pressure")
 
 
 def galton() -> Families:
@@ -49,15 +53,31 @@ def simulated() -> Families:
     with heritabilities 0.7, 0.5 and 0.3, random mating and no shared environment. The genetic
     correlations are 0.5 (height and weight), 0.3 (weight and pressure) and 0.
     """
-    traits, note = ["height", "weight", "pressure"], "These data are simulated."
-    families = _load("simulated", ["father", "mother", "child"], traits, ["sex", "age"])
-    return families._with(families._members, [note])
+    return _marked(_load("simulated", ["father", "mother", "child"], _TRAITS, ["sex", "age"]))
+
+
+def simulated_pedigree() -> Families:
+    """The traits of `simulated`, by the same model, in 80 pedigrees of three generations.
+
+    Nobody here is real. Some people marry twice, some are identical twins, and a tenth are not
+    measured. The covariates are `sex` and `age`. Analyse them with `estimate_relatives`.
+    """
+    links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother"}
+    table = _table("simulated_pedigree")
+    return _marked(from_pedigree(table, **links, traits=_TRAITS, covariates=["sex", "age"]))
+
+
+def _marked(families: Families) -> Families:
+    return families._with(families._members, ["These data are simulated."], families._lineage)
+
+
+def _table(name: str) -> pd.DataFrame:
+    with (files(__name__) / f"{name}.csv").open(encoding="utf-8") as text:
+        return pd.read_csv(text, dtype={"family": str})
 
 
 def _load(
     name: str, roles: Sequence[str], traits: Sequence[str], covariates: Sequence[str] = ()
 ) -> Families:
-    with (files(__name__) / f"{name}.csv").open(encoding="utf-8") as text:
-        table = pd.read_csv(text, dtype={"family": str})
-    by_role = dict.fromkeys(roles, traits)
+    table, by_role = _table(name), dict.fromkeys(roles, traits)
     return from_long(table, family="family", role="role", traits=by_role, covariates=covariates)

@@ -47,7 +47,7 @@ class Additive:
         return self._triangle.solve(ancestral).take(self._node, axis=0)
 
     def inherit(self, noise: Floats) -> Floats:
-        """Values with covariance A, from independent ones of variance 1 with a row for each node."""
+        """Values with covariance A, from independent ones of variance 1, a row for each node."""
         sampled = noise * np.sqrt(self._mendelian)[:, None]
         return self._triangle.solve(sampled).take(self._node, axis=0)
 
@@ -114,7 +114,7 @@ def _mendelian(parents: Ints, halves: Sparse, bounds: list[int]) -> tuple[Floats
             inbreeding[wanted] = np.minimum(father.multiply(mother) @ np.ones(n) / 2, 1)
         kept = is_grandparent[level]
         own = selector(np.where(kept, column[level], -1), n, sign[level] * np.sqrt(variance[level]))
-        rows = stacked([rows, diagonal(kept * 1.0) @ halves[level, :start] @ rows + own], 0)
+        rows = stacked([rows, diagonal(kept) @ halves[level, :start] @ rows + own], 0)
         if exact and rows.nnz > _MOST_LINKS / 2:
             column, exact = column % max(_MOST_LINKS // is_grandparent.sum(), 64), False
             sign = np.random.default_rng(0).choice([-1.0, 1.0], n)

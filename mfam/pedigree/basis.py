@@ -12,7 +12,7 @@ from mfam.pedigree.pieces import Piece
 class Basis:
     """The identity first; each kind, with its transpose next if it is ordered; the remainder last.
 
-    The remainder, R = A - I - sum a K, stands for inbreeding and for all kinship that has no kernel.
+    The remainder, R = A - I - sum a K, stands for inbreeding and all kinship that has no kernel.
 
     Attributes:
         place: The number of each kind's kernel.
@@ -33,7 +33,7 @@ class Basis:
 
     def additive(self, ratio: float) -> Floats:
         """The kernels' coefficients in I + ratio A."""
-        return ratio * self.shares + (np.arange(len(self)) == 0)
+        return np.asarray(ratio * self.shares + (np.arange(len(self)) == 0))
 
     def one(self, piece: Piece, number: int, values: Floats) -> Floats:
         """A kernel, other than the remainder, times some columns."""

@@ -31,7 +31,7 @@ class Kernel:
         own = left.multiply(right) @ np.ones(left.shape[1])
         if own.any():
             left = stacked([left, diagonal(own)], 1)
-            right = stacked([right, diagonal(-1.0 * (own != 0))], 1)
+            right = stacked([right, -diagonal(own != 0)], 1)
         return cls(left, right).trimmed()
 
     def trimmed(self) -> "Kernel":
@@ -46,7 +46,7 @@ class Kernel:
 
     def between(self, rows: Bools, columns: Bools) -> "Kernel":
         """Only the pairs that have one of `rows` first and one of `columns` second."""
-        left, keep = diagonal(rows * 1.0) @ self.left, diagonal(columns * 1.0)
+        left, keep = diagonal(rows) @ self.left, diagonal(columns)
         return Kernel(left @ keep) if self.right is None else Kernel(left, keep @ self.right)
 
     def __add__(self, other: "Kernel") -> "Kernel":

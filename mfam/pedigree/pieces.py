@@ -1,4 +1,4 @@
-"""A pedigree cut into pieces that share no relatives, each small enough for the processor's cache."""
+"""A pedigree cut into pieces that share no relatives, each small enough to stay in the cache."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,8 +29,8 @@ class Piece:
 
     def __init__(self, forest: "Forest", pedigrees: Ints, kinds: Sequence[Kind]) -> None:
         self.pedigrees, self.sizes = pedigrees, forest.sizes[pedigrees]
-        self.people = _members(forest.sizes, pedigrees)
-        nodes = _members(forest.n_nodes, pedigrees)
+        self.people = _members(forest.first[pedigrees], self.sizes)
+        nodes = _members(forest.first_node[pedigrees], forest.n_nodes[pedigrees])
         shift, whole = np.arange(len(nodes)) - nodes, forest.pedigree
         links = (whole.father[nodes], whole.mother[nodes], whole.twin[nodes])
         self._pedigree = Pedigree(*(np.where(link < 0, -1, link + shift) for link in links))
@@ -51,10 +51,15 @@ class Piece:
         """The additive relationships."""
         return Additive(self._pedigree, self._measured)
 
+    @property
+    def exact_inbreeding(self) -> bool:
+        """False if the additive relationships were needed, and rest on estimated inbreeding."""
+        return "additive" not in vars(self) or self.additive.exact
+
     @cached_property
     def place(self) -> Ints:
         """Each person's place within their own connected pedigree."""
-        return np.arange(len(self)) - self.spread(np.cumsum(self.sizes) - self.sizes)
+        return _members(np.zeros_like(self.sizes), self.sizes)
 
     def sums(self, values: Floats) -> Floats:
         """Add up the people's rows within each connected pedigree."""
@@ -75,6 +80,7 @@ class Forest:
         pedigree: The links, in that order. A twin's code is the number of the first twin.
         sizes: The number of measured people in each connected pedigree.
         n_nodes: The number of all its people.
+        first: The number of its first measured person; and `first_node` that among all people.
         order: The place of each measured person among those that were given.
     """
 
@@ -94,6 +100,7 @@ class Forest:
         self.pedigree = Pedigree(ordered.father, ordered.mother, twin)
         self.sex, self.measured = sex[kept], row[kept] >= 0
         self.sizes, self.n_nodes = sizes[ranking], np.bincount(connected)[ranking]
+        self.first, self.first_node = (np.cumsum(n) - n for n in (self.sizes, self.n_nodes))
         self.order = row[kept][self.measured]
 
     def __len__(self) -> int:
@@ -132,7 +139,6 @@ def _connected(pedigree: Pedigree) -> Ints:
     return components(person, links[person, which], len(pedigree))
 
 
-def _members(sizes: Ints, chosen: Ints) -> Ints:
-    """The items of some groups, where groups of these sizes stand end to end."""
-    own = sizes[chosen]
-    return np.asarray(np.arange(own.sum()) + np.repeat(np.cumsum(sizes)[chosen] - own.cumsum(), own))
+def _members(starts: Ints, sizes: Ints) -> Ints:
+    """Runs of so many numbers from each start, end to end."""
+    return np.asarray(np.arange(sizes.sum()) + np.repeat(starts + sizes - np.cumsum(sizes), sizes))

@@ -4,14 +4,15 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mfam._typing import Floats, Ints
+from mfam._typing import Bools, Floats, Ints
 
 #: SciPy's `csr_array`, which is imported only when a pedigree is first analysed.
 Sparse: TypeAlias = Any
 
 
-def selector(columns: Ints, n_columns: int, values: Floats | float = 1.0) -> Sparse:
+def selector(columns: Ints, n_columns: int, values: ArrayLike = 1.0) -> Sparse:
     """A row for each of `columns`, with its value in that column. A -1 gives an empty row."""
     from scipy.sparse import csr_array
 
@@ -22,7 +23,7 @@ def selector(columns: Ints, n_columns: int, values: Floats | float = 1.0) -> Spa
     return csr_array((data, columns[present].astype(np.int32), starts), (len(columns), n_columns))
 
 
-def diagonal(values: Floats) -> Sparse:
+def diagonal(values: Floats | Ints | Bools) -> Sparse:
     """The diagonal matrix, with no zeros stored."""
     return selector(np.where(values != 0, np.arange(len(values)), -1), len(values), values)
 

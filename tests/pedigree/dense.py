@@ -30,7 +30,8 @@ def kernels(father, mother, twin):
     up = {line: links * 1.0 for line, links in up.items()}
     up[""] = up["paternal"] + up["maternal"]
     identical = (twin[:, None] == twin) & (twin >= 0)
-    same_parents = (up[""][:, None] == up[""]).all(axis=2) & (up[""].sum(axis=1) == 2)
+    low, high = np.sort([father, mother], axis=0)
+    same_parents = (low[:, None] == low) & (high[:, None] == high) & (low >= 0)
     sibs = (same_parents & ~identical & ~np.eye(n, dtype=bool)) * 1.0
     found = {
         ("spouse", ""): (up["paternal"].T @ up["maternal"] > 0) * 1.0,
@@ -96,7 +97,7 @@ class Model:
         return found
 
     def covariance(self, plug, first, second):
-        """Of two correlations, each (forms, i, j, rho), when Cov(x_i, x_k) = sum plug[t][i, k] K_t."""
+        """Of two correlations, each (forms, i, j, rho), if Cov(x_i, x_k) = sum plug[i, k] K."""
 
         def s(i, k):
             return sum(plug[name][i, k] * kernel for name, kernel in self.kernels.items())

@@ -71,12 +71,12 @@ def test_the_inverse_by_each_way_of_solving(small, inverted, monkeypatch):
 
 def test_inbreeding_is_nearly_right_when_the_ancestors_outgrow_their_room(monkeypatch):
     people = pedigrees.closed(60, 12)
+    exact = Additive(people.pedigree, np.arange(len(people)))
     monkeypatch.setattr(additive, "_MOST_LINKS", 1000)
-    operator = Additive(people.pedigree, np.arange(len(people)))
-    error = operator @ np.eye(len(people)) - dense.additive(people.father, people.mother, people.twin)
-    assert not operator.exact
-    # With 64 columns an F has an error of about 1 / 16, and a quarter of that reaches a child.
-    assert 0 < np.sqrt(np.mean(np.diag(error) ** 2)) < 2 / 64
+    folded = Additive(people.pedigree, np.arange(len(people)))
+    assert not folded.exact
+    # With 64 columns an F has an error of about 1 / 16, and each parent passes on a quarter of it.
+    assert 0 < np.sqrt(np.mean((folded._mendelian - exact._mendelian) ** 2)) < 2 / 64
 
 
 def test_selfing_and_reciprocal_crosses():

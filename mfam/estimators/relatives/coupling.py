@@ -24,8 +24,8 @@ from mfam.estimators.relatives.ratios import Ratios
 #: With so few sources of variation, each has a probe of its own and H is exact.
 EXACT_SOURCES = 200
 #: Sets of probes are added until they leave so little noise in a standard error; but there are
-#: at least, and at most, so many sets; and no more once so many people have been probed.
-_PRECISION, _FEWEST_SETS, _MOST_SETS, _MOST_PROBED = 0.015, 4, 40, 600_000
+#: at least, and at most, so many sets; and no more once they have made so many numbers.
+_PRECISION, _FEWEST_SETS, _MOST_SETS, _MOST_WORK = 0.015, 4, 40, 6e7
 _MOST_COLOURS, _BLOCK = 12, 1 << 22
 
 
@@ -35,12 +35,15 @@ class Coupling(NamedTuple):
     Attributes:
         mix: The combinations of the Q that `tensor` is of.
         drift: On (form, kernel), the bias of each form for a unit weight of each kernel.
+        units: For each kernel, how many independent groups would inform it as well: the
+            Satterthwaite degrees of freedom of its form, were that kernel the whole covariance.
         disturbance: The noise that the probes leave in a standard error, as a share of it.
     """
 
     tensor: Floats
     mix: Floats
     drift: Floats
+    units: Floats
     n_sets: int
     disturbance: float
 
@@ -48,7 +51,8 @@ class Coupling(NamedTuple):
 def couple(ratios: Ratios, seed: int) -> Coupling:
     """H for some forms with themselves."""
     mirror, sets = ratios.basis.mirror, _sets(ratios, ratios, seed)
-    total, gauges, probed, disturbance = np.zeros(()), [], 0, 0.0
+    total, probed, disturbance = np.zeros(()), 0, 0.0
+    gauges: list[Floats] = []
     for tensor, sample, work in track(islice(sets, _MOST_SETS), "Errors"):
         if not gauges:
             drift = ratios.drift(sample)
@@ -57,11 +61,14 @@ def couple(ratios: Ratios, seed: int) -> Coupling:
         if len(gauges) >= _FEWEST_SETS:
             noise = divide(np.var(gauges, axis=0, ddof=1), np.mean(gauges, axis=0) ** 2)
             disturbance = float(np.sqrt(noise.max(initial=0) / len(gauges)) / 2)
-            if disturbance <= _PRECISION or probed >= _MOST_PROBED:
+            if disturbance <= _PRECISION or probed >= _MOST_WORK:
                 break
     total = (total + total[:, mirror][..., mirror].transpose(2, 1, 0, 3)) / (2 * len(gauges))
     mix = ratios.calibrated(total)
-    return Coupling(_mixed(mix, total, mix), mix, drift, len(gauges), disturbance)
+    tensor, form = _mixed(mix, total, mix), ratios.triples[:, 0]
+    kernel = np.arange(len(form))
+    units = 1 / np.maximum(tensor[form, kernel, ratios.mirror[form], mirror[kernel]], 1e-300)
+    return Coupling(tensor, mix, drift, units, len(gauges), disturbance)
 
 
 def couple_two(first: Ratios, second: Ratios, own: tuple[Coupling, Coupling], seed: int) -> Floats:
@@ -83,7 +90,9 @@ def _gauge(ratios: Ratios, tensor: Floats) -> Floats:
 
     def variances(ratio: float) -> Floats:
         model = basis.additive(ratio)
-        return np.asarray(np.einsum("af,fg,ag->a", mix, np.moveaxis(tensor, 1, 2) @ model @ model, mix))
+        return np.asarray(
+            np.einsum("af,fg,ag->a", mix, np.moveaxis(tensor, 1, 2) @ model @ model, mix)
+        )
 
     if ratios.of_kernels:
         return divide(variances(0.5 + 2 * ratio), variances(ratio))
@@ -91,7 +100,7 @@ def _gauge(ratios: Ratios, tensor: Floats) -> Floats:
 
 
 def _sets(first: Ratios, second: Ratios, seed: int) -> Iterator[tuple[Floats, Sample, int]]:
-    """Independent estimates of H for the Q, each with its sample and its probes times people."""
+    """Independent estimates of H for the Q, each with its sample and the work that it took."""
     kinship, rng = first.kinship, np.random.default_rng([seed, 2])
     paths = first.paths if second is first else np.vstack([first.paths, second.paths])
     for sample in kinship.samples(paths, rng):
@@ -101,7 +110,7 @@ def _sets(first: Ratios, second: Ratios, seed: int) -> Iterator[tuple[Floats, Sa
         probes = weighting.draw(n_colours, rng) * np.sqrt(sample.weight)[:, None]
         tensor = _probed(first, second, (weighting, second.projection.on_sample(sample)), probes)
         turned = tensor[first.mirror][:, :, second.mirror].transpose(0, 3, 2, 1)
-        yield (tensor + turned) / 2, sample, n * n_colours
+        yield (tensor + turned) / 2, sample, n * n_colours * len(first.mirror) * len(first.basis)
         if exact:
             return
 
@@ -133,4 +142,4 @@ def _probed(
         right = (weightings[1] @ images.reshape(n, -1)).reshape(n * width, -1)
         products = left.reshape(n * width, -1).T @ right
         tensor[..., run] = products.reshape(*tensor.shape[:3], -1)
-    return tensor[basis.mirror][..., basis.mirror].swapaxes(0, 1)
+    return np.asarray(tensor[basis.mirror][..., basis.mirror].swapaxes(0, 1))

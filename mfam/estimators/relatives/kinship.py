@@ -79,10 +79,9 @@ class Kinship:
         basis = self.basis
         degrees = np.empty((len(basis) - 1, self.n_people))
         for piece in self.pieces:
-            own = present[piece.rows] * 1.0
+            own = present[piece.rows].astype(float)
             degrees[:, piece.rows] = basis.times(piece, own, remainder=False) * own
-        sizes = self.forest.sizes
-        by_pedigree = np.add.reduceat(degrees, np.cumsum(sizes) - sizes, axis=1)
+        by_pedigree = np.add.reduceat(degrees, self.forest.first, axis=1)
         twice = basis.mirror[:-1] == np.arange(len(degrees))
         twice[0] = False
         return Tally(degrees, by_pedigree, by_pedigree.sum(axis=1) / (1 + twice))

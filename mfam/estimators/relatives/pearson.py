@@ -29,7 +29,9 @@ class Pearson(Ratios):
         weight = divide(1.0, paths) if uniform else np.ones_like(paths)
         weight[0] = 1
         self._weight = divide(weight, (weight * paths).sum(axis=1, keepdims=True))
-        self._sides = np.repeat(self._weight, self.kinship.forest.sizes, axis=1) * self.tally.degrees
+        self._sides = (
+            np.repeat(self._weight, self.kinship.forest.sizes, axis=1) * self.tally.degrees
+        )
         every, mirror = np.arange(n), self.basis.mirror[:-1]
         self._rows, self._columns = np.tile(every, 2), np.concatenate([mirror, every])
         self.kept = np.append(self.enough[:-1], False)

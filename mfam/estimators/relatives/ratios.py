@@ -1,12 +1,14 @@
 """What the two estimators share: each kernel's correlations are a ratio of three forms."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from mfam._typing import Bools, Floats, Ints
 from mfam.estimators.relatives.kinship import FEWEST_PAIRS, Sample
 from mfam.estimators.relatives.projection import Projection
+from mfam.inference.sandwich import Clusters
 from mfam.pedigree.pieces import Piece
 
 
@@ -48,6 +50,7 @@ class Ratios(ABC):
         )
         self.basis, self.tally = self.kinship.basis, self.kinship.tally(projection.present)
         self.enough = np.append(self.tally.pairs >= FEWEST_PAIRS, True)
+        self._counts: dict[int, tuple[Any, ...]] = {}
         self.slopes = projection.slopes(values)
         self.residuals = projection @ values
 
@@ -64,12 +67,25 @@ class Ratios(ABC):
         cross = self.cross[kernel, i, j * self.cross_traits]
         return cross, self.total[kernel, i], self.total[self.basis.mirror[kernel], j]
 
+    def counts(self, kernel: int) -> tuple[float, float, float, float]:
+        """A kernel's connected pedigrees, the people at each of its ends, and its pairs."""
+        if kernel not in self._counts:
+            degrees, by_pedigree, pairs = self.tally
+            own = kernel if kernel < len(pairs) else 0
+            counted = by_pedigree[own], degrees[own], degrees[self.basis.mirror[own]]
+            self._counts[kernel] = (*map(np.count_nonzero, counted), pairs[own])
+        return self._counts[kernel]
+
+    def n_effective(self, kernel: int) -> float:
+        """How many connected pedigrees of equal weight would tell as much of a kernel."""
+        return Clusters(None, len(self.kinship.forest)).effective(self.leverage(kernel))
+
     @abstractmethod
     def raw(self, piece: Piece, values: Floats) -> Floats:
         """Every Q times some columns, on (r, person, column)."""
 
     def calibrated(self, tensor: Floats) -> Floats:
-        """`mix`, corrected for the noise that is known to be in the traces of four Q and kernels."""
+        """`mix`, corrected for the noise that is known to be in the traces H of the Q."""
         return self.mix
 
     def drift(self, sample: Sample) -> Floats:

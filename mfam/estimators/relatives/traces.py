@@ -1,8 +1,8 @@
 """G[s, t] = tr(P K_s' P K_t), by which the forms' expectations follow from the kernels' weights.
 
 V^-1 and the kernels never join two connected pedigrees. So one probe for each place in a pedigree
-gives their traces exactly, in all pedigrees at once, and the part of low rank, U U', is added apart.
-A pedigree that is too large for that has random probes instead: traits drawn from the working model.
+gives their traces exactly, in all pedigrees at once. The part of low rank, U U', is added apart.
+A pedigree that is too large for that has random probes: traits drawn from the working model.
 """
 
 from collections.abc import Callable, Iterator
@@ -49,7 +49,9 @@ def traces(projection: Projection, seed: int) -> Traces:
     for known, weighting in _pieces(projection, lambda piece: _inner):
         pairs += known
         working += known @ model
-        for own in range(n_sets) if weighting else ():
+        if weighting is None:
+            continue
+        for own in range(n_sets):
             pairs[own] += _probed(basis, weighting, rng, _inner)
             probes = weighting.draw(_FOR_WORKING, rng)
             for run in _blocks(_FOR_WORKING, len(probes)):
@@ -62,8 +64,9 @@ def traces_by_pedigree(projection: Projection, seed: int) -> Floats:
     """Each connected pedigree's part of G, on (pedigree, s, t)."""
     basis, rng, parts = projection.kinship.basis, np.random.default_rng([seed, 1]), []
     for known, weighting in _pieces(projection, lambda piece: partial(_inner_apart, piece)):
-        for _ in range(SETS) if weighting else ():
-            known += _probed(basis, weighting, rng, partial(_inner_apart, weighting.piece)) / SETS
+        if weighting is not None:
+            inner = partial(_inner_apart, weighting.piece)
+            known += sum(_probed(basis, weighting, rng, inner) for _ in range(SETS)) / SETS
         parts.append(_symmetric(known, basis))
     return np.concatenate(parts)
 
@@ -118,7 +121,9 @@ def _low_rank(basis: Basis, weighting: Weighting, compressed: Floats, inner: _In
     root, parts = weighting.root, []
     for run in _blocks(root.shape[1], len(root)):
         images = basis.times(weighting.piece, np.ascontiguousarray(root[:, run]))
-        parts.append(inner(images, 2 * _each(weighting, images.copy()) - root @ compressed[..., run]))
+        parts.append(
+            inner(images, 2 * _each(weighting, images.copy()) - root @ compressed[..., run])
+        )
     return np.asarray(np.sum(parts, axis=0))
 
 

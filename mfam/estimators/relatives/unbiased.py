@@ -27,7 +27,9 @@ class Unbiased(Ratios):
 
     of_kernels = True
 
-    def __init__(self, projection: Projection, values: Floats, cross_traits: bool, seed: int) -> None:
+    def __init__(
+        self, projection: Projection, values: Floats, cross_traits: bool, seed: int
+    ) -> None:
         super().__init__(projection, values, cross_traits)
         basis, self._seed = self.basis, seed
         found = traces(projection, seed)
@@ -48,7 +50,9 @@ class Unbiased(Ratios):
             # The jackknife over the sets of probes, for each trait with itself.
             rest = [(part.sum(axis=0) - part) / (n_sets - 1) for part in found]
             same = np.diagonal(forms, axis1=1, axis2=2) if cross_traits else forms[..., 0]
-            again = np.array([self._mix(*parts) @ divide(same, own) for parts in zip(*rest, strict=True)])
+            again = np.array(
+                [self._mix(*parts) @ divide(same, own) for parts in zip(*rest, strict=True)]
+            )
             noise = (n_sets - 1) * again.var(axis=0).mean(axis=1) / self.rough
             self.disturbance = float(np.sqrt(noise[self.kept].mean()))
 

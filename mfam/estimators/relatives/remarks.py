@@ -1,0 +1,162 @@
+"""What a pedigree fit must say of its own limits."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mfam._errors import counted, listing, quoted
+from mfam._linalg import divide
+from mfam._typing import Floats, Ints, Pair
+from mfam.estimators.relatives.kinship import FEWEST_PAIRS, Kinship
+from mfam.estimators.relatives.subsets import Subsets, observed
+from mfam.families.lineage import count_pairs
+from mfam.pedigree.kinds import UNKNOWN, Kind
+from mfam.pedigree.pieces import Forest
+
+#: Two ends differ if their means are so many standard deviations apart, or their variances so far
+#: apart as a share of the common one; and if that is also so many standard errors.
+_MEANS_APART, _VARIANCES_APART, _CLEAR = 0.25, 0.25, 4.0
+
+
+def obstacles(kinship: Kinship, subsets: Subsets, sandwich: bool) -> dict[Pair, tuple[str, bool]]:
+    """Why some relationships have no block, and whether that calls for a warning."""
+    found, fits = {}, [ratios for ratios, _ in subsets.fits]
+    for kind, pairs in kinship.pairs.items():
+        kernel, reason = kinship.basis.place.get(kind), None
+        if kernel is None or not any(ratios.enough[kernel] for ratios in fits):
+            pairs = pairs if kernel is None else max(r.tally.pairs[kernel] for r in fits)
+            reason = (
+                f"it has {counted(pairs, 'measured pair')}, and {FEWEST_PAIRS} are needed.",
+                False,
+            )
+        elif not any(ratios.kept[kernel] for ratios in fits):
+            text = (
+                "it is confounded with the mean, the covariates or closer relationships, as when "
+                "all share one sire or the sire is adjusted for. The other correlations are "
+                "then net of it."
+            )
+            reason = text, True
+        elif sandwich and (n := max(ratios.counts(kernel)[0] for ratios in fits)) < 3:
+            text = (
+                f"its pairs are in {counted(n, 'separate pedigree')}, and sandwich errors need at "
+                "least 3. Use covariance='normal'."
+            )
+            reason = text, True
+        if reason:
+            found[kind.ends] = f"Cannot estimate {kind.name!r}: {reason[0]}", reason[1]
+    return found
+
+
+def on_pairs(kinship: Kinship) -> Iterator[str]:
+    """Sentences on the pairs that are in no block, or may be in the wrong one."""
+    few = [
+        f"{kind.name} ({pairs:.0f})"
+        for kind, pairs in kinship.pairs.items()
+        if 0 < pairs < FEWEST_PAIRS and kind.sexes != UNKNOWN
+    ]
+    if few:
+        yield f"Too few pairs for a block, which needs {FEWEST_PAIRS}: {', '.join(few)}."
+    if unsexed := sum(pairs for kind, pairs in kinship.pairs.items() if kind.sexes == UNKNOWN):
+        yield f"{counted(unsexed, 'pair is', 'pairs are')} in no subtype, as a sex is unknown."
+    if doubtful := doubtful_half_sibs(kinship.forest):
+        halves = sum(n for kind, n in kinship.pairs.items() if kind.relationship == "half_sib")
+        yield (
+            f"In {doubtful:,} of the {counted(halves, 'half-sib pair')} the other parent is "
+            "unknown, so they may be full sibs."
+        )
+
+
+def doubtful_half_sibs(forest: Forest) -> int:
+    """The measured pairs who share one parent, while one or both lack the other."""
+    pedigree, found = forest.pedigree, 0
+    father, mother, twin = (
+        own[forest.measured] for own in (pedigree.father, pedigree.mother, pedigree.twin)
+    )
+
+    def pairs(group: Ints) -> int:
+        return count_pairs(np.bincount(group[group >= 0]))
+
+    for shared, other in ((father, mother), (mother, father)):
+        found += (
+            pairs(shared) - pairs(shared[other >= 0]) - pairs(twin[(shared >= 0) & (other < 0)])
+        )
+    return found
+
+
+def on_probes(kinship: Kinship, subsets: Subsets) -> Iterator[str]:
+    """Sentences on the noise that random probes have left."""
+    errors = max(coupling.disturbance for coupling in subsets.couplings.values())
+    estimates = max(ratios.disturbance for ratios in subsets.couplings)
+    moves = [f"an estimate by about {estimates:.2f} of its standard error"] if estimates else []
+    moves += [f"a standard error by about {100 * errors:.1f}% at most"] if errors else []
+    if moves:
+        yield f"Traces come from random probes. Another rng= would move {', and '.join(moves)}."
+    if not all(piece.exact_inbreeding for piece in kinship.pieces):
+        yield "The pedigree is so large that inbreeding is estimated, to about 0.06 in one person."
+
+
+class Gap(NamedTuple):
+    """How far the two ends of a relationship differ in one trait, once it is adjusted."""
+
+    kind: Kind
+    trait: str
+    moment: str
+    size: float
+    clear: bool
+
+    @property
+    def figure(self) -> str:
+        """In words."""
+        unit = "standard deviations" if self.moment == "mean" else "of the common variance"
+        first, second = self.kind.ends
+        way = "higher" if self.size > 0 else "lower"
+        return (
+            f"the {self.moment} of {quoted(self.trait)} is {way} "
+            f"in {first} than in {second}, by {abs(self.size):.2f} {unit}"
+        )
+
+    @property
+    def advice(self) -> str:
+        """What to do about it."""
+        cause = "sex" if self.kind.relationship == "spouse" else "age or generation"
+        remedy = (
+            f"Adjust for {cause}" if self.moment == "mean" else "Transform or rescale the trait"
+        )
+        return f"{remedy}, or pass weights='pairwise', which gives each end its own."
+
+
+def gaps(subsets: Subsets, values: Floats, traits: Sequence[str]) -> list[Gap]:
+    """For means and for variances, the most telling difference between two ends."""
+    found: dict[str, list[tuple[float, Gap]]] = {"mean": [], "variance": []}
+    every = np.arange(len(traits))
+    for places, ratios, own, _ in subsets.split(0, every, every):
+        projection, basis = ratios.projection, ratios.basis
+        kinds = [k for k, place in basis.place.items() if k.ordered and ratios.kept[place]]
+        first = np.array([basis.place[kind] for kind in kinds], dtype=np.intp)
+        ends = [ratios.tally.degrees[side] > 0 for side in (first, basis.mirror[first])]
+        contrast = np.subtract(*(end / end.sum(axis=1, keepdims=True) for end in ends))
+        spread, present = np.linalg.norm(contrast, axis=1)[:, None], projection.present
+        scores = projection.design @ ratios.slopes[:, own]
+        np.subtract(observed(values, present, places), scores, out=scores)
+        scores /= np.sqrt(np.einsum("pi,pi->i", scores, scores) / present.sum())
+        for moment, least in (
+            (("mean", _MEANS_APART), ("variance", _VARIANCES_APART)) if kinds else ()
+        ):
+            if moment == "variance":
+                scores *= scores
+                scores -= present[:, None]
+            size = contrast @ scores
+            error = spread * np.sqrt(np.einsum("pi,pi->i", scores, scores) / present.sum())
+            telling = divide(np.abs(size), np.maximum(_CLEAR * error, least))
+            k, t = np.unravel_index(telling.argmax(), telling.shape)
+            gap = Gap(kinds[k], traits[places[t]], moment, float(size[k, t]), telling[k, t] > 1)
+            found[moment].append((telling[k, t], gap))
+    return [max(own, key=lambda pair: pair[0])[1] for own in found.values() if own]
+
+
+def constant(names: Sequence[str], adjusted: bool) -> str:
+    """The reason for refusing traits that do not vary."""
+    subject = f"Trait {names[0]!r} is" if len(names) == 1 else f"Traits {listing(names)} are"
+    after = ", once adjusted" if adjusted else ""
+    return f"{subject} constant{after}. Leave {'it' if len(names) == 1 else 'them'} out of traits=."
