@@ -1,0 +1,20 @@
+"""Genetic summaries of a fit, with errors from its joint covariance.
+
+`heritability` and `genetic_correlation` use one relationship. They suppose that genes act
+additively, that mating is random, and that relatives share no environment. Full sibs and twins also
+share dominance and a household, so from them a heritability is an upper bound.
+`variance_components` uses several relationships together, and can tell those causes apart.
+
+Nothing is clipped. A value that is undefined, out of range or unreliable has `flagged` set, with
+a warning that says why.
+"""
+
+from mfam.genetics.components import variance_components
+from mfam.genetics.one_relationship import genetic_correlation, heritability
+from mfam.genetics.rao import rao_intraclass
+
+__all__ = ["genetic_correlation", "heritability", "rao_intraclass", "variance_components"]
+
+
+def __dir__() -> list[str]:
+    return __all__

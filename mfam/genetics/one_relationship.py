@@ -1,0 +1,138 @@
+"""Heritabilities and genetic correlations from a single block."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from mfam._errors import InputError
+from mfam._linalg import divide
+from mfam._typing import Bools, Seed
+from mfam.genetics.flags import NO_ERROR, block_attrs, flagged_dataset
+from mfam.genetics.sharing import Sharing, Stated, sharing, spouses_alike
+from mfam.inference import intervals
+from mfam.inference.entries import Entries
+from mfam.results.fit import Fit
+from mfam.results.joint import need_cross_traits
+from mfam.results.source import Resampling
+from mfam.results.tables import DEFAULT_INTERVAL, Table, bound
+
+
+def heritability(
+    fit: Fit,
+    pair: Sequence[str] | None = None,
+    relationship: Stated | None = None,
+    *,
+    level: float = 0.95,
+    interval: str = DEFAULT_INTERVAL,
+    rng: Seed = None,
+) -> xr.Dataset:
+    """The same-trait correlation over the share of genes, for each trait that both roles have.
+
+    That is twice the correlation of parent and child, or of full sibs, and four times that of
+    half-sibs. Flags mark a value outside [0, 1]; spouses, who give none; sibships that mix full
+    sibs and half-sibs, or may; and a trait in which the fit's spouses are correlated.
+
+    Args:
+        fit: Any fit.
+        pair: A block.
+        relationship: Its name, such as `"half_sib"`, or its share of genes. By default the
+            pedigree tells, or else the roles' names; other roles count as full sibs, or as parent
+            and child. The result's attribute `relationship` says what was taken.
+        level: The confidence level.
+        interval: The method for the correlation's limits, which are then scaled.
+        rng: A seed or generator for the bootstrap.
+
+    Returns:
+        `estimate`, `se`, `lower`, `upper` and `flagged` on `trait`.
+
+    Examples:
+        >>> import mfam
+        >>> fit = mfam.estimate(mfam.datasets.galton())
+        >>> round(mfam.genetics.heritability(fit, ("mother", "daughter")).estimate.item(), 2)
+        0.64
+    """
+    entries, traits = _same_traits(fit, pair)
+    shared = sharing(fit, entries.pair, relationship)
+    (block,) = bound([Table(fit._source, entries)], level, interval, Resampling(rng=rng))
+    share = shared.shares.additive or np.nan
+    values = {name: block.columns[name] / share for name in ("estimate", "se", "lower", "upper")}
+    outside = ~((values["estimate"] >= 0) & (values["estimate"] <= 1))
+    flags = {"the heritability is not in [0, 1]": outside & (share > 0)}
+    flags |= _cautions(fit, shared, traits)
+    flags[shared.doubt] = np.full(len(traits), bool(shared.doubt))
+    attrs = block_attrs(fit, entries.pair, level) | {"interval": interval}
+    attrs |= {"relationship": shared.name, "share": shared.shares.additive}
+    return flagged_dataset(values, flags, {"trait": traits}, attrs, block.sentences)
+
+
+def genetic_correlation(
+    fit: Fit,
+    pair: Sequence[str] | None = None,
+    relationship: Stated | None = None,
+    *,
+    level: float = 0.95,
+) -> xr.Dataset:
+    """(rho_ij + rho_ji) / (2 sqrt(rho_ii rho_jj)), for the traits that both roles have.
+
+    The interval is the estimate plus and minus Student's t times the delta-method error. A ratio
+    is far from normal when its denominator could be zero, so an entry is flagged if a trait's own
+    correlation is within two standard errors of zero.
+
+    The share of genes cancels, so full sibs, half-sibs and mixtures of them all serve. Spouses are
+    flagged, and so are the traits in which they are alike. The arguments are as in `heritability`.
+
+    Returns:
+        `estimate`, `se`, `lower`, `upper` and `flagged` on (trait_a, trait_b). An entry is NaN
+        where a trait's own correlation is not positive.
+    """
+    own, traits = _same_traits(fit, pair)
+    source, table = fit._source, Table(fit._source, own)
+    need_cross_traits(source, "A genetic correlation")
+    s, t = np.triu_indices(len(own), k=1)
+    parts = [Entries(own.pair, own.i[x], own.j[y]) for x, y in ((s, t), (t, s), (s, s), (t, t))]
+    positive = table.estimate > 0
+    estimate, variance = np.where(positive[:, None] & positive, [[[1.0]], [[0.0]]], np.nan)
+    if len(s):
+        there, back, first, second = (source.estimate(part) for part in parts)
+        half = divide(0.5, np.sqrt(np.abs(first * second)))
+        value = (there + back) * half
+        gradient = [half, half, divide(-value / 2, first), divide(-value / 2, second)]
+        spread = sum(
+            gradient[m] * gradient[n] * source.covariance(parts[m], parts[n], paired=True)
+            for m, n in product(range(4), repeat=2)
+        )
+        estimate[s, t] = estimate[t, s] = estimate[s, t] * value
+        variance[s, t] = variance[t, s] = variance[s, t] + np.where(spread >= 0, spread, np.nan)
+    se, df = np.sqrt(variance), table.df
+    reach = se * intervals.quantile(level, np.maximum(np.minimum.outer(df, df), 1))
+    weak = table.estimate < 2 * table.se
+    flags = {
+        "undefined, as a trait's own correlation is not positive": np.isnan(estimate),
+        "the genetic correlation is not in [-1, 1]": np.abs(estimate) > 1 + 1e-9,
+        NO_ERROR: np.isnan(se) & ~np.isnan(estimate),
+        "unreliable, as a trait's own correlation is near zero": (weak[:, None] | weak) & (se > 0),
+    }
+    shared = sharing(fit, own.pair, relationship)
+    flags |= {why: some[:, None] | some for why, some in _cautions(fit, shared, traits).items()}
+    values = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
+    coords = {"trait_a": traits, "trait_b": traits}
+    attrs = block_attrs(fit, own.pair, level) | {"relationship": shared.name}
+    return flagged_dataset(values, flags, coords, attrs, table.sentences(table.errors.remarks))
+
+
+def _cautions(fit: Fit, shared: Sharing, traits: Sequence[str]) -> dict[str, Bools]:
+    if not shared.shares.additive:
+        reason = "spouses share no genes, so their likeness tells nothing of heredity"
+        return {reason: np.ones(len(traits), dtype=bool)}
+    # Identical twins share all their genes, however their parents chose each other.
+    return spouses_alike(fit, traits) if shared.shares.additive < 1 else {}
+
+
+def _same_traits(fit: Fit, pair: Sequence[str] | None) -> tuple[Entries, list[str]]:
+    view, traits = fit._view(fit._complete() if pair is None else pair), fit._settings.traits
+    entries = Entries.distinct(view.entries.pair, traits, cross_traits=False)
+    if not view.whole or not len(entries):
+        raise InputError(f"Name two roles that share a trait, not {pair!r}.")
+    return entries, [traits[entries.pair[0]][i] for i in entries.i]
