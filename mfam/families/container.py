@@ -40,7 +40,9 @@ class Families:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
         notes = list(notes)
         members = _measured(members, notes)
-        sizes = np.stack([np.bincount(m.family, minlength=len(ids)) for m in members.values()])
+        sizes = np.zeros((len(members), len(ids)), dtype=np.intp)
+        for own, group in zip(sizes, members.values(), strict=True):
+            own[: len(group.sizes)] = group.sizes
         occupied = np.asarray(sizes.any(axis=0))
         if not occupied.all():
             lost = counted(int((~occupied).sum()), "family", "families")
@@ -97,7 +99,7 @@ class Families:
     @cached_property
     def _overlap(self) -> int:
         """How many measured people stand in more than one family."""
-        return int((np.bincount(_persons(self._members)) > 1).sum())
+        return int((np.bincount(_persons(self._members) + 1)[1:] > 1).sum())
 
     def __len__(self) -> int:
         return len(self._ids)
@@ -144,7 +146,7 @@ class Families:
             members = {role: group.take(kept[group.family]) for role, group in members.items()}
             notes.append(f"Selected {kept.sum():,} of {counted(len(self), 'family', 'families')}.")
         if lineage is not None and (notes or len(members) < len(self.roles)):
-            lineage = lineage.keeping(np.isin(lineage.people.family, _persons(members)))
+            lineage = lineage.keeping(~lineage.apart(members.values()))
         if lineage is not None and traits is not None:
             listed = (
                 [t for m in members.values() for t in m.traits]
@@ -165,8 +167,8 @@ class Families:
             raise InputError("That would drop every family.")
         members = {role: group.take(~gone[group.family]) for role, group in self._members.items()}
         if lineage is not None:
-            lost = np.setdiff1d(_persons(self._members), _persons(members))
-            lineage = lineage.keeping(~np.isin(lineage.people.family, lost))
+            never_placed = lineage.apart(self._members.values())
+            lineage = lineage.keeping(never_placed | ~lineage.apart(members.values()))
         dropped = counted(int(gone.sum()), "family", "families")
         note = f"Dropped {dropped}: {listing(self._ids[gone], 4)}."
         return self._with(members, [note] if gone.any() else [], lineage)
@@ -290,8 +292,9 @@ class Families:
                     f"Cannot merge {roles[0]!r} and {role!r}: only one of them has "
                     f"{listing(sorted(differing))}. Use select(traits=...) first."
                 )
-            former = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
-            covariates = {**group.covariates, "role": group.covariates.get("role", former)}
+            former: Any = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
+            covariates = dict(group.covariates)
+            covariates.setdefault("role", former)
             groups.append(replace(group, covariates=covariates))
         return self._with(self._replacing(roles, {into: concatenate(groups)}), (), self._lineage)
 
@@ -392,8 +395,7 @@ class Families:
         lineage: Lineage | None = None,
     ) -> "Families":
         """The same families with other members. `notes` must account for any that are emptied."""
-        if lineage is not None:
-            lineage = replace(lineage, notes=(*lineage.notes, *notes))
+        lineage = lineage and lineage.noting(notes)
         families = Families(members, self._ids, cluster=self._cluster, lineage=lineage)
         remarks = [n for n in families._notes if not (notes and n.endswith(_EMPTIED))]
         families._notes = (*self._notes, *notes, *remarks)

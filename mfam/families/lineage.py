@@ -1,5 +1,6 @@
 """The whole pedigree that some `Families` were cut from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -32,6 +33,7 @@ class Lineage:
         by: The parents that define a sibship: "both", "mother" or "father".
         keys: Everyone's family ID, which is "" if there are none, and own ID.
         notes: Those of the families' notes that are not about cutting out nuclear families.
+        nuclear_notes: Those that are.
     """
 
     pedigree: Pedigree
@@ -40,10 +42,23 @@ class Lineage:
     by: str
     keys: pd.MultiIndex
     notes: tuple[str, ...] = ()
+    nuclear_notes: frozenset[str] = frozenset()
 
     def names(self, people: Ints | Bools) -> NDArray[Any]:
         """Some people's IDs as text, each unique in the pedigree."""
         return person_names(self.keys, people)
+
+    def noting(self, notes: Iterable[str]) -> "Lineage":
+        """The same, with more notes."""
+        more = (note for note in notes if note not in self.nuclear_notes)
+        return replace(self, notes=(*self.notes, *more))
+
+    def apart(self, members: Iterable[Members]) -> Bools:
+        """Which of `people` are not among some members of nuclear families."""
+        placed = np.zeros(len(self.pedigree), dtype=bool)
+        for group in members:
+            placed[group.person] = True
+        return ~placed[self.people.family]
 
     def keeping(self, rows: Bools) -> "Lineage":
         """The same pedigree, with only some of `people` still measured."""
@@ -92,8 +107,11 @@ def count_pairs(sizes: Ints) -> int:
 
 def person_names(keys: pd.MultiIndex, people: Ints | Bools) -> NDArray[Any]:
     """`family:own`, or the own ID alone where there is no family ID."""
-    family, own = (
-        np.asarray(level.take(codes[people]).astype(str), dtype=object)
-        for level, codes in zip(keys.levels, keys.codes, strict=True)
-    )
+    family, own = id_text(keys, 0, people), id_text(keys, 1, people)
     return np.asarray(np.where(family == "", own, family + ":" + own))
+
+
+def id_text(keys: pd.MultiIndex, level: int, people: Ints | Bools) -> NDArray[Any]:
+    """Some people's family IDs, which are level 0, or their own."""
+    found = keys.levels[level].to_numpy()[keys.codes[level][people]]
+    return np.asarray(found if found.dtype == object else found.astype(str), dtype=object)

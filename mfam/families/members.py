@@ -22,7 +22,7 @@ class Members:
         traits: The names of the columns of `values`.
         values: People by traits; finite, or NaN where a value is missing.
         covariates: Floats with NaN for missing, or a categorical with text levels.
-        person: Each person's number in the pedigree, if there is one.
+        person: Each person's number in the pedigree or among the IDs, if there are any; or -1.
     """
 
     family: Ints
@@ -37,14 +37,29 @@ class Members:
     @cached_property
     def missing(self) -> Bools | None:
         """Which values are missing, or None where none is."""
-        if not len(self) or not np.isnan(self.values.min()):
-            return None
-        return np.isnan(self.values)
+        return np.isnan(self.values) if len(self) and np.isnan(self._least).any() else None
+
+    @cached_property
+    def extremes(self) -> Floats:
+        """Each trait's least value and its greatest, as two rows; NaN if nobody has one."""
+        least = self._least
+        if not len(self) or self.missing is not None:
+            least = np.fmin.reduce(self.values, axis=0, initial=np.nan)
+        return np.stack([least, np.fmax.reduce(self.values, axis=0, initial=np.nan)])
+
+    @cached_property
+    def _least(self) -> Floats:
+        return np.asarray(self.values.min(axis=0, initial=np.inf))
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """How many of these people each family has, up to the last family that has any."""
+        return np.bincount(self.family)
 
     @property
     def largest_size(self) -> int:
         """The most of these people in one family."""
-        return int(np.bincount(self.family).max(initial=0))
+        return int(self.sizes.max(initial=0))
 
     def take(self, people: Ints | Bools) -> "Members":
         """Some of the people."""

@@ -10,6 +10,8 @@ from mfam._errors import InputError, Report, listing
 from mfam._typing import Floats, Ints
 from mfam.families.container import Families, distinct
 from mfam.families.members import Members
+from mfam.intake.keys import family_key
+from mfam.intake.people import People
 from mfam.io.cells import Labels, clean
 from mfam.io.frames import open_frame
 from mfam.io.options import Reading
@@ -58,7 +60,8 @@ def from_arrays(
         ids = Labels(ids.codes, labels)
         members["parent"] = Members(np.arange(len(values)), traits, values)
     members["child"] = Members(ids.codes, *children)
-    return Families(members, ids.levels, notes=report.announce())
+    named = family is not None or isinstance(parent, pd.Series | pd.DataFrame)
+    return People(members, ids.levels, key=[""] if named else []).admit(report)
 
 
 def read_values(values: Any, what: str, report: Report) -> tuple[tuple[str, ...], Floats]:
@@ -74,7 +77,7 @@ def read_labels(values: Any, what: str, report: Report) -> Labels:
     if frame.shape[1] != 1:
         raise InputError(f"{what} must have one ID for each person; its shape is {frame.shape}.")
     source = open_frame(frame.set_axis(["family"], axis=1), what, Reading.of({}), report)
-    return source.load(["family"]).identifiers("family", None, "family ID")
+    return family_key(source.load(["family"]), ["family"], None)
 
 
 def _frame(values: Any, what: str) -> pd.DataFrame:

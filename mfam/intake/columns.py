@@ -1,19 +1,14 @@
-"""What the constructors share: checking the columns that a user names, and reading them."""
+"""Checking the columns that a user names."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from itertools import compress
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, listing
-from mfam._typing import Bools, Floats, Ints
+from mfam._errors import InputError
 from mfam.families.container import distinct
-from mfam.families.members import Covariate, Members, has_value
-from mfam.io.cells import Labels
-from mfam.io.table import TypedTable
+from mfam.families.terms import factors
 
 Names: TypeAlias = str | Iterable[str]
 
@@ -43,82 +38,21 @@ def covariate_names(covariates: Names | None, categorical: Names | None) -> dict
     return names | dict.fromkeys(column_names(categorical, "categorical"), True)
 
 
-def check_apart(keys: Mapping[str, str | None], traits: Iterable[str]) -> None:
+def in_columns(covariates: Mapping[str, bool], *tables: Container[str]) -> dict[str, bool]:
+    """The same, with a term such as `age*sex` replaced by the columns that it needs."""
+    known = [term for term in covariates if any(term in table for table in tables)]
+    names = [name for term in covariates for name in factors(term, known)]
+    return {name: covariates.get(name, False) for name in names}
+
+
+def plain(terms: Iterable[str]) -> list[str]:
+    """The names that a header may be expected to have for some covariates."""
+    return [term for term in terms if "*" not in term]
+
+
+def check_apart(keys: Mapping[str, str | Sequence[str] | None], traits: Iterable[str]) -> None:
     """Refuse a column that is given as an identifier and as a trait."""
-    for trait in set(traits).intersection(keys.values()):
-        argument = next(argument for argument, name in keys.items() if name == trait)
-        raise InputError(f"Column {trait!r} is named in {argument}= and as a trait.")
-
-
-def read_covariates(table: TypedTable, names: Mapping[str, bool]) -> dict[str, Covariate]:
-    """The covariates of every row."""
-    return {name: table.covariate(name, categorical) for name, categorical in names.items()}
-
-
-def measured(values: Floats) -> Bools | None:
-    """Which rows have some value; None if it is quick to see that all do."""
-    if not len(values) or not np.isnan(values[:, 0]).any():
-        return None
-    return has_value(values)
-
-
-def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Members]:
-    """Give each role only the traits that somebody in it has."""
-    present = {
-        role: group.traits
-        if group.missing is None
-        else list(compress(group.traits, has_value(group.values, axis=0)))
-        for role, group in members.items()
-        if len(group)
-    }
-    every = next(iter(members.values())).traits if members else ()
-    report_absent_traits(every, present, report)
-    return {
-        role: group.with_traits(present[role]) if present.get(role) else group
-        for role, group in members.items()
-    }
-
-
-def report_absent_traits(
-    traits: Sequence[str], present: Mapping[str, Sequence[str]], report: Report
-) -> None:
-    """Say which traits a role goes without, and refuse one that every role does."""
-    anywhere = set().union(*present.values())
-    if nowhere := [trait for trait in traits if trait not in anywhere]:
-        raise InputError(f"Nobody has a value of {listing(nowhere)}. Check traits=.")
-    for role, own in present.items():
-        if 0 < len(own) < len(traits):
-            absent = listing(sorted(set(traits).difference(own)))
-            report.add(f"Role {role!r} goes without {absent}: nobody in it has a value.")
-
-
-def in_order_of_appearance(families: Labels, used: Bools | None) -> Labels:
-    """Number the families as they would be if only the `used` rows were there."""
-    if used is None or used.all():
-        return families
-    codes = np.full(len(used), -1)
-    codes[used], order = pd.factorize(families.codes[used])
-    return Labels(codes, families.levels[order])
-
-
-def family_clusters(table: TypedTable, name: str | None, families: Labels) -> Ints | None:
-    """Each family's cluster, which all its rows must agree on."""
-    if name is None:
-        return None
-    rows = np.flatnonzero(families.codes >= 0)
-    found = table.identifiers(name, families.codes >= 0, "cluster")
-    cluster = np.zeros(len(families.levels), dtype=np.intp)
-    cluster[families.codes[rows]] = found.codes[rows]
-    for row in rows[cluster[families.codes[rows]] != found.codes[rows]][:1]:
-        family = families.codes[row]
-        both = listing(found.levels[[found.codes[row], cluster[family]]])
-        problem = f"family {str(families.levels[family])!r} is in two clusters, {both}"
-        raise table.error(name, row, problem)
-    return cluster
-
-
-def with_rows(group: Members, families: Labels, covariates: Mapping[str, Covariate]) -> Members:
-    """Fill in people whose `family` so far holds their rows of the table."""
-    rows = group.family
-    own = {name: column[rows] for name, column in covariates.items()}
-    return replace(group, family=families.codes[rows], covariates=own)
+    traits = set(traits)
+    for argument, names in keys.items():
+        for trait in traits.intersection([names] if isinstance(names, str) else names or ()):
+            raise InputError(f"Column {trait!r} is named in {argument}= and as a trait.")

@@ -1,22 +1,25 @@
 """Joining a pedigree to the tables that describe its people."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, unknown
-from mfam._typing import Bools, Ints
+from mfam._errors import InputError, Report, choose, counted, listing, unknown
+from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
+from mfam.families.levels import shared_code
 from mfam.families.lineage import Lineage
 from mfam.families.members import Covariate, Members, has_value
-from mfam.intake import columns
-from mfam.intake.identity import Keyed, Register
-from mfam.intake.nuclear import nuclear_families, sex_of
-from mfam.io.table import RawTable, TypedTable
-from mfam.pedigree.links import Pedigree
+from mfam.intake import columns, sexes
+from mfam.intake.identity import Keyed, Links, Register
+from mfam.intake.nuclear import nuclear_people
+from mfam.intake.repeats import REPEATS, averaged
+from mfam.io.cells import Labels
+from mfam.io.raw import RawTable
+from mfam.io.table import TypedTable
 
 
 class Sheet(NamedTuple):
@@ -24,24 +27,7 @@ class Sheet(NamedTuple):
 
     source: RawTable
     id: str
-    family: str | None
-
-
-class Links(NamedTuple):
-    """The columns of a pedigree, and its format's rules.
-
-    Attributes:
-        numbered_sex: Whether the format has 1 for male and 2 for female.
-        fold: Whether IDs ignore case.
-        twins: A column, and the pattern of the values in it that mark identical twins.
-    """
-
-    father: str
-    mother: str
-    sex: str | None
-    numbered_sex: bool = False
-    fold: bool = False
-    twins: tuple[str, str] | None = None
+    family: list[str]
 
 
 def join(
@@ -50,47 +36,74 @@ def join(
     traits: Sequence[str],
     covariates: Mapping[str, bool],
     by: str,
-    strict_nines: bool = False,
+    settle: Callable[[TypedTable, Sequence[str], Sequence[str]], TypedTable] | None = None,
 ) -> Families:
     """Families from a pedigree, which is the first sheet. A column is sought from the last back.
 
     Args:
-        strict_nines: Whether -9 is refused where it could be a real value, as PLINK does.
+        settle: A format's own look at a sheet, given its traits and its numeric covariates.
     """
     choose("grouping", by, ("both", "mother", "father"))
+    choose("rule for repeats", links.repeats, REPEATS)
     first, report = sheets[0], sheets[0].source.report
-    keys = {"id": first.id, "family": first.family, "father": links.father, "mother": links.mother}
-    columns.check_apart(keys | {"sex": links.sex}, traits)
-    kinds = {name: text for name, text in covariates.items() if name != "sex"}
-    home = {name: _home(name, sheets[::-1]) for name in [*traits, *kinds]}
-    if links.sex is not None:
-        kinds[links.sex], home[links.sex] = True, _home(links.sex, sheets)
-    structure = [links.father, links.mother, links.twins[0] if links.twins else None]
-    read = []
+    structure = {"father": links.father, "mother": links.mother, "twins": links.twins}
+    if by != "both" and structure[by] is None:
+        raise InputError(f"by={by!r} needs the column of {by}s, in {by}=.")
+    columns.check_apart(
+        {"id": first.id, "family": first.family, "sex": links.sex, **structure}, traits
+    )
+    covariates = columns.in_columns(covariates, *(sheet.source for sheet in sheets))
+    sexed = [sheet for sheet in sheets if links.sex is not None and links.sex in sheet.source]
+    if links.sex is not None and not sexed:
+        _home(links.sex, sheets)
+    aliases = {
+        name
+        for name in covariates
+        if name == "sex" or name.casefold() == (links.sex or "").casefold()
+    }
+    home = {
+        name: _home(name, sheets[::-1]) for name in [*traits, *covariates] if name not in aliases
+    }
+    register, recorded = None, []
+    described: dict[str, Covariate] = {}
     for sheet in sheets:
         own = [name for name in traits if home[name] is sheet]
-        extra = {name: text for name, text in kinds.items() if home[name] is sheet}
-        read.append(_read(sheet, own, extra, structure if sheet is first else [], strict_nines))
-    pedigree = Register.of(read[0].keyed, read[0].needed, links.father, links.mother, links.fold)
-    twin = _twins(read[0].keyed.table, links.twins, pedigree)
-    described: dict[str, Covariate] = {}
-    for part in read:
-        rows, people = pedigree.rows, np.arange(len(pedigree.rows))
-        if part is not read[0]:
-            rows, people = pedigree.match(part.keyed, part.needed, report)
-        row_of = np.full(len(pedigree), -1)
-        row_of[people] = rows
-        described |= {name: _spread(column, row_of) for name, column in part.columns.items()}
-    values = np.array([described[name] for name in traits]).T
-    recorded = described.get(links.sex or "", pd.Categorical(np.full(len(pedigree), None)))
-    sex = sex_of(pedigree, pd.Categorical(recorded), links.numbered_sex, report)
-    described = {name: described[name] for name in covariates if name != "sex"} | {"sex": sex}
-    everyone = Members(np.arange(len(pedigree)), tuple(traits), values, described)
-    codes = sex.codes if list(sex.categories) == ["female", "male"] else np.full(len(sex), -1)
-    links_ = Pedigree(pedigree.father, pedigree.mother, twin)
-    people = everyone.take(has_value(values))
-    lineage = Lineage(links_, people, codes.astype(np.intp), by, pedigree.keys, tuple(report.notes))
-    return nuclear_families(pedigree, lineage, everyone, report)
+        extra = {name: text for name, text in covariates.items() if home.get(name) is sheet}
+        sex = links.sex if sheet in sexed else None
+        labels = [sheet.id, *sheet.family, sex, *(structure.values() if sheet is first else ())]
+        table = sheet.source.load([*labels, *(n for n in extra if extra[n])], [*own, *extra])
+        table = table if settle is None else settle(table, own, [n for n in extra if not extra[n]])
+        read = {name: table.covariate(name, text) for name, text in extra.items()}
+        rows = Members(np.arange(len(table)), tuple(own), table.numbers(own), read)
+        needed, keyed = has_value(rows.values), Keyed(table, sheet.id, sheet.family)
+        if register is None:
+            register = Register.of(keyed, needed, links)
+            person = register.person
+        else:
+            for column in () if own else read.values():
+                needed |= ~pd.isna(column)
+            person = register.match(keyed, needed)
+        described |= _by_person(replace(rows, family=person), needed, len(register), table)
+        if sex is not None:
+            found = table.labels(sex)
+            codes = shared_code(person[person >= 0], found.codes[person >= 0], len(register))
+            recorded.append(
+                (Labels(np.maximum(codes, -1), found.levels), links.numbered_sex and sheet is first)
+            )
+    assert register is not None
+    sex_codes, sex_covariate = _sex(register, recorded, report)
+    values: Floats = np.array([described[name] for name in traits]).T
+    own_covariates = {
+        n: sex_covariate if n in aliases else described[n] for n in covariates if n != "sex"
+    }
+    everyone = Members(
+        np.arange(len(register)), tuple(traits), values, own_covariates | {"sex": sex_covariate}
+    )
+    lineage = Lineage(
+        register.pedigree, everyone.take(has_value(values)), sex_codes, by, register.keys
+    )
+    report.add(f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.")
+    return nuclear_people(lineage, everyone, report).admit(report)
 
 
 def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
@@ -102,58 +115,64 @@ def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
     raise unknown("column", name, known, f" in {' or '.join(origins)}")
 
 
-class _Part(NamedTuple):
-    """A sheet's traits and covariates, and the rows that it would be a loss to leave out."""
-
-    keyed: Keyed
-    columns: dict[str, Covariate]
-    needed: Bools
-
-
-def _read(
-    sheet: Sheet,
-    traits: Sequence[str],
-    covariates: Mapping[str, bool],
-    structure: Sequence[str | None],
-    strict_nines: bool,
-) -> _Part:
-    labels = [sheet.id, sheet.family, *structure, *(n for n, text in covariates.items() if text)]
-    table = sheet.source.load(labels, [*traits, *covariates])
-    if strict_nines:
-        _check_nines(table, [*traits, *(n for n, text in covariates.items() if not text)])
-    numbers, read = table.numbers(traits), columns.read_covariates(table, covariates)
-    needed = has_value(numbers)
-    if not traits and not structure:
-        for column in read.values():
-            needed |= ~pd.isna(column)
-    read |= dict(zip(traits, numbers.T, strict=True))
-    return _Part(Keyed(table, sheet.id, sheet.family), read, needed)
-
-
-def _spread(column: Covariate, rows: Ints) -> Covariate:
-    """A column as a value for each person, missing for those whose row is -1."""
-    if isinstance(column, pd.Categorical):
-        return column.take(rows, allow_fill=True)
-    return np.asarray(np.append(column, np.nan)[rows])
-
-
-def _check_nines(table: TypedTable, names: Sequence[str]) -> None:
-    for name in names:
-        values = pd.to_numeric(table.columns[name], errors="coerce")
-        near = values[(values > -10) & (values < -8)]
-        if (near == -9).any() and (near != -9).any():
-            raise InputError(
-                f"In {table.origin}, column {name!r} has -9 among other values between -10 and "
-                "-8, so it may be a real value. Give na_values=, with or without -9."
+def _by_person(
+    rows: Members, needed: Bools, n_people: int, table: TypedTable
+) -> dict[str, Covariate]:
+    """Each column as a value for each person. The rows' `family` says whose they are, or is -1."""
+    person, kept = rows.family, rows.family >= 0
+    if np.bincount(person[kept]).max(initial=0) > 1:
+        kept &= needed | ~np.isin(person, person[needed])  # Beside a record, an empty row is none.
+        rows, records = rows.take(kept), int((kept & needed).sum())
+        rows = averaged(rows, pd.factorize(rows.family)[0], table.report)
+        if extra := records - len(np.unique(person[kept & needed])):
+            table.report.add(
+                f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat a person."
             )
+        person, kept = rows.family, np.ones(len(rows), dtype=bool)
+    row = np.full(n_people, -1)
+    row[person[kept]] = np.flatnonzero(kept)
+    found = {**rows.covariates, **dict(zip(rows.traits, rows.values.T, strict=True))}
+    return {
+        name: column.take(row, allow_fill=True)
+        if isinstance(column, pd.Categorical)
+        else np.append(column, np.nan)[row]
+        for name, column in found.items()
+    }
 
 
-def _twins(table: TypedTable, twins: tuple[str, str] | None, people: Register) -> Ints:
-    twin = np.full(len(people), -1)
-    if twins is not None:
-        found = table.labels(twins[0])
-        marks = [code for code, name in enumerate(found.names) if re.fullmatch(twins[1], name)]
-        marked = np.flatnonzero(np.isin(found.codes[people.rows], marks))
-        keys = [people.father[marked], people.mother[marked], found.codes[people.rows][marked]]
-        twin[marked] = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-    return twin
+def _sex(
+    register: Register, recorded: Sequence[tuple[Labels, bool]], report: Report
+) -> tuple[Ints, pd.Categorical]:
+    """Everyone's sex, from the first record that has it or from being a parent; and as a covariate.
+
+    Where no record's coding is plain, the covariate keeps the coding that there is.
+    """
+    codes, unclear = np.full(len(register), -1), None
+    for found, numbered in recorded:
+        if (own := sexes.sex_codes(found, numbered)) is None:
+            unclear = pd.Categorical.from_codes(found.codes, pd.Index(found.names, dtype=object))
+            unclear = unclear.reorder_categories(sorted(found.names))
+        else:
+            codes = np.where(codes < 0, own, codes)
+    unclear = None if (codes >= 0).any() else unclear
+    pedigree = register.pedigree
+    roles = {"mother": pedigree.mother, "father": pedigree.father}
+    for code, (role, parents) in enumerate(() if register.links.hermaphrodites else roles.items()):
+        parents = np.flatnonzero(np.bincount(parents[parents >= 0]))
+        if (wrong := parents[codes[parents] == 1 - code]).size:
+            report.add(
+                f"The recorded sex of {counted(wrong.size, role)} is not that of a {role}: "
+                f"{listing(register.names(wrong[:4]))}. Check that the columns are not swapped.",
+                serious=True,
+            )
+        codes[parents[codes[parents] < 0]] = code
+    twins = np.flatnonzero(pedigree.twin >= 0)
+    unlike = shared_code(pedigree.twin[twins], codes[twins], len(twins))[pedigree.twin[twins]] == -2
+    if unlike.any():
+        report.add(
+            f"Some who are marked as identical twins differ in sex: "
+            f"{listing(register.names(twins[unlike][:4]))}. Check that {register.links.twins!r} "
+            "is blank for fraternal twins.",
+            serious=True,
+        )
+    return codes, sexes.as_covariate(codes) if unclear is None else unclear

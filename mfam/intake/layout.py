@@ -1,19 +1,23 @@
-"""Which columns of a long table hold what, and who stands in which rows."""
+"""Which columns of a long table hold what, and the people that its rows make."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mfam._errors import InputError, Report
+from mfam._errors import InputError, choose, counted
 from mfam._typing import Bools, Ints
 from mfam.families.container import distinct
-from mfam.families.members import Members, has_value
-from mfam.intake import columns
+from mfam.families.members import Covariate, Members, has_value
+from mfam.intake import columns, keys
+from mfam.intake.checks import Tally
 from mfam.intake.columns import Names
-from mfam.io.opening import open_table
-from mfam.io.options import Reading
+from mfam.intake.people import People
+from mfam.intake.repeats import REPEATS, averaged
+from mfam.io.cells import Labels
 from mfam.io.table import TypedTable
 from mfam.reduction.patterns import group_by_code
 
@@ -27,18 +31,30 @@ class LongLayout:
         by_role: Each role's own, if the user gave them so.
     """
 
-    family: str
+    family: list[str]
     role: str | None
+    id: str | None
     columns: list[str]
     by_role: dict[str, list[str]] | None
-    reading: Reading
+    repeats: str
+    no_family: str
 
     @classmethod
     def of(
-        cls, family: str, role: str | None, traits: Names | Mapping[str, Names], reading: Reading
+        cls,
+        family: Names,
+        role: Any,
+        id: Any,
+        traits: Names | Mapping[str, Names],
+        repeats: str,
+        no_family: str,
     ) -> "LongLayout":
         """Check the names."""
-        family, role = columns.column_name(family, "family"), columns.optional_name(role, "role")
+        key = columns.column_names(family, "family", required=True)
+        role, id = columns.optional_name(role, "role"), columns.optional_name(id, "id")
+        choose("rule for rows with no family", no_family, keys.NO_FAMILY)
+        if choose("rule for repeats", repeats, REPEATS) == "mean" and id is None:
+            raise InputError("repeats='mean' needs id=, to tell which rows are one person's.")
         by_role = None
         if isinstance(traits, Mapping):
             if role is None and len(traits) > 1:
@@ -53,26 +69,20 @@ class LongLayout:
             }
             traits = dict.fromkeys(trait for own in by_role.values() for trait in own)
         names = columns.column_names(list(traits) if by_role else traits, "traits", required=True)
-        columns.check_apart({"family": family, "role": role}, names)
-        return cls(family, role, names, by_role, reading)
+        columns.check_apart({"family": key, "role": role, "id": id}, names)
+        return cls(key, role, id, names, by_role, repeats, no_family)
 
     @property
-    def keys(self) -> list[str]:
+    def labels(self) -> list[str]:
         """The columns that say who a row is."""
-        return [self.family] if self.role is None else [self.family, self.role]
-
-    def open(
-        self, table: Any, labels: Sequence[str] = (), numbers: Sequence[str] = ()
-    ) -> TypedTable:
-        """Load these columns of a table, and any others that are named."""
-        labels, numbers = [*self.keys, *labels], [*self.columns, *numbers]
-        return open_table(table, labels + numbers, self.reading, Report()).load(labels, numbers)
+        return [*self.family, *(name for name in (self.role, self.id) if name is not None)]
 
     def spellings(self, table: TypedTable) -> dict[str, Ints]:
         """The rows that have each spelling of a role."""
         if self.role is None:
             return {next(iter(self.by_role or ["child"])): np.arange(len(table))}
-        found = table.labels(self.role)
+        # A role may well be coded 0 or 9, though a trait's 0 or 9 is missing.
+        found = table.identifiers(self.role, [n for n in table.reading.missing.numbers if n >= 0])
         groups = group_by_code(found.codes + 1)
         if groups and found.codes[groups[0][0]] < 0:
             nameless = groups.pop(0)
@@ -80,24 +90,97 @@ class LongLayout:
                 raise table.error(self.role, row, "the role is missing")
         return dict(zip(found.names, groups, strict=True))
 
-    def people(
+    def rows(
         self, table: TypedTable, spellings: Mapping[str, Ints], roles: Mapping[str, str]
-    ) -> tuple[dict[str, Members], Bools | None]:
-        """Each role's measured people, with their rows in place of their families.
-
-        Also which rows are used, or None if all are.
-        """
+    ) -> dict[str, Members]:
+        """Each role's rows, measured or not, with their positions in place of their families."""
         members = {}
         for role in dict.fromkeys(roles.values()):
             parts = [rows for spelling, rows in spellings.items() if roles.get(spelling) == role]
             rows = parts[0] if len(parts) == 1 else np.sort(np.concatenate([np.arange(0), *parts]))
             traits = self.columns if self.by_role is None else self.by_role[role]
             values = table.numbers(traits, None if len(rows) == len(table) else rows)
-            group, kept = Members(rows, tuple(traits), values), columns.measured(values)
-            members[role] = group if kept is None or kept.all() else group.take(kept)
-        if sum(map(len, members.values())) == len(table):
-            return members, None
-        used = np.zeros(len(table), dtype=bool)
-        for group in members.values():
-            used[group.family] = True
-        return members, used
+            members[role] = Members(rows, tuple(traits), values)
+        return members
+
+    def people(
+        self,
+        table: TypedTable,
+        rows: Mapping[str, Members],
+        covariates: Mapping[str, Covariate],
+        cluster: str | None = None,
+    ) -> People:
+        """The measured people on those rows."""
+        tally: Tally = Counter()
+        members = {
+            role: _kept(g, _measured(g), tally, "unmeasured", role) for role, g in rows.items()
+        }
+        used = None
+        if sum(map(len, members.values())) < len(table):
+            used = np.zeros(len(table), dtype=bool)
+            for group in members.values():
+                used[group.family] = True
+        ids, stray = keys.families_of(table, self.family, used, self.no_family)
+        persons = None if self.id is None else table.identifiers(self.id)
+        for role, group in members.items():
+            if stray is not None and self.no_family == "drop":
+                group = _kept(group, ~stray[group.family], tally, "dropped", role)
+            own: Any = slice(None) if len(group) == len(table) else group.family
+            described = {name: column[own] for name, column in covariates.items()}
+            members[role] = replace(group, family=ids.codes[own], covariates=described)
+            if stray is not None and self.no_family == "alone":
+                tally["alone", role] = int(stray[own].sum())
+            if persons is not None:
+                members[role] = self._once(
+                    table, role, members[role], group.family, persons, stray, tally
+                )
+        remedy = "If so, name the column of their IDs in id=, and give repeats='mean'."
+        remedy = remedy if self.id is None else "If so, give each of them one ID."
+        clusters = keys.clusters_of(table, cluster, ids)
+        return People(members, ids.levels, clusters, key=self.family, remedy=remedy, tally=tally)
+
+    def _once(
+        self,
+        table: TypedTable,
+        role: str,
+        group: Members,
+        rows: Ints,
+        persons: Labels,
+        stray: Bools | None,
+        tally: Tally,
+    ) -> Members:
+        """One row for each ID in each family. A person left alone is one person too."""
+        code, family = persons.codes[rows], group.family
+        tally["nameless", role] = int((code < 0).sum())
+        if stray is not None:
+            family = np.where(stray[rows], -1, family)
+        key = np.where(
+            code < 0, -1 - np.arange(len(code)), (family + 1) * len(persons.levels) + code
+        )
+        person, found = pd.factorize(key)
+        group = replace(group, person=code)
+        if len(found) == len(group):
+            return group
+        if self.repeats == "raise":
+            place = int(pd.Index(person).duplicated().argmax())
+            several = counted(int((np.bincount(person) > 1).sum()), "ID has", "IDs have")
+            raise table.error(
+                str(self.id),
+                rows[place],
+                f"{str(persons.levels[code[place]])!r} has a row in this family already ({several} "
+                "several). To average a person's records, give repeats='mean'",
+            )
+        tally["averaged", role] = len(group) - len(found)
+        return averaged(group, person, table.report)
+
+
+def _measured(group: Members) -> Bools | None:
+    """Which rows have some value; None if it is quick to see that all do."""
+    return has_value(group.values) if np.isnan(group.values[:, 0]).any() else None
+
+
+def _kept(group: Members, kept: Bools | None, tally: Tally, event: str, role: str) -> Members:
+    if kept is None or kept.all():
+        return group
+    tally[event, role] = int((~kept).sum())
+    return group.take(kept)

@@ -4,40 +4,56 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from mfam._errors import InputError
-from mfam.families.container import Families, unmeasured
-from mfam.intake import columns
+import numpy as np
+
+from mfam._errors import InputError, Report, counted
+from mfam.families.container import Families
+from mfam.families.members import Covariate
+from mfam.intake import columns, sexes
 from mfam.intake.columns import Names
 from mfam.intake.layout import LongLayout
 from mfam.intake.partitions import from_partitions
-from mfam.intake.roles import check_parents, match_roles, role_order
+from mfam.intake.people import People, own_traits
+from mfam.intake.roles import match_roles, role_order, role_words, warn_of_role_columns
 from mfam.io.frames import is_dask
+from mfam.io.limits import within_memory
+from mfam.io.opening import open_table
 from mfam.io.options import Reading, ReadOptions
+from mfam.pedigree.links import components
 
 
+@within_memory
 def from_long(
     table: Any,
     *,
-    family: str,
+    family: Names,
     role: str | None = None,
     traits: Names | Mapping[str, Names],
     covariates: Names = (),
     cluster: str | None = None,
     categorical: Names = (),
+    id: str | None = None,
+    repeats: str = "raise",
+    no_family: str = "raise",
     **options: Unpack[ReadOptions],
 ) -> Families:
     """Families from a table with a row for each person.
 
     Args:
-        table: A pandas, polars, Arrow or Dask table; or the path of a text, gzip, Excel or
-            Parquet file.
-        family: The column of family IDs, which are text: `007` is not `7`.
+        table: A pandas, polars, Arrow or Dask table; or the path of a text, Excel, Parquet, Stata,
+            SPSS, SAS or R file, which may be packed.
+        family: The column of family IDs, which are text: `007` is not `7`. Or several columns that
+            make the ID together, such as a year and a nest.
         role: The column of roles, in which case is ignored. Without one, everyone is a "child".
         traits: The columns of traits. With a list, each role takes those that it has values for,
             and parents come first. `{role: traits}` also picks the roles and orders them.
-        covariates: Columns to adjust for or split by. Text is categorical.
+        covariates: Columns to adjust for or split by. Text is categorical, and a date is a number
+            of days. A column called "sex" is kept unasked, if its coding is plain.
         cluster: A column that groups related families, for the sandwich and the bootstrap.
         categorical: Covariates whose numbers are only codes, such as a batch.
+        id: The column of people's IDs, which need be unique only within a family.
+        repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
+        no_family: For a row with no family ID: `"raise"`, `"drop"`, or `"alone"`, a family of one.
         **options: `na_values`, `sep`, `decimal`, `encoding` and `sheet`.
 
     Examples:
@@ -46,7 +62,10 @@ def from_long(
         >>> mfam.from_long(table, family="family", traits="height").sizes.values.tolist()
         [[2], [1]]
     """
-    layout = LongLayout.of(family, role, traits, Reading.of(options))
+    layout, reading = (
+        LongLayout.of(family, role, id, traits, repeats, no_family),
+        Reading.of(options),
+    )
     extra = columns.covariate_names(covariates, categorical)
     cluster = columns.optional_name(cluster, "cluster")
     if is_dask(table):
@@ -55,30 +74,46 @@ def from_long(
                 "Covariates and clusters need single people, and a Dask table is reduced to sums. "
                 "Adjust the traits beforehand, or pass table.compute()."
             )
-        return from_partitions(table, layout)
-    labels = [*(name for name, text in extra.items() if text), *filter(None, [cluster])]
-    loaded = layout.open(table, labels, list(extra))
-    report = loaded.report
+        return from_partitions(table, layout, reading)
+    report, labels = Report(), [*layout.labels, *filter(None, [cluster])]
+    source = open_table(table, [*labels, *layout.columns, *columns.plain(extra)], reading, report)
+    extra = columns.in_columns(extra, source)
+    sexed = sexes.unasked(source, [*labels, *layout.columns, *extra])
+    loaded = source.load(
+        [*labels, *sexed, *(n for n in extra if extra[n])], [*layout.columns, *extra]
+    )
+    if layout.role is None:
+        warn_of_role_columns(role_words(source, [*labels, *extra]), report)
     spellings = layout.spellings(loaded)
     counts = {spelling: len(rows) for spelling, rows in spellings.items()}
-    roles = match_roles(counts, layout.by_role, layout.role or "", report)
-    members, used = layout.people(loaded, spellings, roles)
-    for name, group in members.items():
-        if lost := sum(counts[s] for s in roles if roles[s] == name) - len(group):
-            report.add(unmeasured(name, lost))
-    ids = loaded.identifiers(layout.family, used, "family ID")
-    loaded.check_case(layout.family, ids)
-    ids = columns.in_order_of_appearance(ids, used)
-    values = columns.read_covariates(loaded, extra)
-    if len(members) == 1 and used is None:  # Everyone, in order: nothing needs to be picked out.
-        members = {r: replace(m, family=ids.codes, covariates=values) for r, m in members.items()}
-    else:
-        members = {r: columns.with_rows(group, ids, values) for r, group in members.items()}
+    rows = layout.rows(
+        loaded, spellings, match_roles(counts, layout.by_role, layout.role or "", report)
+    )
+    described: dict[str, Covariate] = {n: loaded.covariate(n, text) for n, text in extra.items()}
+    people = layout.people(loaded, rows, described | sexes.plain_sex(loaded, sexed), cluster)
+    members = people.members
     if layout.role is not None:
-        largest = {r: m.largest_size for r, m in members.items()}
-        check_parents(largest, report)
-        members = {name: members[name] for name in layout.by_role or role_order(largest)}
-    if layout.by_role is None:
-        members = columns.own_traits(members, report)
-    clusters = columns.family_clusters(loaded, cluster, ids)
-    return Families(members, ids.levels, cluster=clusters, notes=report.announce())
+        order = layout.by_role or role_order({r: m.largest_size for r, m in members.items()})
+        members = {name: members[name] for name in order}
+    people = replace(people, members=members if layout.by_role else own_traits(members, report))
+    return (people if layout.id is None else _linked(people, report)).admit(report)
+
+
+def _linked(people: People, report: Report) -> People:
+    """Put families that share a person in one cluster, unless IDs start afresh in each family."""
+    person = np.concatenate([np.asarray(group.person) for group in people.members.values()])
+    family = np.concatenate([group.family for group in people.members.values()])[person >= 0]
+    person, n_families = person[person >= 0], len(people.ids)
+    times = np.bincount(person)
+    if not (times > 1).any() or 2 * (times == 1).sum() <= len(person):
+        return replace(
+            people, members={r: replace(m, person=None) for r, m in people.members.items()}
+        )
+    report.add(
+        f"{counted(int((times > 1).sum()), 'ID stands', 'IDs stand')} in more than one family. "
+        "covariance='sandwich' allows for that."
+    )
+    if people.cluster is not None:
+        return people
+    cluster = components(family, n_families + person, n_families + len(times))[:n_families]
+    return replace(people, cluster=cluster)

@@ -1,37 +1,33 @@
 """Cutting a measured pedigree into nuclear families, and saying what that cost."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, counted, listing
+from mfam._errors import InputError, Report, counted
 from mfam._typing import Bools, Ints
-from mfam.families.container import Families
-from mfam.families.lineage import Lineage
+from mfam.families.lineage import Lineage, id_text
 from mfam.families.members import Members, has_value
-from mfam.intake import columns
-from mfam.intake.identity import Register
+from mfam.intake.people import People, own_traits
 from mfam.pedigree.links import Sibships
 
-_SEXES = {"m": 1, "male": 1, "f": 0, "fem": 0, "female": 0}
-_UNKNOWN_SEX = {"0", "-9", "u", "unk", "unknown", "?", "x"}
 
-
-def nuclear_families(
-    pedigree: Register, lineage: Lineage, everyone: Members, report: Report
-) -> Families:
+def nuclear_people(lineage: Lineage, everyone: Members, report: Report) -> People:
     """A family for each sibship with a measured child, or with two measured parents.
 
     Args:
         everyone: A row for each person of the pedigree.
     """
-    by = lineage.by
-    sibships = lineage.pedigree.sibships(by)
+    pedigree, earlier = lineage.pedigree, len(report.notes)
+    sibships = pedigree.sibships(lineage.by)
     if not len(sibships.children):
         raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
+    if (selfed := (sibships.father == sibships.mother) & (sibships.father >= 0)).any():
+        sibships = sibships._replace(father=np.where(selfed, -1, sibships.father))
+        some = counted(int(selfed.sum()), "sibship comes", "sibships come")
+        report.add(f"{some} from selfing, and there the one parent stands as the mother.")
     # The last place answers for the unknown parent, -1.
     measured = np.append(has_value(everyone.values), False)
     own = measured[sibships.children]
@@ -48,15 +44,14 @@ def nuclear_families(
         role: replace(everyone.take(people), family=families, person=people)
         for role, (people, families) in places.items()
     }
-    eldest = sibships.children[np.unique(sibships.of_child, return_index=True)[1]][kept]
-    cluster = lineage.pedigree.connected("weak")[eldest]
+    eldest = np.empty(len(kept), dtype=np.intp)
+    eldest[sibships.of_child[::-1]] = sibships.children[::-1]
     times = np.bincount(np.concatenate([p for p, _ in places.values()]), minlength=len(pedigree))
-    _describe(pedigree, sibships, by, kept, report)
+    _describe(lineage, sibships, kept, report)
     if lost := int((measured[:-1] & (times == 0)).sum()):
         report.add(
-            f"Left out {counted(lost, 'measured person', 'measured people')} with no known parent "
-            "and no place as the parent of a family.",
-            serious=bool(lost > 0.1 * measured.sum()),
+            f"{counted(lost, 'measured person has', 'measured people have')} no known parent, "
+            "and no place as the parent of a family. Only estimate_relatives uses them."
         )
     if unmeasured := int((~own).sum()):
         report.add(f"Left out {counted(unmeasured, 'child', 'children')} with no trait measured.")
@@ -65,73 +60,45 @@ def nuclear_families(
             f"{counted(overlap, 'measured person stands', 'measured people stand')} in more than "
             "one family. covariance='sandwich' allows for that."
         )
-    members = columns.own_traits(members, report)
-    ids = _family_names(pedigree, eldest, by)
-    return Families(members, ids, cluster=cluster, notes=report.announce(), lineage=lineage)
+    members = own_traits(members, report)
+    lineage = replace(lineage, nuclear_notes=frozenset(report.notes[earlier:]))
+    ids, cluster = _family_names(lineage, eldest[kept]), pedigree.connected("weak")[eldest[kept]]
+    remedy = "If so, give each one ID. If they are identical twins, mark them with twins=."
+    return People(members, ids, cluster, lineage, remedy=remedy)
 
 
-def _describe(pedigree: Register, sibships: Sibships, by: str, kept: Bools, report: Report) -> None:
-    people = counted(len(pedigree.rows), "person", "people")
-    report.add(f"The pedigree has rows for {people}, and {counted(len(kept), 'sibship')}.")
+def _describe(lineage: Lineage, sibships: Sibships, kept: Bools, report: Report) -> None:
+    pedigree, by = lineage.pedigree, lineage.by
+    report.add(f"It has {counted(len(kept), 'sibship')}.")
     parents = {"father": pedigree.father, "mother": pedigree.mother}
+    known = [role for role, parent in parents.items() if parent.max() >= 0]
     needed = parents.values() if by == "both" else [parents.pop(by)]
     if alone := int(np.logical_or.reduce([p[sibships.children] < 0 for p in needed]).sum()):
         report.add(
             f"{counted(alone, 'child has', 'children have')} an unknown "
             f"{'parent' if by == 'both' else by}, and each is a family of one."
         )
+    if by == "both" and len(known) == 1:
+        report.add(f"To group children by their {known[0]} alone, give by={known[0]!r}.")
     if by != "both":
-        ((other, parent),) = parents.items()
-        known = parent[sibships.children] >= 0
-        pairs = np.unique(
-            sibships.of_child[known] * len(pedigree) + parent[sibships.children[known]]
-        )
-        mixed = int((np.bincount(pairs // len(pedigree)) > 1).sum())
-        some = counted(mixed, "sibship is", "sibships are")
+        some = counted(lineage.mixed, "sibship is", "sibships are")
         report.add(
             f"Children are grouped by {by} alone, and {some} known to mix half-sibs. "
-            f"A sibship has a {other} only if all its children share one."
+            f"A sibship has a {next(iter(parents))} only if all its children share one."
         )
+    if twins := int((pedigree.twin >= 0).sum()):
+        report.add(f"Its {counted(twins, 'identical twin')} stand among the children.")
     if dropped := int((~kept).sum()):
         report.add(f"Left out {counted(dropped, 'sibship')} with no measured child or couple.")
 
 
-def _family_names(pedigree: Register, eldest: Ints, by: str) -> "pd.Index[Any]":
+def _family_names(lineage: Lineage, eldest: Ints) -> "pd.Index[Any]":
     """`family:father x mother`, with the child's ID too where it stands alone."""
-    family, own = (pedigree.keys.get_level_values(level).to_numpy(object) for level in (0, 1))
-    father, mother = pedigree.father[eldest], pedigree.mother[eldest]
-    named = np.append(own, "?")
-    names = {"father": named[father], "mother": named[mother]}.get(by)
-    names = named[father] + " x " + named[mother] if names is None else names
-    alone = {"father": father, "mother": mother}.get(by, np.minimum(father, mother)) < 0
-    names[alone] += " (" + own[eldest[alone]] + ")"
-    ids: pd.Index[Any] = pd.Index(np.where(family[eldest] == "", "", family[eldest] + ":") + names)
-    return ids
-
-
-def sex_of(
-    pedigree: Register, recorded: pd.Categorical, codes_are_known: bool, report: Report
-) -> pd.Categorical:
-    """Everyone's sex as "female" or "male", from the record and from being a parent.
-
-    Args:
-        codes_are_known: Whether the format says that 1 is male and 2 female. Elsewhere that is
-            assumed only if there is a 2. A coding that is not understood is kept as it is.
-    """
-    levels = [str(level).casefold().removesuffix(".0") for level in recorded.categories]
-    known: Mapping[str, int] = _SEXES
-    if codes_are_known or "2" in levels:
-        known = _SEXES | {"1": 1, "2": 0}
-    if not codes_are_known and not _UNKNOWN_SEX.union(known).issuperset(levels):
-        return recorded
-    codes = np.array([*(known.get(level, -1) for level in levels), -1])[recorded.codes]
-    for role, parents, code in (("father", pedigree.father, 1), ("mother", pedigree.mother, 0)):
-        parents = np.unique(parents[parents >= 0])
-        if (wrong := parents[codes[parents] == 1 - code]).size:
-            report.add(
-                f"The recorded sex of {counted(wrong.size, role)} is not that of a {role}: "
-                f"{listing(pedigree.names(wrong[:4]))}. Check that the columns are not swapped.",
-                serious=True,
-            )
-        codes[parents[codes[parents] < 0]] = code
-    return pd.Categorical.from_codes(codes, pd.Index(["female", "male"], dtype=object))
+    parents = {"father": lineage.pedigree.father[eldest], "mother": lineage.pedigree.mother[eldest]}
+    parents = parents if lineage.by == "both" else {lineage.by: parents[lineage.by]}
+    first, *second = (np.where(p < 0, "?", id_text(lineage.keys, 1, p)) for p in parents.values())
+    names = first + " x " + second[0] if second else first
+    alone = np.minimum.reduce(list(parents.values())) < 0
+    names[alone] += " (" + id_text(lineage.keys, 1, eldest[alone]) + ")"
+    family = id_text(lineage.keys, 0, eldest)
+    return pd.Index(np.where(family == "", names, family + ":" + names), dtype=object)

@@ -6,12 +6,20 @@ from collections.abc import Collection, Mapping
 from difflib import SequenceMatcher
 from itertools import permutations
 
+import numpy as np
+
 from mfam._errors import Report, counted, listing, unknown
 from mfam.io import limits
 from mfam.io.cells import clean
+from mfam.io.raw import RawTable
 
 _ONE_EACH = frozenset({"father", "mother", "sire", "dam"})
 _PARENTS = _ONE_EACH | {"parent"}
+_ELDERS = _PARENTS | {"mum", "mom", "dad", "parents", "spouse", "husband", "wife"}
+_YOUNG = frozenset(
+    {"child", "children", "offspring", "progeny", "son", "daughter", "kid", "chick", "pup"}
+)
+_KIN = _ELDERS | _YOUNG | {"sib", "sibling", "brother", "sister", "twin", "proband", "self"}
 
 
 def match_roles(
@@ -73,10 +81,47 @@ def role_order(largest: Mapping[str, int]) -> list[str]:
 
 def check_parents(largest: Mapping[str, int], report: Report) -> None:
     """Warn of families with several mothers or fathers, who are usually one person repeated."""
-    for role, size in largest.items():
+    for role, size in sorted(largest.items()):
         if size > 1 and role.casefold() in _ONE_EACH:
             report.add(
                 f"Some families have up to {size} people in role {role!r}, and each counts as a "
                 "different person. Check for repeated rows, or for one ID given to two families.",
                 serious=True,
             )
+
+
+def role_words(source: RawTable, named: Collection[str]) -> Counter[tuple[str, str]]:
+    """How often each word for a relative stands in each column but the `named` ones.
+
+    Only a column with such a word near its top is read. Its other cells count under "".
+    """
+    named = {clean(name).casefold() for name in named}
+    counts = Counter[tuple[str, str]]()
+    for name, words in source.words().items():
+        if name.casefold() not in named and not _KIN.isdisjoint(map(_word, words)):
+            found = source.load([name]).labels(name)
+            for level, n_rows in zip(found.names, np.bincount(found.codes + 1)[1:], strict=True):
+                counts[name, _word(level) if _word(level) in _KIN else ""] += int(n_rows)
+    return counts
+
+
+def warn_of_role_columns(counts: Mapping[tuple[str, str], int], report: Report) -> None:
+    """Warn of a column that tells parents from others, when everyone is taken for a child."""
+    for name in sorted({name for name, _ in counts}):
+        own = {word: n_rows for (column, word), n_rows in counts.items() if column == name}
+        others = own.pop("", 0)
+        if (
+            len(own) + bool(others) > 1
+            and _ELDERS.intersection(own)
+            and 4 * sum(own.values()) > others
+        ):
+            report.add(
+                f"Column {name!r} holds {listing(sorted(own))}, but without role= everyone counts "
+                f"as a child, and parents as their children's sibs. Give role={name!r}.",
+                serious=True,
+            )
+
+
+def _word(text: str) -> str:
+    """A role without its number, so that `Child 2` is `child`."""
+    return text.casefold().rstrip("0123456789_ ")

@@ -1,5 +1,7 @@
 """`from_wide`: a table with relatives side by side on one row."""
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
@@ -10,12 +12,15 @@ from mfam._errors import InputError, Report, choose, listing
 from mfam._typing import Bools, Ints
 from mfam.families.container import Families, distinct
 from mfam.families.members import Covariate, Members, concatenate, has_value
-from mfam.intake import columns
+from mfam.intake import columns, keys, sexes
+from mfam.intake.checks import WHOLE
 from mfam.intake.columns import Names
-from mfam.intake.roles import check_parents
+from mfam.intake.people import People
 from mfam.io.cells import Labels
+from mfam.io.limits import within_memory
 from mfam.io.opening import open_table
 from mfam.io.options import Reading, ReadOptions
+from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
 
 #: For each role, the column of each name; or a list of such, one for each member on a row.
@@ -23,22 +28,24 @@ Places: TypeAlias = Mapping[str, Mapping[str, str] | Sequence[Mapping[str, str]]
 _Slots: TypeAlias = dict[str, list[dict[str, str]]]
 
 
+@within_memory
 def from_wide(
     table: Any,
     *,
-    family: str | None = None,
+    family: Names | None = None,
     roles: Places,
     repeated: Names = (),
     covariates: Names | Places = (),
     cluster: str | None = None,
     categorical: Names = (),
+    no_family: str = "raise",
     **options: Unpack[ReadOptions],
 ) -> Families:
     """Families from a table with several relatives on a row.
 
     Args:
         table: A table or a path, as in `from_long`.
-        family: The column of family IDs. Without one, each row is a family.
+        family: The column of family IDs, or several. Without one, each row is a family.
         roles: `{role: {trait: column}}`, in the order of the roles. A list of such dicts puts
             several members of a role on one row. Empty cells are an absent member.
         repeated: The roles that are written again on each row of a family, as parents are beside
@@ -47,6 +54,7 @@ def from_wide(
             member's own.
         cluster: A column that groups related families.
         categorical: Covariates whose numbers are only codes.
+        no_family: For a row with no family ID: `"raise"`, `"drop"`, or `"alone"`, its own family.
         **options: `na_values`, `sep`, `decimal`, `encoding` and `sheet`.
 
     Examples:
@@ -58,41 +66,57 @@ def from_wide(
         [[1, 2], [1, 1]]
     """
     slots = _slots(roles, "roles")
-    family = columns.optional_name(family, "family")
+    key = columns.column_names(family, "family")
     cluster = columns.optional_name(cluster, "cluster")
+    choose("rule for rows with no family", no_family, keys.NO_FAMILY)
     once = [choose("role", role, slots) for role in columns.column_names(repeated, "repeated")]
-    if once and family is None:
+    if once and not key:
         raise InputError("repeated= needs family=, to tell which rows belong together.")
-    own, shared = _covariate_slots(covariates, categorical, slots)
-    forced = columns.column_names(categorical, "categorical")
-    kinds = {c: n in forced or c in forced for r in own.values() for s in r for n, c in s.items()}
     traits = distinct("column", [c for role in slots.values() for s in role for c in s.values()])
-    columns.check_apart({"family": family, "cluster": cluster}, traits)
-    labels = [*filter(None, [family, cluster]), *(name for name, text in kinds.items() if text)]
-    report = Report()
-    source = open_table(table, [*labels, *traits, *kinds], Reading.of(options), report)
-    loaded = source.load(labels, [*traits, *kinds])
+    columns.check_apart({"family": key, "cluster": cluster}, traits)
+    report, labels = Report(), [*key, *filter(None, [cluster])]
+    source = open_table(table, [*labels, *traits], Reading.of(options), report)
+    forced = columns.column_names(categorical, "categorical")
+    own = _covariate_slots(covariates, forced, slots, source)
+    uses = [(r, n, c) for r, role in own.items() for slot in role for n, c in slot.items()]
+    kinds = {column: name in forced or column in forced for _, name, column in uses}
+    # A column that is given to several roles may turn out to describe only one of them.
+    shared = Counter(column for _, column in {(role, column) for role, _, column in uses})
+    lenient = {c for c in kinds if shared[c] > 1 or not isinstance(covariates, Mapping)}
+    # A column of sexes can only be that of the one member who is not written again.
+    single = [role for role in slots if role not in once for _ in slots[role]]
+    named = [*labels, *traits, *(name for use in uses for name in use[1:])]
+    sexed = sexes.unasked(source, named) if len(single) == 1 else []
+    loaded = source.load([*labels, *sexed, *(c for c in kinds if kinds[c])], [*traits, *kinds])
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
     used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
-    ids = _family_ids(loaded, family, used)
-    read = columns.read_covariates(loaded, kinds)
-    members = {}
+    ids, stray = _family_ids(loaded, key, used, no_family)
+    read = {column: loaded.covariate(column, text) for column, text in kinds.items()}
+    members, tally = {}, Counter[tuple[str, str]]()
     for role in slots:
         groups = []
         for slot, matrix, names in zip(slots[role], values[role], own[role], strict=True):
             described = {name: read[column] for name, column in names.items()}
-            group = Members(ids.codes, tuple(slot), matrix, described)
-            rows = np.flatnonzero(has_value(matrix))
-            if role in once:
-                group = _Repeated(loaded, ids, rows, role).once(group, slot | names, shared)
-            else:
-                group = group.take(rows)
-                _check_not_repeated(role, group, report)
-            groups.append(group)
+            described |= sexes.plain_sex(loaded, sexed if role in single else [])
+            group, measured = Members(ids.codes, tuple(slot), matrix, described), has_value(matrix)
+            if stray is not None:
+                tally["alone" if no_family == "alone" else "dropped", role] += int(
+                    (stray & measured).sum()
+                )
+            rows = np.flatnonzero(measured & (ids.codes >= 0))
+            groups.append(
+                _Repeated(loaded, ids, rows, role).once(group, slot | names, lenient)
+                if role in once
+                else group.take(rows)
+            )
         members[role] = concatenate(groups)
-    check_parents({r: m.largest_size for r, m in members.items()}, report)
-    clusters = columns.family_clusters(loaded, cluster, ids)
-    return Families(members, ids.levels, cluster=clusters, notes=report.announce())
+    remedy = (
+        "If a role is written again on each row, name the role in repeated=. If each pair is "
+        "there in both orders, keep one row."
+    )
+    clusters = keys.clusters_of(loaded, cluster, ids)
+    # A pair's second entry can be anywhere in a twin registry's file, so more is examined.
+    return People(members, ids.levels, clusters, None, key, remedy, tally, 20 * WHOLE).admit(report)
 
 
 def _slots(places: Places, argument: str) -> _Slots:
@@ -117,31 +141,39 @@ def _slots(places: Places, argument: str) -> _Slots:
 
 
 def _covariate_slots(
-    covariates: Names | Places, categorical: Names, slots: _Slots
-) -> tuple[_Slots, bool]:
-    """Each member's covariates, and whether they were given for whole rows."""
+    covariates: Names | Places, categorical: list[str], slots: _Slots, source: RawTable
+) -> _Slots:
+    """Each member's covariates."""
     if not isinstance(covariates, Mapping):
-        names = {name: name for name in columns.covariate_names(covariates, categorical)}
-        return {role: [names] * len(members) for role, members in slots.items()}, True
+        names = list(columns.in_columns(columns.covariate_names(covariates, categorical), source))
+        for stem, n_columns in Counter(re.sub(r"[._]?\d+", "", name) for name in names).items():
+            if n_columns > 1 and n_columns in map(len, slots.values()):
+                alike = [name for name in names if re.sub(r"[._]?\d+", "", name) == stem]
+                source.report.add(
+                    f"The covariates {listing(alike)} each describe everyone on a row. If they are "
+                    f"one for each member, give each member its own {stem!r}, in covariates= "
+                    "in the shape of roles=.",
+                    serious=True,
+                )
+        return {role: [{n: n for n in names}] * len(members) for role, members in slots.items()}
     own: _Slots = {role: [{}] * len(members) for role, members in slots.items()}
     for role, members in _slots(covariates, "covariates").items():
         if len(members) != len(slots[choose("role", role, slots)]):
             raise InputError(f"covariates= must list as many members of {role!r} as roles= does.")
         own[role] = members
     known = [n for role in own.values() for member in role for item in member.items() for n in item]
-    for name in columns.column_names(categorical, "categorical"):
+    for name in categorical:
         choose("covariate", name, known)
-    return own, False
+    return own
 
 
-def _family_ids(table: TypedTable, family: str | None, used: Bools) -> Labels:
-    if family is None:
-        names = table.index if table.index.is_unique else pd.RangeIndex(len(table))
-        ids = Labels(np.arange(len(table)), names.to_flat_index())
-    else:
-        ids = table.identifiers(family, used, "family ID")
-        table.check_case(family, ids)
-    return columns.in_order_of_appearance(ids, used)
+def _family_ids(
+    table: TypedTable, key: list[str], used: Bools, no_family: str
+) -> tuple[Labels, Bools | None]:
+    if key:
+        return keys.families_of(table, key, used, no_family)
+    names = table.index if table.index.is_unique else pd.RangeIndex(len(table))
+    return keys.only(Labels(np.arange(len(table)), names.to_flat_index()), used), None
 
 
 class _Repeated:
@@ -151,7 +183,7 @@ class _Repeated:
         self.table, self.ids, self.rows, self.role = table, ids, rows, role
         self.person, self.families = pd.factorize(ids.codes[rows])
 
-    def once(self, group: Members, names: Mapping[str, str], shared: bool) -> Members:
+    def once(self, group: Members, names: Mapping[str, str], lenient: set[str]) -> Members:
         """The people, with each value taken from whichever rows have it."""
         values = np.empty((len(self.families), len(group.traits)))
         for place, trait in enumerate(group.traits):
@@ -161,7 +193,7 @@ class _Repeated:
             try:
                 covariates[name] = self._agreed(column, names[name])
             except InputError:
-                if not shared:
+                if names[name] not in lenient:
                     raise
                 self.table.report.add(
                     f"Role {self.role!r} goes without {name!r}, which varies within families."
@@ -184,16 +216,3 @@ class _Repeated:
                 "A repeated person's values must agree",
             )
         return column[first]
-
-
-def _check_not_repeated(role: str, group: Members, report: Report) -> None:
-    """Warn if all the rows of every family are alike, and there are enough of them to tell."""
-    n_families = len(np.unique(group.family))
-    if len(group) - n_families >= 3:
-        rows = pd.DataFrame(np.column_stack([group.family, group.values]))
-        if (~rows.duplicated()).sum() == n_families:
-            report.add(
-                f"Role {role!r} has the same values on every row of each family. If that is one "
-                "person written again, name the role in repeated=.",
-                serious=True,
-            )

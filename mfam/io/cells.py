@@ -1,6 +1,6 @@
-"""From the cells of one column to text or to numbers, refusing what could mean two things."""
+"""The cells of one column as labels: text, or whole numbers that stand for their own digits."""
 
-import re
+import datetime as dt
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,24 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfam._errors import quoted
-from mfam._typing import Bools, Floats, Ints
-from mfam.io.options import Reading
+from mfam._typing import Bools, Ints
 
 #: Invisible characters go, and full-width ones become their ASCII twins.
 _TIDY = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"), "") | {
     code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)
 }
-_SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\xa0\u202f]\d{3})+(?:[.,]\d*)?", re.ASCII)
-
-
-def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
-    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+(?:[{mark}]\d*)?"
-    return re.compile(rf"[+-]?(?:{plain}|{grouped}|(?i:inf|infinity))", re.ASCII)
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 class CellError(Exception):
@@ -36,18 +24,28 @@ class CellError(Exception):
 
 
 class Labels(NamedTuple):
-    """A code for each row, with -1 for missing, and the levels in order of first appearance.
-
-    The levels are text, or whole numbers that stand for their own digits.
-    """
+    """A code for each row, with -1 for missing, and the levels in order of first appearance."""
 
     codes: Ints
     levels: "pd.Index[Any]"
 
-    def recoded(self, names: "list[str | None]") -> "Labels":
+    def recoded(self, names: "Sequence[str | None]") -> "Labels":
         """Rename the levels. Those with one name merge, and those with None become missing."""
         codes, levels = pd.factorize(np.array(names, dtype=object))
         return Labels(np.append(codes, -1)[self.codes], pd.Index(levels, dtype=object))
+
+    def without(self, levels: Bools) -> "Labels":
+        """Make some of the levels missing."""
+        if not levels.any():
+            return self
+        codes = np.where(levels, -1, np.cumsum(~levels) - 1)
+        return Labels(np.append(codes, -1)[self.codes], self.levels[~levels])
+
+    def take(self, rows: Ints | Bools) -> "Labels":
+        """Some rows, numbered as if the others were not there."""
+        codes = self.codes[rows]
+        codes[codes >= 0], order = pd.factorize(codes[codes >= 0])
+        return Labels(codes, self.levels[order])
 
     @property
     def names(self) -> list[str]:
@@ -66,108 +64,78 @@ def together(columns: Sequence[Labels]) -> "tuple[pd.Index[Any], list[Ints]]":
     return pd.Index(shared, dtype=shared.dtype), recoded
 
 
+def joined(columns: Sequence[Labels]) -> Labels:
+    """One key from several columns, such as `2019:N4`. It is missing where any of them is."""
+    key = columns[0]
+    for column in columns[1:]:
+        known = np.minimum(key.codes, column.codes) >= 0
+        codes, width = np.full(len(known), -1), max(len(column.levels), 1)
+        codes[known], pairs = pd.factorize(key.codes[known] * width + column.codes[known])
+        first, second = (np.array(labels.names, dtype=object) for labels in (key, column))
+        names = first[pairs // width] + ":" + second[pairs % width]
+        key = Labels(codes, pd.Index(names, dtype=object))
+    return key
+
+
 def clean(value: object) -> str:
-    """A cell as text, without stray spaces, and with 7.0 written as 7."""
+    """A cell as text, without stray spaces, with 7.0 written as 7 and a day as 2024-02-01."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, dt.datetime):
+        return str(value).removesuffix(" 00:00:00")
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_TIDY))
     return text.strip()
 
 
-def labels(column: "pd.Series[Any]", missing: frozenset[str]) -> Labels:
-    """A column as text."""
-    codes, levels = _factorize(column)
-    if isinstance(levels.dtype, pd.CategoricalDtype):
-        levels = levels.astype(levels.dtype.categories.dtype)
-    found = Labels(codes, levels)
+def labels(column: "pd.Series[Any]") -> Labels:
+    """A column as labels. Only a null is missing so far."""
+    found = codes, levels = distinct_cells(column)
     if levels.dtype.kind in "iu":
         return found
     if levels.dtype.kind == "f":
-        exact = 2.0 ** (24 if getattr(levels.dtype, "itemsize", 8) <= 4 else 53)
-        if (lossy := np.flatnonzero(np.abs(levels.to_numpy(float)) >= exact)).size:
+        values = levels.to_numpy(f"f{getattr(levels.dtype, 'itemsize', 8)}")
+        if (lossy := np.flatnonzero(np.abs(values) >= 2 / np.finfo(values.dtype).eps)).size:
             raise CellError(
                 np.argmax(codes == lossy[0]),
                 f"{levels[lossy[0]]} is too long for a float to hold exactly. Read it as text",
             )
-    values = levels.tolist()
-    if _is_clean(values) and missing.isdisjoint(values):
-        return found
-    return found.recoded([None if text in missing else text for text in map(clean, values)])
+        if not (values % 1).any():
+            return Labels(codes, pd.Index(values.astype(np.int64)))
+        return found.recoded(list(map(clean, values)))
+    cells = levels.tolist()
+    return found if _is_clean(cells) else found.recoded(list(map(clean, cells)))
 
 
-def _factorize(column: "pd.Series[Any]") -> "tuple[Ints, pd.Index[Any]]":
+def distinct_cells(column: "pd.Series[Any]") -> Labels:
+    """The cells as they are stored, each listed once."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         values = column.to_numpy()
         if (values[1:] >= values[:-1]).all():  # Sorted numbers need no hash table.
             first = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
             runs = np.diff(first, append=len(values))
-            return np.repeat(np.arange(len(first)), runs), pd.Index(values[first])
+            return Labels(np.repeat(np.arange(len(first)), runs), pd.Index(values[first]))
+    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+        # True must not be taken for the number 1, which it equals.
+        cells = [str(cell) if isinstance(cell, bool | np.bool_) else cell for cell in column]
+        column = pd.Series(cells, dtype=object)
     try:
-        return pd.factorize(column)
+        if column.dtype == object:
+            codes, distinct = pd.factorize(column.to_numpy())
+            return Labels(codes, pd.Index(distinct, dtype=object))
+        codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise CellError(0, "the cells must be text or numbers, not lists or the like") from None
+    if isinstance(levels.dtype, pd.CategoricalDtype):
+        levels = levels.astype(levels.dtype.categories.dtype)
+    return Labels(codes, levels)
 
 
 def _is_clean(values: list[Any]) -> bool:
     """Whether all the values are plain text without any spaces, as IDs nearly always are."""
     try:
-        joined = "".join(values)
+        text = "".join(values)
     except TypeError:
         return False
-    return joined.isascii() and not any(space in joined for space in " \t\r\n\v\f")
-
-
-def numbers(column: "pd.Series[Any]", reading: Reading) -> tuple[Floats, Bools | None]:
-    """A column as floats, perhaps a view of it; and which cells hold text, if any does."""
-    if column.dtype.kind in "iuf":
-        plain = isinstance(column.dtype, np.dtype)
-        values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
-        wordy = None
-    else:
-        found = labels(column, reading.missing_words)
-        parsed = _parse(found, reading)
-        values = np.append(parsed, np.nan)[found.codes]
-        wordy = np.isnan(values) & (found.codes >= 0) if np.isnan(parsed).any() else None
-    if reading.missing_numbers:
-        values = np.where(np.isin(values, reading.missing_numbers), np.nan, values)
-    return values, wordy
-
-
-def decimal_marks(text: str) -> str:
-    """The decimal marks with which some text is a number: none, one, or both."""
-    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
-
-
-def _parse(found: Labels, reading: Reading) -> Floats:
-    texts = [text.replace("\u2212", "-") for text in found.names]
-    texts = [re.sub(r"[^\d.,+-]", "", t) if _SPACED.fullmatch(t) else t for t in texts]
-    marks = [decimal_marks(text) for text in texts]
-    mark = reading.decimal or _decimal_mark(texts, marks, found.codes, reading.comma_likely)
-    table = str.maketrans({mark: ".", ".,".replace(mark, ""): None})
-    pairs = zip(texts, marks, strict=True)
-    return np.array([float(t.translate(table)) if mark in own else np.nan for t, own in pairs])
-
-
-def _decimal_mark(texts: list[str], marks: list[str], codes: Ints, comma_likely: bool) -> str:
-    """The mark that a column's own numbers prove, or the likely one if none of them is at odds."""
-    proof = {mark: marks.index(mark) for mark in ".," if mark in marks}
-    if len(proof) == 2:
-        earlier, later = sorted(proof.values())
-        raise CellError(
-            np.argmax(codes == later),
-            f"{quoted(texts[later])} and an earlier {quoted(texts[earlier])} have different "
-            "decimal marks. Use one throughout",
-        )
-    if proof:
-        return proof.popitem()[0]
-    likely, other = ",." if comma_likely else ".,"
-    for level, (text, own) in enumerate(zip(texts, marks, strict=True)):
-        if own and other in text:
-            raise CellError(
-                np.argmax(codes == level),
-                f"the {other!r} in {quoted(text)} could be a decimal mark or could group "
-                "thousands. Give decimal='.' or decimal=','",
-            )
-    return likely
+    return text.isascii() and not any(space in text for space in " \t\r\n\v\f")

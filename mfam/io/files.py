@@ -1,29 +1,55 @@
-"""From a path to bytes, and from bytes in any encoding to UTF-8 with plain line ends."""
+"""From a path to its bytes, unpacked; and what kind of file those are."""
 
-import codecs
+import bz2
 import gzip
 import io
+import lzma
 import os
 import re
-import zlib
-from collections.abc import Collection
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from mfam._errors import InputError, Report
+from mfam._errors import InputError, MfamError, listing
 from mfam.io import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+#: How each kind of file starts. What is none of these is taken for text.
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+    "workbook": rb"\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1.*\x00",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
+    "SPSS": rb"\$FL[23]",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIBRARY",
+    "R": rb"RD[XAB][23]\n|X\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
-#: Tried in turn, for the first in which the wanted names appear.
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030", "cp949")
+_UNREADABLE = {
+    "a PDF document": rb"%PDF-",
+    "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*",
+    "a 7z, RAR, tar or zstd archive": rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[ \x00]|\x28\xb5\x2f\xfd",
+    "HDF5 or netCDF": rb"\x89HDF|CDF[\x01\x02\x05]",
+    "a database": rb"SQLite format 3|\x00\x01\x00\x00Standard (?:Jet|ACE)",
+    "an Arrow or Feather file": rb"ARROW1\x00|FEA1\x00",
+    "PLINK's genotypes, which go with a .fam or .psam file": rb"\x6c\x1b[\x00-\x02\x10\x11]",
+    "a VCF file of genotypes": rb"##fileformat=VCF",
+    "a Python pickle": rb"\x80[\x02-\x05].*\x00",
+    "a NumPy or MATLAB array": rb"\x93NUMPY|MATLAB \d\.\d MAT",
+    "a SAS catalogue": rb"\x00{12}\xc2\xea\x81\x63",
+    "a SAS transport file of version 8, or from CPORT": rb"HEADER RECORD\*{7}LIBV8|\*\*COMPRESSED",
+    "an SPSS portable file": rb".{40,420}SPSS PORT FILE",
+    "a web page or XML": rb"(?:\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
+    "JSON": rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*"',
+    "rich text": rb"\{\\rtf",
+}
+_OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 
 
 def name_of(path: FilePath) -> str:
@@ -33,8 +59,69 @@ def name_of(path: FilePath) -> str:
     return repr(Path(path).name or os.fspath(path))
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """The contents of a local file, unpacked if it is gzip."""
+def read_file(path: FilePath) -> tuple[bytes, str]:
+    """The contents of a local file, unpacked; and their kind, which the name has no say in."""
+    data, origin = _read_bytes(path), name_of(path)
+    size = len(data)
+    for _ in range(3):  # An R file is packed already, and may be zipped as well.
+        kind = _kind(data, origin)
+        if kind not in ("zip", *_OPENERS):
+            return data, kind
+        with undamaged(origin, f"{kind}, so it may be damaged or cut short"):
+            stream = _in_zip(data, origin) if kind == "zip" else _OPENERS[kind](io.BytesIO(data))
+            if stream is None:
+                return data, "workbook"
+            unpacked = io.BytesIO()
+            with stream:
+                while piece := stream.read(1 << 22):
+                    unpacked.write(piece)
+                    limits.check_unpacked(unpacked.tell(), size, origin)
+        data = unpacked.getvalue()
+    raise InputError(f"The file {origin} is packed three times over. Unpack it yourself.")
+
+
+@contextmanager
+def undamaged(origin: str, kind: str) -> Iterator[None]:
+    """Turn whatever another library's reader raises, a Rust panic included, into our error."""
+    try:
+        yield
+    except (MfamError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        cause = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
+        raise InputError(f"Cannot read {origin} as {kind}: {cause}.") from None
+
+
+def _kind(data: bytes, origin: str) -> str:
+    for kind, signature in (_SIGNATURES | _UNREADABLE).items():
+        if re.match(signature, data[:4096], re.DOTALL):
+            if kind in _UNREADABLE:
+                raise _unreadable(origin, kind)
+            return kind
+    return "text"
+
+
+def _unreadable(origin: str, kind: str) -> InputError:
+    return InputError(f"The file {origin} is {kind}. mfam cannot read that; save the table as CSV.")
+
+
+def _in_zip(data: bytes, origin: str) -> Any:
+    """The one file of an archive, open; or None if the archive is a workbook."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    limits.check_unpacked(sum(part.file_size for part in archive.infolist()), len(data), origin)
+    names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
+    if any(name.startswith("xl/") or name == "content.xml" for name in names):
+        return None
+    for folder, kind in {"word/": "a Word document", "Index/": "an Apple Numbers file"}.items():
+        if any(name.startswith(folder) for name in names):
+            raise _unreadable(origin, kind)
+    if len(names) != 1:
+        held = f"{len(names)} files, {listing(names, 4)}" if names else "no file"
+        raise InputError(f"The zip file {origin} holds {held}. Unpack the one that has the table.")
+    return archive.open(names[0])
+
+
+def _read_bytes(path: FilePath) -> bytes:
     origin = name_of(path)
     try:
         file = Path(path).expanduser()
@@ -42,7 +129,7 @@ def read_bytes(path: FilePath) -> bytes:
         limits.check_unpacked(size, size, origin)
         if file.is_char_device():
             raise OSError(0, "It is a device")
-        data = file.read_bytes()
+        return file.read_bytes()
     except (OSError, ValueError, RuntimeError) as error:
         if isinstance(error, InputError):
             raise
@@ -50,88 +137,3 @@ def read_bytes(path: FilePath) -> bytes:
         if "://" in os.fspath(path):
             cause = "mfam reads local files only, so download it first"
         raise InputError(f"Cannot read {os.fspath(path)!r}: {cause}.") from None
-    return _gunzip(data, origin) if data.startswith(b"\x1f\x8b") else data
-
-
-def _gunzip(data: bytes, origin: str) -> bytes:
-    packed, unpacked = io.BytesIO(data), io.BytesIO()
-    try:
-        with gzip.GzipFile(fileobj=packed) as stream:
-            while piece := stream.read(1 << 22):
-                unpacked.write(piece)
-                limits.check_unpacked(unpacked.tell(), packed.tell(), origin)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"The gzip file {origin} is damaged or cut short: {error}.") from None
-    return unpacked.getvalue()
-
-
-def as_text(
-    data: bytes, origin: str, encoding: str | None, report: Report, wanted: Collection[str] = ()
-) -> bytes:
-    """UTF-8 in which every line ends with a line feed. `wanted` helps to tell code pages apart."""
-    encoding = encoding or _marked(data)
-    if encoding is not None or not data.isascii():
-        try:
-            text = data.decode(encoding or "utf-8")
-        except (LookupError, TypeError):
-            raise InputError(f"Unknown encoding {encoding!r}.") from None
-        except UnicodeError as error:
-            if encoding is not None:
-                raise InputError(
-                    f"The file {origin} is not valid {encoding} ({error}). Give its encoding=."
-                ) from None
-            text = _legacy(data, origin, report, wanted)
-        data = text.replace("\ufeff", "").encode(errors="replace")
-    if b"\0" in data:
-        raise _not_text(origin)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
-    if not re.search(rb"\S", data):
-        raise InputError(f"The file {origin} is empty.")
-    return data if data.endswith(b"\n") else data + b"\n"
-
-
-def _marked(data: bytes) -> str | None:
-    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    head = data[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 + 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _legacy(data: bytes, origin: str, report: Report, wanted: Collection[str]) -> str:
-    """Text in an old code page. All of those agree on digits, so only spelling is at stake."""
-    if b"\0" in data:
-        raise _not_text(origin)
-    foreign = [name for name in wanted if not name.isascii()][:20]
-    # Western text has its accents one or two at a time. Other scripts come in runs.
-    for encoding in _CODE_PAGES if foreign or not re.search(rb"[\x80-\xff]{3}", data) else ():
-        text = data.decode(encoding, errors="replace")
-        if "\ufffd" not in text and all(name in text for name in foreign):
-            break
-    else:
-        from charset_normalizer import from_bytes
-
-        sample = b"\n".join([line for line in data[: 1 << 20].splitlines() if not line.isascii()])
-        best = from_bytes(sample, cp_exclusion=["utf_8", "utf_16_be", "utf_16_le"]).best()
-        encoding = "cp1252" if best is None else best.encoding
-        text = data.decode(encoding, errors="replace")
-    # One name spelled in two encodings would become two families.
-    if "\ufffd" in text or (encoding == "cp1252" and re.search(rb"\xc3[\x80-\xbf]", data)):
-        raise InputError(
-            f"The file {origin} is not UTF-8, or is only partly so. Save it as UTF-8, "
-            "or give its encoding=."
-        )
-    report.add(f"Read {origin} as {encoding}. If names look wrong, give its encoding=.")
-    return text
-
-
-def _not_text(origin: str) -> InputError:
-    return InputError(
-        f"The file {origin} is not text, gzipped text, a workbook or Parquet: it has zero bytes."
-    )

@@ -9,11 +9,9 @@ import pandas as pd
 from mfam._errors import InputError, Report, require
 from mfam.io import limits
 from mfam.io.cells import clean
+from mfam.io.files import undamaged
 from mfam.io.options import Reading
-from mfam.io.table import RawTable
-from mfam.io.workbooks import undamaged
-
-PARQUET = b"PAR1"
+from mfam.io.raw import TOP_ROWS, RawTable
 
 
 def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> RawTable:
@@ -34,13 +32,25 @@ def open_frame(table: Any, origin: str, reading: Reading, report: Report) -> Raw
         raise InputError(
             f"Expected a path, or a pandas, polars or Arrow table; not {type(table).__name__}."
         )
-    names = frame.collect_schema().names()
+    with undamaged(origin, "a query"):
+        schema = frame.collect_schema()
+    names = schema.names()
 
     def fetch(columns: dict[int, bool]) -> tuple[pd.DataFrame, Reading]:
-        chosen = frame.select([names[place] for place in columns])
-        return _to_pandas(chosen.lazy().collect(), columns), reading
+        with undamaged(origin, "a query"):
+            chosen = frame.select([names[place] for place in columns]).lazy().collect()
+        return _to_pandas(chosen, columns), reading
 
-    return RawTable(origin, list(map(clean, names)), fetch, report)
+    def top() -> dict[int, Any]:
+        kinds = (nw.String, nw.Categorical, nw.Enum)
+        texts = {place: name for place, name in enumerate(names) if schema[name] in kinds}
+        if not texts:
+            return {}
+        with undamaged(origin, "a query"):
+            head = frame.select(list(texts.values())).head(TOP_ROWS).lazy().collect()
+        return {place: head[name].to_list() for place, name in texts.items()}
+
+    return RawTable(origin, list(map(clean, names)), fetch, top, report)
 
 
 def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> RawTable:
@@ -63,7 +73,14 @@ def open_parquet(data: bytes, origin: str, reading: Reading, report: Report) -> 
             frame = _to_pandas(nw.from_native(table), columns)
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), reading
 
-    return RawTable(origin, list(map(clean, names)), fetch, report)
+    def top() -> dict[int, Any]:
+        texts = [field.name for field in file.schema_arrow if "string" in str(field.type)]
+        with undamaged(origin, "Parquet"):
+            for head in file.iter_batches(TOP_ROWS, columns=texts, use_threads=False):
+                return {names.index(name): cells for name, cells in head.to_pydict().items()}
+        return {}
+
+    return RawTable(origin, list(map(clean, names)), fetch, top, report)
 
 
 def is_dask(table: object) -> bool:
@@ -81,7 +98,11 @@ def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, report: Rep
             frame = table.assign(**{n: table.index.get_level_values(n) for n in levels})
         return (frame if len(columns) == frame.shape[1] else frame.iloc[:, list(columns)]), reading
 
-    return RawTable(origin, [*names, *map(clean, levels)], fetch, report)
+    def top() -> dict[int, Any]:
+        places = [place for place, dtype in enumerate(table.dtypes) if dtype.kind in "OU"]
+        return {place: table.iloc[:TOP_ROWS, place].tolist() for place in places}
+
+    return RawTable(origin, [*names, *map(clean, levels)], fetch, top, report)
 
 
 def _to_pandas(frame: Any, columns: dict[int, bool]) -> pd.DataFrame:

@@ -1,10 +1,17 @@
 """The sizes beyond which input is refused, before it can use up time or memory."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
 from mfam._errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LINE_BYTES = 1 << 24
 COLUMNS = 100_000
-#: For text, workbooks and Parquet alike. Dask is the way to more.
+#: For every kind of file. Dask is the way to more.
 UNPACKED_BYTES = 1 << 33
 #: A file may unpack to `FREE_BYTES`, or to this many times its size. Real tables reach about 10.
 EXPANSION = 200
@@ -38,3 +45,20 @@ def check_unpacked(unpacked: int, packed: int, origin: str) -> None:
             f"The file {origin} unpacks to more than the limit of {EXPANSION} times its size. "
             "If it is a real table, unpack or load it yourself."
         )
+
+
+def within_memory(reader: Callable[P, T]) -> Callable[P, T]:
+    """Make a reader say what to do when memory runs out."""
+
+    @wraps(reader)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return reader(*args, **kwargs)
+        except MemoryError:
+            pass  # The error is raised outside, so that it holds on to nothing that was read.
+        raise InputError(
+            "There is not enough memory to read the data. Save only the columns that you need, "
+            "or pass from_long a Dask DataFrame."
+        )
+
+    return guarded

@@ -1,26 +1,46 @@
 """The whitespace files of PLINK and Merlin, whose columns have fixed or separately given names."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
 
 from mfam._errors import InputError, Report, counted, quoted
 from mfam.io import limits
-from mfam.io.files import FilePath, as_text, name_of, read_bytes
+from mfam.io.encodings import as_text
+from mfam.io.files import FilePath, name_of, read_file
+from mfam.io.missing import Missing
+from mfam.io.numerals import decimal_marks, numbers
+from mfam.io.opening import open_table
 from mfam.io.options import Reading
+from mfam.io.raw import RawTable
 from mfam.io.records import WHITESPACE, check_lines
-from mfam.io.table import RawTable
+from mfam.io.table import TypedTable
 from mfam.io.text import Body, split_rows
 
 #: The columns that a pedigree starts with, under PLINK's names.
 PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX")
+PLINK_MISSING = ("-9", "NONE", *map("".join, product("Nn", "Aa", ["N", "n", ""])))
 
 
-def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | None) -> RawTable:
+def open_plink(table: Any, reading: Reading, report: Report, prefix: str | None) -> RawTable:
     """A `.fam` or `.psam` file; or, given the `prefix` of its unnamed columns, one of phenotypes.
 
-    Only a line that starts with FID or IID is a header. Without one, the first row is a person.
+    What is not text is read as any table is, and needs a header.
     """
-    data, origin = _read(path, reading, report)
+    reader = partial(_plink_text, reading=reading, report=report, prefix=prefix)
+    return open_table(table, ["IID"], reading, report, text_reader=reader)
+
+
+def _plink_text(
+    data: bytes, origin: str, reading: Reading, report: Report, prefix: str | None
+) -> RawTable:
+    """Only a line that starts with FID or IID is a header. Without one, the first is a person."""
+    check_lines(data, origin)
     comments = re.match(rb"(?:[ \t]*+(?:#(?![FI]ID\b).*+)?\n)*+", data)
     start = comments.end() if comments else 0
     row, data = data.count(b"\n", 0, start) + 1, data[start:]
@@ -34,7 +54,7 @@ def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | N
             raise InputError(f"In {origin}, the header must have IID next after FID.")
         return Body(data[end:], origin, names, sep, row + 1, reading, report).source
     keys = PEDIGREE if prefix is None else PEDIGREE[:2]
-    fits = len(fields) - len(keys) in (0, 1) if prefix is None else len(fields) > len(keys)
+    fits = len(fields) >= len(keys) + (prefix is not None)
     if not fits or "IID" in map(str.upper, fields):
         layout = "FID IID father mother sex phenotype" if prefix is None else "FID IID values"
         raise InputError(
@@ -43,6 +63,41 @@ def open_plink(path: FilePath, reading: Reading, report: Report, prefix: str | N
         )
     rest = [f"{prefix or 'PHENO'}{n + 1}" for n in range(len(fields) - len(keys))]
     return Body(data, origin, [*keys, *rest], sep, row, reading, report).source
+
+
+def has_words(cells: Iterable[str]) -> bool:
+    """Whether any of some cells of a PLINK file is neither a number nor missing."""
+    return any(cell and cell not in PLINK_MISSING and not decimal_marks(cell) for cell in cells)
+
+
+def settle_plink(table: TypedTable, traits: Sequence[str], covariates: Sequence[str]) -> TypedTable:
+    """Apply PLINK's rules for -9 and 0, which depend on a column's other values."""
+    missing, zeros = table.reading.missing, {}
+    if missing.chosen:
+        return table
+    for name in [*traits, *covariates]:
+        with table.locating(name):
+            values, _ = numbers(table.columns[name], replace(missing, numbers=()), table.reading)
+        near = values[(values >= -10) & (values <= -8)]
+        if (near == -9).any() and (near != -9).any():
+            raise InputError(
+                f"In {table.origin}, column {name!r} has -9 among other values between -10 and "
+                "-8, so it may be a real value. Give na_values=, with or without -9."
+            )
+        n_zeros, own = int((values == 0).sum()), missing.at(name)
+        if (
+            name in traits
+            and n_zeros
+            and (np.isin(values, [0, 1, 2, *own.numbers]) | np.isnan(values)).all()
+        ):
+            zeros[name.casefold()] = replace(own, numbers=(*own.numbers, 0.0))
+            table.report.add(
+                f"Column {name!r} has only 0, 1 and 2, so it is a case/control status in which 0 "
+                f"is missing ({counted(n_zeros, 'row')}). If 0 is a value, give na_values='-9'.",
+                serious=not (values == 2).any(),
+            )
+    missing = replace(missing, by_column={**missing.by_column, **zeros})
+    return replace(table, reading=replace(table.reading, missing=missing))
 
 
 def open_merlin(
@@ -59,7 +114,11 @@ def open_merlin(
         data = b"".join(
             b" ".join([*f[:5], *[r.replace(b"/", b" ") for r in f[5:]]]) + b"\n" for f in lines
         )
-    reading = replace(reading, text_is_missing=not reading.own_missing)
+    missing = reading.missing
+    if not missing.chosen:
+        statuses = {name.casefold(): Missing.of(0) for name in kinds["A"]}
+        missing = replace(missing, any_text=True, by_column=statuses | dict(missing.by_column))
+    reading = replace(reading, missing=missing)
     return Body(data, origin, [*PEDIGREE, *names], WHITESPACE, 1, reading, report).source, kinds
 
 
@@ -90,7 +149,9 @@ def _read_dat(
 
 
 def _read(path: FilePath, reading: Reading, report: Report) -> tuple[bytes, str]:
-    origin = name_of(path)
-    data = as_text(read_bytes(path), origin, reading.encoding, report)
+    (data, kind), origin = read_file(path), name_of(path)
+    if kind != "text":
+        raise InputError(f"Merlin's files are text, but {origin} is a {kind} file.")
+    data = as_text(data, origin, reading.encoding, report)
     check_lines(data, origin)
     return data, origin

@@ -1,28 +1,47 @@
-"""One door for every kind of table. A file's contents decide its kind, and never its name."""
+"""One door for every kind of table."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from mfam._errors import Report
-from mfam.io.files import as_text, name_of, read_bytes
-from mfam.io.frames import PARQUET, open_frame, open_parquet
+from mfam.io import packages
+from mfam.io.encodings import as_text
+from mfam.io.files import name_of, read_file
+from mfam.io.frames import open_frame, open_parquet
 from mfam.io.options import Reading
-from mfam.io.table import RawTable
+from mfam.io.raw import RawTable
 from mfam.io.text import open_text
-from mfam.io.workbooks import OLE, ZIP, open_workbook
+from mfam.io.workbooks import open_workbook
 
 
 def open_table(
-    table: Any, wanted: Collection[str], reading: Reading, report: Report, called: str = "the table"
+    table: Any,
+    wanted: Collection[str],
+    reading: Reading,
+    report: Report,
+    called: str = "the table",
+    text_reader: Callable[[bytes, str], RawTable] | None = None,
 ) -> RawTable:
-    """Open a path or a table in memory. The `wanted` columns show where a file's header is."""
+    """Open a path or a table in memory.
+
+    Args:
+        wanted: Columns that show where a file's header is, and which of its sheets is meant.
+        called: What messages call a table in memory.
+        text_reader: Opens text, given its origin too, where a format has rules of its own.
+    """
     if not isinstance(table, str | os.PathLike):
         return open_frame(table, called, reading, report)
-    data, origin = read_bytes(table), name_of(table)
-    if data.startswith(PARQUET) and b"\0" in data:
+    (data, kind), origin = read_file(table), name_of(table)
+    if kind == "text":
+        text = as_text(data, origin, reading.encoding, report, wanted)
+        return (
+            text_reader(text, origin)
+            if text_reader
+            else open_text(text, origin, wanted, reading, report)
+        )
+    if kind == "Parquet":
         return open_parquet(data, origin, reading, report)
-    if data.startswith((ZIP, OLE)):
+    if kind == "workbook":
         return open_workbook(data, origin, wanted, reading, report)
-    text = as_text(data, origin, reading.encoding, report, wanted)
-    return open_text(text, origin, wanted, reading, report)
+    return packages.open_saved(data, kind, origin, wanted, reading, report)

@@ -54,7 +54,7 @@ class Records:
         chars = np.frombuffer(masked, np.uint8)
         ends = np.flatnonzero(chars == _LINE_FEED)
         starts = np.concatenate([[0], ends[:-1] + 1])[: len(ends)]
-        counts = _count_fields(chars, ends, sep)
+        counts = _count_fields(chars, starts, sep)
         kept = starts < ends
         comments = chars[starts] == ord("#")
         if 0 < comments.sum() < kept.sum() / 2:  # Where most rows start so, it is part of an ID.
@@ -94,12 +94,16 @@ def ragged(
     )
 
 
-def _count_fields(chars: NDArray[np.uint8], ends: Ints, sep: str) -> Ints:
-    if sep != WHITESPACE:
-        return np.diff(np.searchsorted(np.flatnonzero(chars == ord(sep)), ends), prepend=0) + 1
-    gap = (chars == ord(" ")) | (chars == ord("\t")) | (chars == _LINE_FEED)
-    last_chars = np.flatnonzero(gap[1:] & ~gap[:-1])
-    return np.diff(np.searchsorted(last_chars, ends), prepend=0)
+def _count_fields(chars: NDArray[np.uint8], starts: Ints, sep: str) -> Ints:
+    if sep == WHITESPACE:
+        gap = (chars == ord(" ")) | (chars == ord("\t")) | (chars == _LINE_FEED)
+        ends = np.append(False, gap[1:] & ~gap[:-1])
+    else:
+        ends = (chars == ord(sep)) | (chars == _LINE_FEED)
+    # Bytes add up fastest as bytes, and a row of under 256 cannot overflow one.
+    short = np.diff(starts, append=len(chars)).max(initial=0) < 256
+    counts = np.add.reduceat(ends.view(np.uint8), starts, dtype=np.uint8 if short else np.int32)
+    return np.asarray(counts, dtype=np.intp)
 
 
 def _mask_quotes(body: bytes, sep: str, width: int, first_row: int, origin: str) -> bytes:

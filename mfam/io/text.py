@@ -7,21 +7,22 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, Report
 from mfam.io import limits
-from mfam.io.cells import decimal_marks
 from mfam.io.header import Header, find_header
+from mfam.io.numerals import decimal_marks
 from mfam.io.options import Reading
+from mfam.io.raw import TOP_ROWS, RawTable, by_column
 from mfam.io.records import WHITESPACE, Records, check_lines, ragged
-from mfam.io.table import RawTable
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 #: How much of the top of a file is looked at, to tell its separator and its decimal mark.
-_SAMPLE_ROWS, _SAMPLE_BYTES = 50, 1 << 18
+_SAMPLE_BYTES = 1 << 18
 
 
 def split_rows(data: bytes, sep: str) -> Iterator[tuple[list[str], int]]:
@@ -39,7 +40,7 @@ def split_rows(data: bytes, sep: str) -> Iterator[tuple[list[str], int]]:
 
 def _sample(data: bytes, sep: str) -> list[list[str]]:
     rows = []
-    for fields, end in islice(split_rows(data, sep), _SAMPLE_ROWS):
+    for fields, end in islice(split_rows(data, sep), TOP_ROWS):
         if "".join(fields).strip() and not fields[0].startswith("#"):
             rows.append(fields)
         if end > _SAMPLE_BYTES:
@@ -93,12 +94,17 @@ class Body:
     def source(self) -> RawTable:
         """The table."""
         limits.check_columns(len(self.names), self.origin)
-        return RawTable(self.origin, self.names, self._fetch, self.report)
+        return RawTable(self.origin, self.names, self._fetch, self._top, self.report)
+
+    def _top(self) -> dict[int, list[object]]:
+        """A row with a field too many starts with R's row name, unless that last field is empty."""
+        rows, width = _sample(self.data, self.sep), len(self.names)
+        return by_column(row[len(row) > width and bool(row[-1].strip()) :] for row in rows)
 
     @cached_property
     def _tight(self) -> bytes:
         """The data without spaces before an opening quote, where they would hide it."""
-        if self.sep == WHITESPACE or b' "' not in self.data:
+        if self.sep == WHITESPACE or b'"' not in self.data or b' "' not in self.data:
             return self.data
         return re.sub(rb"(?m)(^|" + re.escape(self.sep.encode()) + rb') ++"', rb'\1"', self.data)
 
@@ -114,8 +120,9 @@ class Body:
         # Older versions of pandas count leading zeros among the 17 digits that they keep.
         tiny = {place for place, cell in cells if re.match(r"[+-]?0?[.,]0{8}0*[1-9]", cell)}
         comma_likely = "." not in marks and ("," in marks or self.sep == ";")
-        reading = replace(self.reading, comma_likely=comma_likely)
-        decimal = reading.decimal or ("," if comma_likely else ".")
+        decimal = self.reading.decimal or ("," if comma_likely else ".")
+        assumed = self.reading.decimal is None and not comma_likely
+        reading = replace(self.reading, comma_likely=comma_likely, point_assumed=assumed)
         places = {place + shift: text or place + shift in tiny for place, text in columns.items()}
         return self._parse(records, places, decimal), reading
 
@@ -139,7 +146,8 @@ class Body:
 
     def _parse(self, records: Records, columns: dict[int, bool], decimal: str) -> pd.DataFrame:
         """Columns of clean numbers come out as floats, and all others as text."""
-        data, kept = self._tight, records.kept
+        data, kept, words = self._tight, records.kept, list(self.reading.missing.words)
+        missing: dict[Any, list[str]] = {p: [] if text else words for p, text in columns.items()}
         try:
             frame = pd.read_csv(
                 io.BytesIO(data),
@@ -151,11 +159,13 @@ class Body:
                 dtype={place: object for place, text in columns.items() if text},
                 decimal="." if decimal == self.sep else decimal,
                 keep_default_na=False,
-                na_values=list(self.reading.missing_words),
+                na_values=missing,
                 skip_blank_lines=False,
                 low_memory=False,
             )
             frame.index = pd.RangeIndex(self.first_row, self.first_row + len(kept))
         except (ValueError, OverflowError) as error:
+            if "out of memory" in str(error):
+                raise MemoryError from None
             raise InputError(f"Cannot parse {self.origin}: {str(error).strip()}") from None
         return frame if kept.all() else frame.iloc[np.flatnonzero(kept)]

@@ -53,6 +53,7 @@ def covariates_by_role(
     if isinstance(adjust, Mapping):
         for role, names in adjust.items():
             chosen[role] = checked_terms(names, list(families._role(role).covariates), report)
+        _warn_of_constants(families, chosen, report)
         return chosen
     known = [name for group in families._members.values() for name in group.covariates]
     for term in checked_terms(adjust, known, report):
@@ -66,7 +67,28 @@ def covariates_by_role(
                     f"Role {role!r} is not adjusted for {term!r}: nobody in it has a value.",
                     serious=len(own) == len(needed),
                 )
+    _warn_of_constants(families, chosen, report)
     return chosen
+
+
+def _warn_of_constants(
+    families: Families, chosen: Mapping[str, Sequence[str]], report: Report
+) -> None:
+    """Warn of a covariate that varies in no role, though a fit is headed as adjusted for it."""
+    varies: dict[str, bool] = {}
+    for role, terms in chosen.items():
+        covariates = families._role(role).covariates
+        for term in covariates.keys() & set(terms):
+            known = pd.Series(covariates[term]).dropna()
+            varies[term] = varies.get(term) or (
+                len(known) > 0 and bool((known != known.iloc[0]).any())
+            )
+    if constant := sorted(term for term in varies if not varies[term]):
+        report.add(
+            f"Adjusting for {listing(constant)} changes nothing, for lack of variation within a "
+            "role. Check that the column was read as you meant.",
+            serious=True,
+        )
 
 
 def checked_terms(
@@ -93,7 +115,8 @@ def complete_cases(
 ) -> Members:
     """Leave out, or refuse, the people who lack something.
 
-    Under a rule in `KEEPING`, only a missing covariate leaves a person out.
+    Under a rule in `KEEPING`, only a missing covariate leaves a person out. The role "" is a
+    whole pedigree's people.
     """
     names = [name for term in covariates for name in factors(term, group.covariates)]
     lacking = {name: np.asarray(pd.isna(group.covariates[name])) for name in names}
@@ -105,7 +128,9 @@ def complete_cases(
     if not lacking:
         return group
     lost = np.logical_or.reduce(list(lacking.values()))
-    advice = _advice(group, lost, undescribed) if missing == "raise" or lost.mean() > 0.1 else ""
+    advice = (
+        _advice(role, group, lost, undescribed) if missing == "raise" or lost.mean() > 0.1 else ""
+    )
     report_losses(role, int(lost.sum()), len(group), list(lacking), missing, report, advice)
     return group.take(~lost)
 
@@ -120,7 +145,8 @@ def report_losses(
     advice: str,
 ) -> None:
     """Record the people who lack a value; or refuse them, if `missing` is "raise"."""
-    who = f"{lost:,} of the {counted(total, 'person', 'people')} in role {role!r}"
+    people = counted(total, "person", "people")
+    who = f"{lost:,} of the {people} " + (f"in role {role!r}" if role else "measured")
     if missing == "raise":
         raise InputError(
             f"Values of {listing(lacking)} are missing for {who}. "
@@ -133,13 +159,16 @@ def report_losses(
     report.add(f"{sentence} {advice}" if serious else sentence, serious=serious)
 
 
-def _advice(group: Members, lost: Bools, undescribed: Bools) -> str:
+def _advice(role: str, group: Members, lost: Bools, undescribed: Bools) -> str:
     """How many of the lost people the other rules would keep, and which of them suits."""
     if not (saved := int((lost & ~undescribed).sum())):
         return "No rule keeps people who lack a covariate; to keep them, leave it out of adjust=."
+    some = f"{'all' if saved == lost.sum() else f'{saved:,}'} of them"
+    if not role:
+        return f"With missing='pairwise', {some} would stay."
     counts = (
         "Both missing='pairwise' in estimate and missing='use' in maximum_likelihood would keep "
-        f"{'all' if saved == lost.sum() else f'{saved:,}'} of them."
+        f"{some}."
     )
     if (trait := _tells_of_gaps(group)) is not None:
         return f"{counts} Those with gaps differ in {trait!r}, and only 'use' corrects for that."
@@ -156,7 +185,7 @@ def _tells_of_gaps(group: Members) -> str | None:
     from scipy.special import ndtri
 
     assert group.missing is not None
-    gappy, scores = group.missing.any(axis=1), np.zeros(len(group.traits))
+    gappy, scores = np.asarray(group.missing.any(axis=1)), np.zeros(len(group.traits))
     for place, column in enumerate(group.values.T[:200]):
         seen = ~np.isnan(column)
         if 5 <= gappy[seen].sum() <= seen.sum() - 5:

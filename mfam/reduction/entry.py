@@ -4,7 +4,7 @@ import numpy as np
 
 from mfam._errors import InputError, choose, counted
 from mfam.families.container import Families
-from mfam.families.lineage import count_pairs
+from mfam.families.lineage import Lineage, count_pairs
 from mfam.reduction.cases import KEEPING, Adjust
 from mfam.reduction.partitioned import PartitionedFamilies
 from mfam.reduction.study import ReducedStudy
@@ -22,14 +22,21 @@ def open_study(families: Families, adjust: Adjust = (), missing: str = "drop") -
         study = families._study(adjust, missing)
     else:
         study = ReducedStudy.of(families, adjust, missing)
-    _check_twins(families, study)
+    if families._lineage is not None:
+        _check_pedigree(families, families._lineage, study)
     study.report.announce()
     return study
 
 
-def _check_twins(families: Families, study: ReducedStudy) -> None:
-    """Warn of a role in which pairs of identical twins are pooled with other pairs."""
-    if families._lineage is None or (twin := families._lineage.pedigree.twin).max() < 0:
+def _check_pedigree(families: Families, lineage: Lineage, study: ReducedStudy) -> None:
+    """Warn of many people left out, and of identical twins who are pooled with other pairs."""
+    if (apart := lineage.apart(families._members.values())).mean() > 0.1:
+        study.report.add(
+            f"Left out {apart.sum():,} of the pedigree's {len(apart):,} measured people, who "
+            "stand in no nuclear family. mfam.estimate_relatives uses them.",
+            serious=True,
+        )
+    if (twin := lineage.pedigree.twin).max() < 0:
         return
     for role, group in study.members.items():
         codes = twin[group.person]

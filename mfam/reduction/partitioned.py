@@ -28,16 +28,23 @@ _FAN_IN = 8
 T = TypeVar("T")
 
 
-def add_up(table: Any, function: Callable[..., T], *arguments: object) -> T:
-    """Apply a function to each partition, and add up the results on the workers."""
+def add_up(partitions: Sequence[Any], function: Callable[..., T], *arguments: object) -> T:
+    """Apply a function to each delayed partition, and add up the results on the workers."""
     from dask import delayed
 
-    parts = [delayed(function)(part, *arguments) for part in table.to_delayed()]
+    parts = [delayed(function)(part, *arguments) for part in partitions]
     while len(parts) > 1:
         runs = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
         parts = [delayed(reduce)(add, run) for run in runs]
     result: T = parts[0].compute()
     return result
+
+
+def check_width(traits: Mapping[str, Sequence[str]]) -> None:
+    """Refuse more traits than the sums have room for."""
+    advice = "Select fewer, or pass table.compute() to from_long."
+    width = sum(map(len, traits.values()))
+    limits.check(width, MOST_TRAITS, "The Dask table", "traits over its roles", advice)
 
 
 def _refuse(purpose: str) -> NoReturn:
@@ -52,17 +59,13 @@ class PartitionedFamilies(Families):
 
     def __init__(
         self,
-        people: Any,
-        columns: Sequence[str],
+        partitions: Sequence[Any],
         traits: Mapping[str, Sequence[str]],
         notes: Sequence[str],
         sums: Sums | None = None,
     ) -> None:
-        advice = "Select fewer, or pass table.compute() to from_long."
-        width = sum(map(len, traits.values()))
-        limits.check(width, MOST_TRAITS, "The Dask table", "traits over its roles", advice)
-        self._table, self._columns = people, columns
-        self._sums = sums or add_up(people, partition_sums, columns, traits)
+        self._partitions = partitions
+        self._sums = sums or add_up(partitions, partition_sums, traits)
         self._members = {
             role: Members(np.empty(0, np.intp), tuple(own), np.empty((0, len(own))))
             for role, own in traits.items()
@@ -109,7 +112,7 @@ class PartitionedFamilies(Families):
         self, members: Mapping[str, Members], notes: Any = (), lineage: Any = None
     ) -> Families:
         traits = {role: group.traits for role, group in members.items()}
-        return PartitionedFamilies(self._table, self._columns, traits, self._notes)
+        return PartitionedFamilies(self._partitions, traits, self._notes)
 
     def _size_frequency(self, role: str) -> Ints:
         place, sizes = self.roles.index(role), self._sums.sizes

@@ -14,9 +14,6 @@ from mfam.reduction.cases import complete_cases
 from mfam.reduction.patterns import Patterns, group_by_pattern, merge
 from mfam.reduction.study import ReducedStudy
 
-#: The columns of a tidy partition. The traits follow, under their positions.
-FAMILY, ROLE = "family", "role"
-
 
 @dataclass(frozen=True)
 class Sums:
@@ -58,16 +55,13 @@ class Sums:
         )
 
 
-def partition_sums(
-    people: pd.DataFrame, columns: Sequence[str], traits: Mapping[str, Sequence[str]]
-) -> Sums:
-    """Reduce a tidy partition that has the whole of each of its families."""
-    family, ids = pd.factorize(people[FAMILY])
+def partition_sums(members: Mapping[str, Members], traits: Mapping[str, Sequence[str]]) -> Sums:
+    """Reduce some traits of a partition that has the whole of each of its families."""
+    ids = pd.RangeIndex(max(len(group.sizes) for group in members.values()))
     complete, sizes, incomplete, lacking = {}, [], Counter[str](), set()
     for role, own in traits.items():
-        rows = (people[ROLE] == role).to_numpy(bool)
-        values = people.loc[rows, [str(columns.index(trait)) for trait in own]].to_numpy(float)
-        group = Members(family[rows], tuple(own), values).take(has_value(values))
+        group = members[role].with_traits(own)
+        group = group if group.missing is None else group.take(has_value(group.values))
         complete[role] = complete_cases(role, group, (), "drop", Report())
         sizes.append(np.bincount(group.family, minlength=len(ids)))
         incomplete[role] = len(group) - len(complete[role])
@@ -75,5 +69,5 @@ def partition_sums(
     if not len(ids):
         return Sums(traits, Counter(), {}, incomplete, frozenset())
     counts = Counter({k: len(found) for k, found in group_by_pattern(sizes).items() if any(k)})
-    study = ReducedStudy(pd.RangeIndex(len(ids)), complete, dict.fromkeys(traits, ()))
+    study = ReducedStudy(ids, complete, dict.fromkeys(traits, ()))
     return Sums(traits, counts, study.patterns, incomplete, frozenset(lacking))

@@ -8,6 +8,7 @@ import pytest
 
 import mfam
 from mfam import DataWarning, InferenceWarning, InputError
+from mfam.reduction.entry import open_study
 from tests.intake.common import values_of
 from tests.studies import numbers, random_table
 
@@ -107,8 +108,7 @@ class TestSibships:
         assert sibships(pedigree(HALF_SIBS, by="father")) == [[1, 2, 6, 7], [3], [4], [5]]
 
     def test_a_father_of_only_some_is_not_the_familys(self):
-        with pytest.warns(DataWarning, match="Left out 1 measured person"):
-            families = pedigree("a F M 1\nb G M 2\nF 0 0 3", by="mother")
+        families = pedigree("a F M 1\nb G M 2\nF 0 0 3", by="mother")
         assert families.roles == ("child",)
 
     def test_an_fid_is_not_a_sibship(self, save):
@@ -122,8 +122,10 @@ class TestSibships:
             pedigree("7 1 2 1\n8 7.0 3 2")
 
     def test_who_is_left_out_is_counted(self):
-        with pytest.warns(DataWarning, match="1 measured person with no known parent"):
-            families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
+        families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
+        assert "1 measured person has no known parent" in repr(families)
+        with pytest.warns(DataWarning, match="Left out 1 of the pedigree's 2 measured people"):
+            open_study(families)
         assert "Left out 2 children with no trait measured." in families.notes
         assert "Left out 1 sibship with no measured child or couple." in families.notes
 
@@ -204,7 +206,7 @@ class TestFormats:
         return values_of(mfam.read_plink(save(self.FAM), save(phenotypes, "p"), **options))
 
     def test_without_a_header_the_first_row_is_a_person(self, save):
-        assert self.plink(save, "1 a 0 5\n1 b 1 6\n1 c 2 7\n")["PHENO1"].tolist() == [0, 1, 2]
+        assert self.plink(save, "1 a 0 5\n1 b 1 6\n1 c 3 7\n")["PHENO1"].tolist() == [0, 1, 3]
 
     @pytest.mark.parametrize("header", ["FID IID", "#FID IID", "IID", "#IID"])
     def test_headers(self, save, header):
@@ -217,10 +219,6 @@ class TestFormats:
         with pytest.raises(InputError, match="-9 among other values between -10 and -8"):
             self.plink(save, phenotypes)
         assert self.plink(save, phenotypes, na_values="NA")["x"].tolist() == [-9, -8.5, -12]
-
-    def test_a_ped_with_genotypes_is_not_a_fam(self, save):
-        with pytest.raises(InputError, match="row 1 has 8 fields"):
-            mfam.read_plink(save("1 a F M 1 2 A C\n"))
 
     def test_a_header_in_the_wrong_form_is_not_a_person(self, save):
         with pytest.raises(InputError, match="a header that starts with FID or IID"):

@@ -14,7 +14,7 @@ import pytest
 
 import mfam
 from mfam import DataWarning, InputError
-from mfam.io import cells, limits
+from mfam.io import limits, numerals
 from tests.intake.common import CSV, STUDY, assert_same, read, values_of
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -127,7 +127,7 @@ def test_tables_in_memory(convert):
 
 def test_the_callers_table_is_neither_changed_nor_shared():
     table = STUDY.dropna().copy()
-    families = read(table, role=None, covariates="age")
+    families = read(table, covariates="age")
     before = mfam.estimate(families, adjust="age").summary()
     pd.testing.assert_frame_equal(table, STUDY.dropna())
     table.iloc[:5, 2], table.iloc[:5, 4] = 0.0, 9.0
@@ -138,7 +138,7 @@ class TestIdentifiers:
     def test_they_are_text(self, save):
         ids = ["007", "7", "7.0", "1e3", "1000", "9007199254740993", "9007199254740992", "0", "-9"]
         path = save("family,x\n" + "".join(f"{name},{n}\n" for n, name in enumerate(ids)))
-        assert list(mfam.from_long(path, family="family", traits="x", na_values=-9).ids) == ids
+        assert list(mfam.from_long(path, family="family", traits="x").ids) == ids
 
     @pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
     def test_long_integers_with_gaps_stay_exact(self, make):
@@ -233,7 +233,7 @@ class TestNumbers:
 
     @pytest.mark.parametrize("kind", ["clean", "semicolons and decimal commas", "R's write.table"])
     def test_clean_numbers_are_never_parsed_cell_by_cell(self, save, monkeypatch, kind):
-        monkeypatch.setattr(cells, "_parse", None)
+        monkeypatch.setattr(numerals, "_parse", None)
         assert_same(read(save(SAVED[kind])))
 
 
@@ -275,8 +275,9 @@ class TestCovariates:
         ("id,family,role,x,y\n1,a,child,1,2,5\n2,a,child,3,4,5\n", "row 2 has 6 fields, not 5"),
         (CSV.encode() + "Müller,child,1,west,1,1\n".encode("cp1252"), "only partly so"),
         (gzip.compress(CSV.encode())[:-20], "damaged or cut short"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not text"),
-        (b"PK\x03\x04 and no more", "Cannot read 'study.csv' as a workbook"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is a picture"),
+        (b"\1\2\3\0\5\6\7\b", "is not text"),
+        (b"PK\x03\x04 and no more", "Cannot read 'study.csv' as zip"),
         (b"PAR1\0 and no more", "Cannot read 'study.csv' as Parquet"),
     ],
     ids=lambda value: "" if len(value) > 45 or isinstance(value, bytes) else value,
@@ -352,7 +353,7 @@ def test_sheets(tmp_path):
 def test_a_missing_extra_is_named(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(mfam.MfamError, match=r"mfam\[formats\]"):
-        read(save(b"PK\x03\x04"))
+        read(save(b"\xd0\xcf\x11\xe0"))
 
 
 class TestLimits:
