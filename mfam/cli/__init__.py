@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from mfam._errors import InputError, MfamError, MfamWarning
-from mfam.cli import arguments, inputs, outputs
+from mfam.cli import arguments, inputs, outputs, relatives
 from mfam.estimators.estimate import estimate
 from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.families.container import Families
@@ -20,18 +20,17 @@ _MOMENTS_ONLY = ("interclass", "intraclass", "slopes", "truncate", "cross_traits
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. The status is 0, or 2 after a mistake, which prints one line."""
+    """Run the command. The status is 0, or 2 after a mistake, which prints one line for it."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MfamWarning)
-            table = _run(arguments.parser().parse_args(argv))
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            _say("warning", message)
+        table = _run(arguments.parse(sys.argv[1:] if argv is None else argv))
         print(table, flush=True)
     except MfamError as error:
         _say("error", str(error))
+        return 2
+    except MemoryError:
+        _say("error", "There is not enough memory. Try fewer traits, or cross_traits=False.")
         return 2
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -41,19 +40,29 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> str:
-    outputs.check(args.output, inputs.paths(args))
-    fit = _fit(inputs.read(args), args)
-    # Every output shows the same bootstrap, seeded or not.
-    seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
-    options = {"level": args.level, "interval": args.interval, "rng": seed}
-    table = fit.to_text(**options)
-    outputs.write(fit, args.output, options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MfamWarning)
+        try:
+            outputs.check(args.output, inputs.paths(args))
+            families = inputs.read(args)
+            fit = _fit(families, args)
+            # Every output shows the same bootstrap, seeded or not.
+            seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
+            options = {"level": args.level, "interval": args.interval, "rng": seed}
+            table = fit.to_text(**options)
+            outputs.write(fit, args.output, options)
+        finally:  # A warning often explains the error that follows it.
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                _say("warning", message)
+    _say("found", inputs.census(families, args))
     return table
 
 
 def _fit(families: Families, args: Namespace) -> Fit:
     shared = {"covariance": args.covariance, "missing": args.missing}
     shared["adjust"] = inputs.adjustment(args, families)
+    if args.command == "relatives":
+        return relatives.fit(families, args, shared)
     given = {name: value for name in _MOMENTS_ONLY if (value := getattr(args, name)) is not None}
     if args.method == "moments":
         if args.missing == "use":

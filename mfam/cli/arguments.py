@@ -1,24 +1,55 @@
 """The command's options."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from mfam import datasets
 from mfam._errors import InputError
+from mfam.cli import relatives
 from mfam.estimators.moments import COVARIANCES
+from mfam.families.transforms import TRANSFORMS
 from mfam.forms.named import INTERCLASS, INTRACLASS
-from mfam.results.tables import INTERVALS
+from mfam.intake.keys import NO_FAMILY
+from mfam.intake.repeats import REPEATS
+from mfam.results.tables import DEFAULT_INTERVAL, INTERVALS
 
 FORMATS = ("long", "wide", "pedigree", "plink", "merlin", "solar")
 _KEYWORDS = (
-    "adjust|categorical|covariance|covariates|decimal|encoding|family|missing|na_values|repeated"
-    "|role|sep|sheet|slopes|traits"
+    "adjust|by|categorical|cluster|covariance|covariates|decimal|encoding|family|father|id|interval"
+    "|missing|mother|na_values|no_family|phenotype_id|phenotypes|repeated|repeats|role|roles|sep"
+    "|sheet|slopes|traits|twins"
 )
+_PHRASES = {
+    "cross_traits=False": "--no-cross-traits",
+    "traits={role: traits}": "--roles",
+    "hermaphrodites=True": "--hermaphrodites",
+    "in covariates= in the shape of roles=": "as NAME=COLUMN in --member, and --adjust NAME",
+    "'pairwise' in estimate": "'pairwise'",
+    "in maximum_likelihood": "with --method ml",
+    "mfam.estimate_relatives": "mfam relatives",
+    "estimate_relatives": "mfam relatives",
+}
+_EXAMPLES = """examples:
+  mfam example galton
+  mfam estimate study.csv --family family --role role --traits height weight --adjust age
+  mfam estimate twins.xlsx --member twin bmi=bmi1 age=age1 --member twin bmi=bmi2 age=age2 \\
+      --adjust age
+  mfam estimate herd.csv --id id --father sire --mother dam --traits milk -o fit.csv
+  mfam relatives herd.csv --id id --father sire --mother dam --traits milk fat --adjust herd"""
 
 
 class _Parser(ArgumentParser):
+    """Options cannot be shortened, so that adding one breaks no script."""
+
+    def __init__(self, **options: Any) -> None:
+        options |= {"epilog": _EXAMPLES, "formatter_class": RawDescriptionHelpFormatter}
+        super().__init__(**options, allow_abbrev=False)
+        # argparse would take the values -99,9 and -1e30 for options.
+        self._negative_number_matcher = re.compile(r"-[.,]?\d|-(?i:inf)")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
@@ -30,8 +61,9 @@ def flag(name: str) -> str:
 
 def in_flags(message: str) -> str:
     """A message of the library's, with `missing='pairwise'` as `--missing pairwise`."""
-    message = message.replace("cross_traits=False", "--no-cross-traits")
-    message = message.replace("traits={role: traits}", "--roles")
+    for phrase, flags in _PHRASES.items():
+        message = message.replace(phrase, flags)
+    message = re.sub(r"na_values=\{'([^']*)': '([^']*)'\}", r"--na-values '\1=\2'", message)
     return re.sub(
         rf"(?<= )({_KEYWORDS})=(?:'([^' ]+)'|(?=[ .,;]|$))",
         lambda match: " ".join(filter(None, [flag(match[1]), match[2]])),
@@ -39,82 +71,144 @@ def in_flags(message: str) -> str:
     )
 
 
+def parse(argv: Sequence[str]) -> Namespace:
+    """The options. `--family` takes one column, so that FILE may follow it; or else several."""
+    top, argv = parser(), list(argv)
+    args, extra = top.parse_known_args(argv)
+    if extra:
+        run = ["--family", *(getattr(args, "family", None) or [])[-1:], *extra]
+        if extra[0].startswith("-") or all(argv[n : n + len(run)] != run for n in range(len(argv))):
+            top.error(f"unrecognized arguments: {' '.join(extra)}")
+        args.family += extra
+    return args
+
+
 def parser() -> ArgumentParser:
-    """The parser. Options cannot be shortened, so that adding one breaks no script."""
-    top = _Parser(prog="mfam", description="Correlations between relatives.", allow_abbrev=False)
+    """The parser."""
+    top = _Parser(prog="mfam", description="Correlations between relatives.")
     top.add_argument("--version", action="version", version=f"mfam {version('mfam')}")
     commands = top.add_subparsers(dest="command", required=True)
-    own = commands.add_parser("estimate", help="analyse a file", allow_abbrev=False)
-    own.add_argument("file", metavar="FILE", help="text, gzip, Excel or Parquet; or a pedigree")
+    own = commands.add_parser("estimate", help="analyse the nuclear families in a file")
     _add_input(own)
-    example = commands.add_parser("example", help="analyse a bundled study", allow_abbrev=False)
-    example.add_argument("name", choices=datasets.__all__)
+    whole = commands.add_parser("relatives", help="analyse every relationship in a pedigree")
+    _add_input(whole, pedigree_only=True)
+    whole.set_defaults(
+        **dict.fromkeys(["role", "no_family", "cluster", "member", "repeated", "by"])
+    )
+    relatives.add_options(_group(whole, "analysis of a pedigree"))
+    _add_analysis(whole, ("drop", "raise", "pairwise"))
+    example = commands.add_parser("example", help="analyse a bundled study")
+    example.add_argument("name", choices=datasets.__all__, help="the study")
     for command in (own, example):
-        _add_analysis(command)
+        _add_nuclear(_group(command, "analysis of nuclear families"))
+        _add_analysis(command, ("drop", "raise", "pairwise", "use"))
     return top
+
+
+def _group(command: ArgumentParser, title: str) -> Callable[..., object]:
+    """Gives a function that adds an option to a new group. `usual` says what holds without it."""
+    group = command.add_argument_group(title)
+
+    def add(*flags: str, help: str, usual: object = None, **options: Any) -> None:
+        if "(default" not in help:
+            help += f" (default: {usual or options.get('default') or 'none'})"
+        group.add_argument(*flags, help=help, **options)
+
+    return add
 
 
 def _several(metavar: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "extend", "metavar": metavar}
 
 
-def _add_input(command: ArgumentParser) -> None:
-    add = command.add_argument_group("columns").add_argument
-    add("--format", choices=FORMATS, help="by default, what the other options and FILE imply")
-    add("--family", metavar="COLUMN", help="family IDs")
-    add("--role", metavar="COLUMN", help="roles; without it, everyone is a child")
-    add("--traits", **_several("COLUMN"), help="the traits")
+def _switch(value: bool = True) -> dict[str, Any]:
+    return {"action": "store_const", "const": value, "usual": "off"}
+
+
+def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
+    command.add_argument("file", metavar="FILE", help="text, Excel, Parquet, Stata, SPSS, SAS or R")
+    add, formats = _group(command, "columns"), FORMATS[2:] if pedigree_only else FORMATS
+    add("--format", choices=formats, help="the table's shape", usual="as the other options imply")
+    add("--family", action="append", metavar="COLUMN", help="family IDs; again for a longer key")
+    add("--id", metavar="COLUMN", help="people's IDs")
+    add("--repeats", choices=REPEATS, help="for an ID with several rows", usual="raise")
+    add("--traits", **_several("COLUMN"), help="the traits", usual="all, for PLINK and Merlin")
     add("--categorical", **_several("COLUMN"), help="covariates whose numbers are only codes")
-    add("--cluster", metavar="COLUMN", help="groups of related families")
-    add = command.add_argument_group("relatives side by side").add_argument
+    if not pedigree_only:
+        add("--role", metavar="COLUMN", help="roles", usual="everyone is a child")
+        add("--no-family", choices=NO_FAMILY, help="for rows with no family ID", usual="raise")
+        add("--cluster", metavar="COLUMN", help="groups of related families")
+        add = _group(command, "relatives side by side")
+        add(
+            "--member",
+            nargs="+",
+            action="append",
+            metavar=("ROLE", "NAME=COLUMN"),
+            help="once for each relative on a row; a NAME in --adjust is a covariate, not a trait",
+        )
+        add("--repeated", **_several("ROLE"), help="roles written again on each row of a family")
+    add = _group(command, "pedigrees")
+    add("--father", metavar="COLUMN", help="the fathers' IDs")
+    add("--mother", metavar="COLUMN", help="the mothers' IDs")
+    add("--sex", metavar="COLUMN", help="the sexes", usual="a column called sex")
+    add("--twins", metavar="COLUMN", help="a value that identical twins share")
+    add("--hermaphrodites", **_switch(), help="one ID can be both a father and a mother")
+    if not pedigree_only:
+        add("--by", choices=("both", "mother", "father"), help="who sibs share", usual="both")
+    add("--phenotypes", metavar="FILE", help="a second file, with the traits")
+    add("--phenotype-id", metavar="COLUMN", help="the IDs in that file", usual="as --id")
+    add("--covariate-file", metavar="FILE", help="PLINK's covariates, for --adjust")
+    add("--dat", metavar="FILE", help="the names of a Merlin file's columns")
+    add = _group(command, "reading")
     add(
-        "--member",
+        "--na-values",
+        **_several("VALUE"),
+        help="what means missing; COLUMN=VALUE adds one for a column",
+        usual="the format's own",
+    )
+    add("--sep", type=_separator, help="a character, tab or space", usual="detected")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,", usual="detected")
+    add("--encoding", help="such as cp1250", usual="detected")
+    add("--sheet", help="a workbook's sheet, or an R file's data frame", usual="the one that fits")
+
+
+def _add_nuclear(add: Callable[..., object]) -> None:
+    add("--split", nargs=2, metavar=("ROLE", "COLUMN"), help="divide a role, as children by sex")
+    add("--roles", **_several("ROLE"), help="the roles to keep, in order", usual="all")
+    add("--method", choices=("moments", "ml", "reml"), default="moments", help="the estimator")
+    add("--interclass", metavar="SCHEME", help=", ".join(INTERCLASS), usual="srivastava")
+    add("--intraclass", metavar="SCHEME", help=", ".join(INTRACLASS), usual="anova")
+    add("--slopes", choices=("pooled", "family"), help="slopes within families", usual="pooled")
+    add("--truncate", **_switch(), help="no negative plug-in correlations")
+
+
+def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
+    add = _group(command, "analysis")
+    add(
+        "--transform",
         nargs="+",
         action="append",
-        metavar=("ROLE", "TRAIT=COLUMN"),
-        help="one relative on each row; give it once for each",
+        metavar=("HOW", "TRAIT"),
+        help=f"{' or '.join(TRANSFORMS)}, for the traits that follow or for all",
     )
-    add("--repeated", **_several("ROLE"), help="roles written again on each row of a family")
-    add = command.add_argument_group("pedigrees").add_argument
-    add("--id", metavar="COLUMN", help="people's IDs")
-    add("--father", metavar="COLUMN", help="their fathers' IDs")
-    add("--mother", metavar="COLUMN", help="their mothers' IDs")
-    add("--sex", metavar="COLUMN", help="their sexes, if the column is not called sex")
-    add("--by", choices=("both", "mother", "father"), help="the parents that define a sibship")
-    add("--phenotypes", metavar="FILE", help="a second file, with the traits")
-    add("--covariate-file", metavar="FILE", help="PLINK's covariates")
-    add("--dat", metavar="FILE", help="the names of a Merlin file's columns")
-    add = command.add_argument_group("reading").add_argument
-    add("--na-values", **_several("VALUE"), help="what means missing, in place of the usual")
-    add("--sep", type=_separator, help="a character, tab or space; detected by default")
-    add("--decimal", choices=(".", ","), metavar="MARK", help=". or , and detected by default")
-    add("--encoding", help="such as cp1250; detected by default")
-    add("--sheet", help="a workbook's sheet")
-
-
-def _add_analysis(command: ArgumentParser) -> None:
-    add = command.add_argument_group("analysis").add_argument
-    add("--split", nargs=2, metavar=("ROLE", "COLUMN"), help="divide a role, as children by sex")
-    add("--roles", **_several("ROLE"), help="the roles to keep, in order")
-    add("--method", choices=("moments", "ml", "reml"), default="moments")
-    add("--interclass", metavar="SCHEME", help=f"{', '.join(INTERCLASS)} (default: srivastava)")
-    add("--intraclass", metavar="SCHEME", help=f"{', '.join(INTRACLASS)} (default: anova)")
-    add("--covariance", choices=COVARIANCES, default="normal")
-    add("--adjust", **_several("COLUMN"), default=[], help="covariates; ROLE:COLUMN for one role")
-    add("--slopes", choices=("pooled", "family"), help="within families (default: pooled)")
-    add("--missing", choices=("drop", "raise", "pairwise", "use"), default="drop")
-    add("--truncate", action="store_const", const=True, help="no negative plug-in correlations")
+    add(
+        "--adjust",
+        **_several("TERM"),
+        default=[],
+        help="covariates, or terms such as 'age**2'; ROLE:TERM for one role",
+    )
+    add("--missing", choices=missing, default="drop", help="for people who lack a trait")
+    add("--covariance", choices=COVARIANCES, default="normal", help="the kind of standard error")
     add(
         "--no-cross-traits",
-        action="store_const",
-        const=False,
+        **_switch(False),
         dest="cross_traits",
         help="same-trait correlations only",
     )
-    add = command.add_argument_group("results").add_argument
-    add("--level", type=float, default=0.95, help="the confidence level (default: 0.95)")
-    add("--interval", default="atanh_t", metavar="METHOD", help=", ".join(INTERVALS))
-    add("--seed", type=_seed, help="for the bootstrap")
+    add = _group(command, "results")
+    add("--level", type=float, default=0.95, help="the confidence level")
+    add("--interval", default=DEFAULT_INTERVAL, metavar="METHOD", help=", ".join(INTERVALS))
+    add("--seed", type=_seed, help="for the bootstrap", usual="a new one")
     add("-o", "--output", action="append", default=[], metavar="FILE", help=".csv, .nc or .html")
 
 

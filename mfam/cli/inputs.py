@@ -1,14 +1,16 @@
 """From the command's options to `Families`."""
 
 import inspect
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 from mfam import datasets
-from mfam._errors import InputError
+from mfam._errors import DataWarning, InputError, counted, warn
 from mfam.cli.arguments import flag
 from mfam.families.container import Families
+from mfam.families.terms import factors
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
@@ -26,8 +28,8 @@ _READERS: dict[str, Callable[..., Families]] = {
 _FILES = ("phenotypes", "covariate_file", "dat")
 #: Each is passed to the reader under its own name, if the reader takes it.
 _PASSED = (
-    *("family", "role", "traits", "categorical", "cluster", "repeated"),
-    *("id", "father", "mother", "sex", "by", *_FILES),
+    *("family", "role", "traits", "categorical", "cluster", "repeated", "no_family", "repeats"),
+    *("id", "father", "mother", "sex", "by", "twins", "hermaphrodites", "phenotype_id", *_FILES),
 )
 
 
@@ -37,17 +39,39 @@ def paths(args: Namespace) -> list[str]:
 
 
 def read(args: Namespace) -> Families:
-    """The families, split and selected as asked."""
+    """The families, split, selected and transformed as asked."""
     families: Families
     if args.command == "example":
         families = getattr(datasets, args.name)()
     else:
         kind = args.format or _implied_format(args)
         options = {name: getattr(args, name) for name in ReadOptions.__annotations__}
+        options["na_values"] = _missing_values(args.na_values)
         families = _READERS[kind](args.file, **_arguments(kind, args), **options)
-    if args.split:
-        families = families.split(*args.split)
-    return families.select(args.roles) if args.roles else families
+        for name in ("covariate_file", "categorical"):
+            if getattr(args, name) and not _terms(args):
+                warn(
+                    f"Nothing is adjusted: {flag(name)} only makes covariates known. "
+                    "Name them in --adjust.",
+                    DataWarning,
+                )
+    if split := getattr(args, "split", None):
+        families = families.split(*split)
+    if roles := getattr(args, "roles", None):
+        families = families.select(roles)
+    for how, *traits in args.transform or ():
+        families = families.transform(how, traits or None)
+    return families
+
+
+def census(families: Families, args: Namespace) -> str:
+    """How many people each role has; or a whole pedigree, if that is what is analysed."""
+    if args.command == "relatives" and (lineage := families._lineage):
+        people = counted(len(lineage.pedigree), "person", "people")
+        return f"a pedigree of {people}, of whom {len(lineage.people):,} are measured."
+    sizes = families.sizes.sum("family").to_series()
+    roles = ", ".join(f"{n_people:,} in role {role!r}" for role, n_people in sizes.items())
+    return f"{counted(len(families), 'family', 'families')}; people: {roles}."
 
 
 def adjustment(args: Namespace, families: Families) -> Adjust:
@@ -69,13 +93,13 @@ def _implied_format(args: Namespace) -> str:
         return "wide"
     if args.dat:
         return "merlin"
-    if args.id or args.father or args.mother:
+    if args.father or args.mother or args.twins:
         return "pedigree"
-    if args.file.lower().removesuffix(".gz").endswith((".fam", ".psam")):
+    if re.search(r"(?i)\.(fam|psam)(\.(gz|bz2|xz|zip))?$", args.file):
         return "plink"
-    if args.phenotypes:
+    if args.phenotypes or args.command == "relatives":
         raise InputError(
-            "With --phenotypes, give --id, --father and --mother; or --format plink or solar."
+            "A pedigree needs --id, and --father or --mother; or --dat, or --format plink or solar."
         )
     return "long"
 
@@ -90,8 +114,47 @@ def _arguments(kind: str, args: Namespace) -> dict[str, Any]:
     needed = [p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
     if absent := [_flag(name) for name in needed if name not in given]:
         raise InputError(f"The {kind} format needs {' and '.join(absent)}.")
-    columns = [*(_role_and_column(item)[1] for item in args.adjust), *(args.split or [])[1:]]
-    return given | {"covariates": list(dict.fromkeys(columns))}
+    terms = _terms(args)
+    return given | {"covariates": terms} | (_members_own(given, terms) if args.member else {})
+
+
+def _terms(args: Namespace) -> list[str]:
+    """What the analysis adjusts for or splits by."""
+    split = getattr(args, "split", None) or []
+    return list(dict.fromkeys([*(_role_and_column(item)[1] for item in args.adjust), *split[1:]]))
+
+
+def _members_own(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
+    """Part each member's names into traits and covariates. Other covariates are the whole row's."""
+    roles: dict[str, list[dict[str, str]]] = given["roles"]
+    own = {name for members in roles.values() for member in members for name in member}
+    needed = [*(n for term in terms for n in factors(term, own)), *given.get("categorical", ())]
+    if own.isdisjoint(needed):
+        return {}
+    shared = {name: name for name in needed if name not in own}
+    covariates = {
+        role: [
+            shared | {n: column for n, column in member.items() if n in needed}
+            for member in members
+        ]
+        for role, members in roles.items()
+    }
+    traits = {
+        role: [{n: column for n, column in member.items() if n not in needed} for member in members]
+        for role, members in roles.items()
+    }
+    return {"roles": traits, "covariates": {role: c for role, c in covariates.items() if any(c)}}
+
+
+def _missing_values(items: list[str] | None) -> dict[str | None, list[str]] | None:
+    """The values for all columns under None, and each COLUMN=VALUE under its column."""
+    values: dict[str | None, list[str]] = {}
+    for item in items or ():
+        column, _, value = item.partition("=")
+        values.setdefault(column if column and value else None, []).append(
+            value if column and value else item
+        )
+    return values or None
 
 
 def _flag(name: str) -> str:
@@ -105,7 +168,7 @@ def _members(given: list[list[str]]) -> dict[str, list[dict[str, str]]]:
         member = {trait: column for trait, _, column in pairs if trait and column}
         if not items or len(member) < len(items):
             raise InputError(
-                "--member takes a role and then each trait once, such as: "
+                "--member takes a role and then each name once, such as: "
                 "--member mother height=mother_height."
             )
         roles.setdefault(role, []).append(member)

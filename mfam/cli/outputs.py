@@ -1,9 +1,10 @@
 """Output files, written whole or not at all."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,10 @@ def write(fit: Fit, outputs: Sequence[str], options: Mapping[str, Any]) -> None:
                 drafts[path] = Path(stack.enter_context(folder), path.name)
                 _WRITERS[Path(name).suffix.lower()](fit, drafts[path], options)
             for path, draft in drafts.items():
+                if path.exists():  # A private file stays private.
+                    shutil.copymode(path, draft)
+                    with suppress(OSError, AttributeError):
+                        os.chown(draft, -1, path.stat().st_gid)
                 draft.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write the output: {error.strerror or error}.") from None

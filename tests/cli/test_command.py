@@ -32,7 +32,7 @@ def test_the_bundled_example_runs_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "mfam", "example", "galton"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout == mfam.estimate(mfam.datasets.galton()).to_text() + "\n"
-    assert not done.stderr
+    assert done.stderr.startswith("mfam: found: 205 families; people: 205 in role 'father', 205")
 
 
 def test_options_reach_the_library(run):
@@ -123,6 +123,7 @@ def test_outputs_are_written_whole_or_not_at_all(run, save, tmp_path, monkeypatc
         (f"estimate study.csv {LONG} z", "Unknown column 'z'"),
         (f"estimate study.csv {LONG} site", "add it to --na-values."),
         (f"estimate study.csv {LONG} --missing raise", "--missing pairwise"),
+        (f"estimate study.csv {LONG} --missing use", "--method ml or reml"),
         (f"estimate study.csv {LONG} --interclass ensembel", "Did you mean 'ensemble'"),
         (f"estimate study.csv {LONG} --level 95", "level must lie between 0 and 1"),
         (f"estimate study.csv {LONG} --by mother", "--by does not apply to the long format"),
