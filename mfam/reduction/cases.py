@@ -53,7 +53,7 @@ def covariates_by_role(
     if isinstance(adjust, Mapping):
         for role, names in adjust.items():
             chosen[role] = checked_terms(names, list(families._role(role).covariates), report)
-        _warn_of_constants(families, chosen, report)
+        _note_constants(families, chosen, report)
         return chosen
     known = [name for group in families._members.values() for name in group.covariates]
     for term in checked_terms(adjust, known, report):
@@ -67,14 +67,14 @@ def covariates_by_role(
                     f"Role {role!r} is not adjusted for {term!r}: nobody in it has a value.",
                     serious=len(own) == len(needed),
                 )
-    _warn_of_constants(families, chosen, report)
+    _note_constants(families, chosen, report)
     return chosen
 
 
-def _warn_of_constants(
+def _note_constants(
     families: Families, chosen: Mapping[str, Sequence[str]], report: Report
 ) -> None:
-    """Warn of a covariate that varies in no role, though a fit is headed as adjusted for it."""
+    """Note a covariate that varies in no role, though a fit is headed as adjusted for it."""
     varies: dict[str, bool] = {}
     for role, terms in chosen.items():
         covariates = families._role(role).covariates
@@ -84,11 +84,7 @@ def _warn_of_constants(
                 len(known) > 0 and bool((known != known.iloc[0]).any())
             )
     if constant := sorted(term for term in varies if not varies[term]):
-        report.add(
-            f"Adjusting for {listing(constant)} changes nothing, for lack of variation within a "
-            "role. Check that the column was read as you meant.",
-            serious=True,
-        )
+        report.add(f"Adjusting for {listing(constant)} changes nothing: it varies in no role.")
 
 
 def checked_terms(
