@@ -3,7 +3,8 @@
 They need the extra `mfam[plot]`.
 """
 
+from mfam.plot.decay import decay
 from mfam.plot.estimates import forest, heatmap
 from mfam.plot.weighting import efficiency, sizes, weights
 
-__all__ = ["efficiency", "forest", "heatmap", "sizes", "weights"]
+__all__ = ["decay", "efficiency", "forest", "heatmap", "sizes", "weights"]

@@ -69,7 +69,7 @@ def heatmap(block: xr.Dataset, *, limit: float = 1.0, ax: "Axes | None" = None) 
     ax.tick_params(length=0)
     ax.set_ylabel(block.attrs.get("role_a", ""), **PLAIN)
     ax.set_xlabel(block.attrs.get("role_b", ""), **PLAIN)
-    ax.set_title(f"Small cell: the {_level(block.attrs)}interval includes 0", size=9)
+    ax.set_title(f"Small cell: the {style.level(block.attrs)}interval includes 0", size=9)
     beyond = bool((np.abs(estimate) > limit).any())
     ax.figure.colorbar(cells, ax=ax, shrink=0.8, extend="both" if beyond else "neither")
     return ax
@@ -101,7 +101,7 @@ def forest(
     ax.hlines(place, rows["lower"], rows["upper"], colors=colours)
     ax.scatter(rows["estimate"], place, s=22, c=colours, zorder=3)
     ax.set_yticks(place, rows["label"], size=9, **PLAIN)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate and {_level(data.attrs)}interval")
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate and {style.level(data.attrs)}interval")
     ax.set_title(style.title(data), **PLAIN)
     ax.grid(axis="x", color="0.92")
     return ax
@@ -127,7 +127,3 @@ def _rows(data: xr.Dataset, cross_traits: bool) -> pd.DataFrame:
     telling = parts.loc[:, parts.nunique() > 1] if len(rows) > 1 else parts
     labels = [", ".join(row) for row in telling.to_numpy()]
     return rows.assign(label=labels, group=telling.iloc[:, 0] if telling.shape[1] > 1 else "")
-
-
-def _level(attrs: dict[str, float]) -> str:
-    return f"{100 * attrs['level']:g}% " if "level" in attrs else ""

@@ -45,6 +45,11 @@ def title(data: xr.Dataset) -> str:
     return "-".join(str(data.attrs[key]) for key in ("role_a", "role_b") if key in data.attrs)
 
 
+def level(attrs: dict[str, float]) -> str:
+    """A result's confidence level, to stand before the word "interval"."""
+    return f"{100 * attrs['level']:g}% " if "level" in attrs else ""
+
+
 def check(data: object, variables: Sequence[str], source: str) -> xr.Dataset:
     """Refuse anything but a result with these variables."""
     if not isinstance(data, xr.Dataset) or not set(variables) <= set(data.data_vars):
