@@ -74,22 +74,19 @@ class Population:
         return read(self.table(values, **covariates), list(covariates))
 
 
-def read(table, covariates=()):
+def read(table, covariates=(), **options):
     traits = [name for name in table if name[0] == "t" and name[1:].isdigit()]
-    families = mfam.from_pedigree(
+    return mfam.from_pedigree(
         table,
         id="id",
         father="father",
         mother="mother",
         sex="sex",
+        twins="twin",
         traits=traits,
         covariates=covariates,
+        **options,
     )
-    lineage = families._lineage
-    if table["twin"].notna().any():
-        ids = lineage.names(np.arange(len(lineage.pedigree))).astype(int)
-        lineage.pedigree.twin[:] = pd.factorize(table.set_index("id")["twin"].loc[ids])[0]
-    return families
 
 
 def human(n_pedigrees, rng=0, measured=0.9, twins=0.0):

@@ -62,7 +62,7 @@ def simulated_pedigree() -> Families:
     Nobody here is real. Some people marry twice, some are identical twins, and a tenth are not
     measured. The covariates are `sex` and `age`. Analyse them with `estimate_relatives`.
     """
-    links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother"}
+    links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother", "twins": "twin"}
     table = _table("simulated_pedigree")
     return _marked(from_pedigree(table, **links, traits=_TRAITS, covariates=["sex", "age"]))
 

@@ -64,7 +64,7 @@ def variance_components(
         >>> fit = mfam.estimate_relatives(people, adjust=["sex", "age"])
         >>> genes = mfam.genetics.variance_components(fit).sel(component="A")
         >>> genes.estimate.values.diagonal().round(2)
-        array([0.74, 0.57, 0.3 ])
+        array([0.71, 0.57, 0.3 ])
     """
     if not isinstance(fit, Fit):
         raise InputError(f"Expected a Fit, as from estimate_relatives, not {type(fit).__name__}.")
@@ -98,7 +98,8 @@ def variance_components(
         "the share is not in [0, 1]": same & ((found.estimate < 0) | (found.estimate > 1)),
         "no correlation, as a share is not positive": ~same & np.isnan(ratio.estimate) & ~absent,
         "the correlation is not in [-1, 1]": np.abs(ratio.estimate) > 1 + 1e-9,
-        "the correlation is unreliable, as a share could be zero": ~same & (weak[i] | weak[j]),
+        "the correlation is unreliable, as a share could be zero": (weak[i] | weak[j])
+        & (ratio.se > 0),
     }
     first = np.arange(len(names)) == 0
     flags[f"the {model} model does not fit; see p_value"] = np.outer(

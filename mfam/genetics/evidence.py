@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mfam._errors import InputError
 from mfam._linalg import divide
 from mfam._typing import Floats, Ints, Pair
 from mfam.estimators.relatives.normal_errors import PedigreeTheory
@@ -58,6 +59,7 @@ class Evidence:
         self.n_blocks, self.n_rows = len(blocks), len(self._average)
         self._tables: dict[tuple[_Reading, bytes], Table] = {}
         self._covariances: dict[bytes, Floats] = {}
+        self._stretches: dict[bytes, Floats] = {}
 
     def _within_person(self, blocks: Sequence[Pair]) -> dict[_Reading, float]:
         """The roles that have correlations within a person, by their numbers of people."""
@@ -67,12 +69,15 @@ class Evidence:
             for role, n in zip(pair, (counts.n_a, counts.n_b), strict=True):
                 reading = _Reading((role, role), same_person=True)
                 people[reading] = max(people.get(reading, 0), n[0])
-        pairs = np.triu_indices(len(self.traits), 1)
-        return {
-            reading: n
-            for reading, n in people.items()
-            if np.isfinite(self.source.estimate(self._entries(reading, (pairs[0], pairs[1])))).any()
-        }
+        return {reading: n for reading, n in people.items() if self._has(reading)}
+
+    def _has(self, reading: _Reading) -> bool:
+        entries = self._entries(reading, np.triu_indices(len(self.traits), 1))
+        try:
+            self.source.counts(entries)
+            return bool(np.isfinite(self.source.estimate(entries)).any())
+        except InputError:
+            return False
 
     def _entries(self, reading: _Reading, pairs: Sequence[Ints]) -> Entries:
         ends = zip(reading.pair, pairs[:: -1 if reading.flipped else 1], strict=True)
@@ -140,12 +145,14 @@ class Evidence:
     def _stretch(self, model: Floats, pairs: TraitPairs) -> Floats:
         """On (entry, reading), each standard error under the model over that at the estimate."""
         stretch, truth = np.ones((len(self._readings), len(pairs[0]))), at(model, pairs)
+        if (key := np.array(pairs).tobytes() + truth.tobytes()) in self._stretches:
+            return self._stretches[key]
         for place, table in enumerate(self.tables(pairs)):
             if not table.entries.same_person:
                 variance, rho = table.errors.variance, truth[:, self._average[:, place].argmax()]
                 at_model = self.source.null_variance(table.entries, variance, rho)
                 stretch[place] = np.sqrt(divide(at_model, variance))
-        return stretch.T
+        return self._stretches.setdefault(key, stretch.T)
 
 
 class PedigreeEvidence(Evidence):

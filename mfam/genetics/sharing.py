@@ -7,8 +7,10 @@ import numpy as np
 
 from mfam._errors import InputError, choose, counted
 from mfam._typing import Bools, Pair
+from mfam.estimators.relatives.remarks import doubtful_half_sibs
 from mfam.estimators.relatives.source import Relatives
 from mfam.families.container import Families
+from mfam.families.lineage import Lineage, count_pairs
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS, Shares
 from mfam.results.fit import Fit
@@ -26,6 +28,10 @@ _WITH_ITSELF |= {"half_sib": "half_sib", "cousin": "cousin"}
 _WITH_ITSELF |= {"parent": "spouse", "spouse": "spouse"}
 #: Spouses are alike if their correlation is this many standard errors above zero: 1%, one-sided.
 _ALIKE = 2.33
+_UNSETTLED = (
+    "{} with an unknown other parent count as {}sibs, and may not be. Say which they are, as 'sib' "
+    "or 'half_sib', in the relationship argument"
+)
 
 
 class Sharing(NamedTuple):
@@ -47,40 +53,43 @@ def sharing(fit: Fit, pair: Pair, stated: Stated | None = None) -> Sharing:
     if stated is not None:
         return _named(stated) if isinstance(stated, str) else _own(stated)
     if isinstance(source := fit._source, Relatives):
-        return _named(source.kinds[pair].relationship)
+        found = _named(source.kinds[pair].relationship)
+        if found.name == "half_sib":
+            doubtful, halves = doubtful_half_sibs(source.kinship)
+            if doubtful > halves / 2:
+                return found._replace(doubt=_UNSETTLED.format(counted(doubtful, "pair"), "half-"))
+        return found
     families, names = fit._settings.families, [role.casefold() for role in pair]
+    lineage = None if families is None else families._lineage
     if pair[0] == pair[1] and names[0] in _WITH_ITSELF:
         return _named(_WITH_ITSELF[names[0]])
     first, second = (_is_parent(role, families) for role in pair)
-    if first != second:
-        return _named("parent")
-    if first and pair[0] != pair[1]:
+    if first and second and (pair[0] != pair[1] or lineage):
         return _named("spouse")
-    if families is None or (lineage := families._lineage) is None:
-        name = "sib" if pair[0] == pair[1] or set(names) <= _CHILDREN else "parent"
-        return _named(name)._replace(known=set(names) <= _CHILDREN)
-    if first:
-        return _named("spouse")
+    if lineage:
+        return _named("parent") if first or second else _sibs(lineage)
+    sibs = pair[0] == pair[1] or set(names) <= _CHILDREN
+    known = set(names) <= (_CHILDREN if sibs else _CHILDREN | _PARENTS)
+    return _named("sib" if sibs else "parent")._replace(known=known)
+
+
+def _sibs(lineage: Lineage) -> Sharing:
+    """What the children of one sibship share, on average."""
     full, half, unknown = lineage.sib_pairs
-    match lineage.half_sibs:
-        case "all":
-            return _named("half_sib")
-        case "mixture":
-            shares = full / (full + half) * np.array(_named("sib").shares)
-            shares += half / (full + half) * np.array(_named("half_sib").shares)
-            doubt = (
-                f"the sibships mix {counted(full, 'pair')} of full sibs with {half:,} of "
-                "half-sibs, so their mean share of genes is used. estimate_relatives keeps the "
-                "two apart"
-            )
-            return Sharing("mixed sibs", Shares(*shares), doubt)
-        case "unknown":
-            doubt = (
-                f"{counted(unknown, 'pair')} with an unknown other parent count as full sibs, but "
-                "may be half-sibs. Say which, as 'sib' or 'half_sib', in the relationship argument"
-            )
-            return _named("sib")._replace(doubt=doubt)
-    return _named("sib")
+    if lineage.half_sibs == "unknown":
+        return _named("sib")._replace(doubt=_UNSETTLED.format(counted(unknown, "pair"), "full "))
+    twin = lineage.pedigree.twin[lineage.people.family]
+    identical = min(count_pairs(np.bincount(twin[twin >= 0])), full)
+    counts = {"mz_twin": identical, "sib": full - identical, "half_sib": half}
+    counts = {name: n for name, n in counts.items() if n}
+    if len(counts) < 2:
+        return _named(next(iter(counts), "sib"))
+    shares = np.average([_named(name).shares for name in counts], 0, list(counts.values()))
+    doubt = (
+        f"the sibships mix pairs of {' and '.join(f'{name} ({n:,})' for name, n in counts.items())}"
+        ", so their mean share of genes is used. estimate_relatives keeps them apart"
+    )
+    return Sharing("mixed sibs", Shares(*shares), doubt)
 
 
 def spouses_alike(fit: Fit, traits: Sequence[str]) -> dict[str, Bools]:

@@ -102,9 +102,7 @@ def test_covariances_within_and_between_blocks(inbred, weights, monkeypatch):
         ends = zip((first, second), (cell[:2], cell[2:]), strict=True)
         expected = model.covariance(plug, *((forms[n], *at, plug[n][at]) for n, at in ends))
         assert fit.cov(first, second).values[cell] == pytest.approx(expected, rel=1e-7)
-    assert_allclose(
-        fit.block("cousin").estimate, dense.correlations(forms["cousin"], inbred.values)
-    )
+    assert_allclose(fit.block("sib").estimate, dense.correlations(forms["sib"], inbred.values))
 
 
 def test_pearsons_bias_has_what_the_means_take(inbred):
@@ -114,7 +112,8 @@ def test_pearsons_bias_has_what_the_means_take(inbred):
     form, plain = model.pearson(inbred.design)["half_sib"][0], model.kernels["half_sib"]
     expected = [((form - plain / plain.sum()) * k).sum() for k in model.kernels.values()]
     assert_allclose(drift, expected, atol=1e-12)
-    assert (np.diag(fit.block("half_sib").bias) < -0.005).all()
+    with pytest.warns(mfam.InferenceWarning, match="biased here by more than its standard error"):
+        assert (np.diag(fit.block("half_sib").bias) < -0.005).all()
 
 
 def test_uniform_weights_count_each_pedigree_alike(separate):

@@ -12,7 +12,6 @@ from mfam.estimators.relatives.kinship import FEWEST_PAIRS, Kinship
 from mfam.estimators.relatives.subsets import Subsets, observed
 from mfam.families.lineage import count_pairs
 from mfam.pedigree.kinds import UNKNOWN, Kind
-from mfam.pedigree.pieces import Forest
 
 #: Two ends differ if their means are so many standard deviations apart, or their variances so far
 #: apart as a share of the common one; and if that is also so many standard errors.
@@ -59,17 +58,17 @@ def on_pairs(kinship: Kinship) -> Iterator[str]:
         yield f"Too few pairs for a block, which needs {FEWEST_PAIRS}: {', '.join(few)}."
     if unsexed := sum(pairs for kind, pairs in kinship.pairs.items() if kind.sexes == UNKNOWN):
         yield f"{counted(unsexed, 'pair is', 'pairs are')} in no subtype, as a sex is unknown."
-    if doubtful := doubtful_half_sibs(kinship.forest):
-        halves = sum(n for kind, n in kinship.pairs.items() if kind.relationship == "half_sib")
+    doubtful, halves = doubtful_half_sibs(kinship)
+    if doubtful:
         yield (
             f"In {doubtful:,} of the {counted(halves, 'half-sib pair')} the other parent is "
             "unknown, so they may be full sibs."
         )
 
 
-def doubtful_half_sibs(forest: Forest) -> int:
-    """The measured pairs who share one parent, while one or both lack the other."""
-    pedigree, found = forest.pedigree, 0
+def doubtful_half_sibs(kinship: Kinship) -> tuple[int, float]:
+    """The pairs of half-sibs in which one or both lack the other parent; and all the pairs."""
+    forest, pedigree, found = kinship.forest, kinship.forest.pedigree, 0
     father, mother, twin = (
         own[forest.measured] for own in (pedigree.father, pedigree.mother, pedigree.twin)
     )
@@ -81,7 +80,7 @@ def doubtful_half_sibs(forest: Forest) -> int:
         found += (
             pairs(shared) - pairs(shared[other >= 0]) - pairs(twin[(shared >= 0) & (other < 0)])
         )
-    return found
+    return found, sum(n for kind, n in kinship.pairs.items() if kind.relationship == "half_sib")
 
 
 def on_probes(kinship: Kinship, subsets: Subsets) -> Iterator[str]:
@@ -89,7 +88,7 @@ def on_probes(kinship: Kinship, subsets: Subsets) -> Iterator[str]:
     errors = max(coupling.disturbance for coupling in subsets.couplings.values())
     estimates = max(ratios.disturbance for ratios in subsets.couplings)
     moves = [f"an estimate by about {estimates:.2f} of its standard error"] if estimates else []
-    moves += [f"a standard error by about {100 * errors:.1f}% at most"] if errors else []
+    moves += [f"a standard error by about {max(errors, 0.001):.1%}"] if errors else []
     if moves:
         yield f"Traces come from random probes. Another rng= would move {', and '.join(moves)}."
     if not all(piece.exact_inbreeding for piece in kinship.pieces):

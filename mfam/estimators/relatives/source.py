@@ -23,6 +23,10 @@ from mfam.results.source import Counts, Errors, Resampling, Settings, Slopes, So
 DISTANT = ("distant", "distant")
 ABSENT = "no estimate, as too few such pairs have both traits, or a variance is not positive"
 RAISED = "the estimates are not a possible covariance, and the error may be far too small"
+BIASED = (
+    "Pearson's r over pairs is biased here by more than its standard error. The interval allows "
+    "for that, but the estimate does not. Use weights='adaptive'"
+)
 #: How many influences are kept, for the covariances that need them again.
 _KEPT = 1 << 24
 
@@ -108,6 +112,8 @@ class Relatives(Source):
         if self._sandwich:
             variance = self.covariance(entries, entries, paired=True)
             del remarks[RAISED]
+        if not self.theory.subsets.fits[0][0].of_kernels:
+            remarks[BIASED] = bias**2 > variance
         return Errors(np.where(absent, np.nan, variance), np.where(absent, np.nan, bias), remarks)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
