@@ -129,9 +129,8 @@ class PlannedTest:
             return self._power_of_f(n_families)
         shift, (spread, at_null) = np.sqrt(n_families) * (self.truth - self.null), self._spreads
         margins = [side * shift - self.critical * at_null for side in self.sides]
-        return np.add.reduce(
-            [intervals.p_value(intervals.standardise(m, spread), "less") for m in margins], axis=0
-        )
+        chances = [intervals.p_value(intervals.standardise(m, spread), "less") for m in margins]
+        return np.asarray(sum(chances))
 
     def _power_of_f(self, n_families: int) -> Floats:
         entries, spread = self.entries, self.spread  # Which refuses a plan that no number mends.
@@ -143,9 +142,7 @@ class PlannedTest:
         known = Estimates(self.truth, spread / np.sqrt(n_families), np.zeros(len(entries)))
         local = Local.among(entries.slots, theory.lookup)
         pivot = FRatio(entries, known, local, coupling, np.ones(len(entries)))
-        return np.add.reduce(
-            [pivot.chance_beyond(self.null, side, self.critical) for side in self.sides], axis=0
-        )
+        return np.asarray(sum(pivot.chance_beyond(self.null, s, self.critical) for s in self.sides))
 
     def families_for(self, power: float) -> Floats:
         """The fewest families with that power, which is infinite where the null is not false."""

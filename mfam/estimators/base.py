@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,9 @@ from mfam.inference.theory import NormalTheory
 from mfam.reduction.resample import resamples
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Resampling, Source
+
+#: For how many families an influence is found by fitting again without them.
+_REFITTED = 25
 
 
 class Estimator(Source):
@@ -96,6 +100,27 @@ class Estimator(Source):
                 if again is not None and again.obstacle(block.pair) is None:
                     values[run] = again.estimate(block)
         return [_percentiles(values, tail) for values in draws]
+
+    @abstractmethod
+    def influence(self, entries: Entries) -> Floats:
+        """Nearly what each cluster adds to each estimate, on (cluster, entry)."""
+
+    def without_each(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+        study, every = replace(self.study, cluster=None), np.arange(len(self.study))
+        study.need_people("Each family's influence")
+        apart = self if self.study.cluster is None else self.refit(study, every) or self
+        moved, estimate = apart.influence(entries), self.estimate(entries)
+        # That approximation is at its worst for the families that matter most, so refit those.
+        reach = np.nan_to_num(np.abs(moved)).max(axis=1)
+        for family in np.argsort(-reach)[: min(_REFITTED, (reach > 1e-3).sum())]:
+            members = {role: own.take(own.family != family) for role, own in study.members.items()}
+            try:
+                again = self.refit(ReducedStudy(study.ids, members, study.covariates), every)
+            except InputError:
+                break  # B matrices are tied to the families that they were made for.
+            if again is not None and again.obstacle(entries.pair) is None:
+                moved[family] = estimate - again.estimate(entries)
+        return list(study.ids.astype(str)), moved
 
     def harmonic_size(self, role: str) -> float:
         sizes, count = self.study.size_table

@@ -3,6 +3,7 @@
 from mfam._errors import InputError, choose
 from mfam.estimators.base import describe_adjustment, opening_notes
 from mfam.estimators.blocks import Options
+from mfam.estimators.checks.nuclear import examine
 from mfam.estimators.moments import COVARIANCES, Moments
 from mfam.estimators.pairwise import Pairwise
 from mfam.families.container import Families
@@ -96,4 +97,5 @@ def estimate(
         families=families,
     )
     options = Options(between, within, slopes, bool(truncate), bool(cross_traits))
-    return Fit((Pairwise if missing == "pairwise" else Moments)(study, options, settings))
+    source = (Pairwise if missing == "pairwise" else Moments)(study, options, settings)
+    return Fit(source, examine(families, source, options))

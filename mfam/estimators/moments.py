@@ -117,8 +117,7 @@ class Moments(Estimator):
         return cross_product(self.influence, first, second, paired, self.study.n_people)
 
     def influence(self, entries: Entries) -> Floats:
-        """Each cluster's influence, on (cluster, entry)."""
-        ratio = self.blocks.ratio(entries)
+        ratio = self.forms(entries, by_family=True)
         influence = self._influences.setdefault(ratio, Influence(ratio, self.clusters))
         return influence(entries, self.blocks.values(ratio.cross, entries.i, entries.j))
 

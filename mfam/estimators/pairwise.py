@@ -143,11 +143,11 @@ class Pairwise(Estimator):
             ]
         )
 
-    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
-        def influence(entries: Entries) -> Floats:
-            return self._gather(entries, len(self.clusters), lambda fit, own, _: fit.influence(own))
+    def influence(self, entries: Entries) -> Floats:
+        return self._gather(entries, len(self.clusters), lambda fit, own, _: fit.influence(own))
 
-        return cross_product(influence, first, second, paired, self.study.n_people)
+    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
+        return cross_product(self.influence, first, second, paired, self.study.n_people)
 
     def special_limits(
         self, entries: Entries, method: str, level: float, progress: bool

@@ -12,6 +12,7 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
 from mfam.estimators.blocks import Blocks, Options
+from mfam.estimators.checks.nuclear import examine
 from mfam.estimators.likelihood.cautions import covariate_harm
 from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
 from mfam.estimators.moments import COVARIANCES, Moments
@@ -28,7 +29,7 @@ from mfam.inference.theory import NormalTheory, positive_variance
 from mfam.reduction.cases import Adjust
 from mfam.reduction.entry import open_study
 from mfam.reduction.study import ReducedStudy
-from mfam.results.source import Resampling, Settings
+from mfam.results.source import Resampling, Settings, doubts
 from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
 from mfam.results.views import View, Which
 
@@ -130,7 +131,8 @@ def compare_schemes(
     chosen = line_up(schemes, own, entries.intraclass, LIKELIHOODS)
     chosen = {n: s if isinstance(s, str) else s._bound(families) for n, s in chosen.items()}
     sources: dict[str, Estimator] = {}
-    notes = []
+    plain = run_scheme(study, ANOVA, True, covariance)
+    notes = doubts(examine(families, plain, Options(SRIVASTAVA, ANOVA)))
     for name, scheme in {"ml": "ml", **chosen}.items():
         try:
             source = run_scheme(study, scheme, entries.intraclass, covariance)

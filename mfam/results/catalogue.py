@@ -1,28 +1,38 @@
 """The blocks that a fit has, and how a user's names lead to them."""
 
+from collections.abc import Iterable
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 from mfam._errors import DataWarning, InputError, choose, listing, unknown, warn
 from mfam._typing import Pair
 from mfam.inference.entries import Entries
-from mfam.results.source import Source
-from mfam.results.tables import Table
+from mfam.results.source import Check, Settings, Source, doubts
+from mfam.results.tables import Table, announce
 from mfam.results.views import View, Which
+
+
+def blocks_of(settings: Settings) -> list[Entries]:
+    """The distinct entries of each block that a fit may have."""
+    roles = list(settings.traits)
+    every = [*combinations(roles, 2), *zip(roles, roles, strict=True)]
+    return [
+        Entries.distinct(pair, settings.traits, settings.cross_traits)
+        for pair in settings.blocks.values() or every
+    ]
 
 
 class Catalogue:
     """A table for each block that can be estimated, and the reason for each that cannot."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, checks: Iterable[Check] = ()) -> None:
+        # The checks are drawn last, so that data which fail outright are refused first.
         self._source = source
         self._settings = settings = source.settings
         self._tables: dict[Pair, Table] = {}
         self._obstacles: dict[Pair, str] = {}
-        roles = list(settings.traits)
-        every = [*combinations(roles, 2), *zip(roles, roles, strict=True)]
-        for pair in settings.blocks.values() or every:
-            entries = Entries.distinct(pair, settings.traits, settings.cross_traits)
+        for entries in blocks_of(settings):
+            pair = entries.pair
             reason = f"Roles {pair[0]!r} and {pair[1]!r} share no trait, and cross_traits=False."
             if obstacle := source.obstacle(pair) if len(entries) else reason:
                 self._obstacles[pair] = obstacle
@@ -34,7 +44,9 @@ class Catalogue:
             raise InputError(" ".join(failed or self._obstacles.values()))
         for reason in failed:
             warn(reason, DataWarning)
-        self._notes = (*settings.notes, *failed)
+        self._checks = list(checks)
+        announce(doubts(self._checks))
+        self._notes = (*settings.notes, *failed, *doubts(self._checks))
 
     def _complete(
         self, role_a: str | None = None, role_b: str | None = None, intraclass: bool | None = None

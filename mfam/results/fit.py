@@ -16,7 +16,7 @@ from mfam.results import comparison, labelled
 from mfam.results.catalogue import Catalogue
 from mfam.results.display import Page
 from mfam.results.hypotheses import Contrast, Parameters
-from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
+from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
 from mfam.results.source import Resampling
 from mfam.results.summary import COUNTS, LABELS, summarise
 from mfam.results.tables import DEFAULT_INTERVAL, Bounded, announce, bound
@@ -161,6 +161,31 @@ class Fit(Catalogue):
         roles = list(self._settings.traits)
         only = roles[0] if role is None and len(roles) == 1 else role
         return labelled.slopes(self._source, choose("role", only, roles))
+
+    def influence(self, pair: Which | None = None) -> xr.DataArray:
+        """Each estimate less what it is without each family, on (family, trait_a, trait_b).
+
+        The 25 families that matter most are left out in turn and the fit repeated. The rest have a
+        close approximation. In a fit from `estimate_relatives`, a family is a connected pedigree.
+        """
+        view = self._view(self._complete() if pair is None else pair)
+        check_size(self._settings.n_families * view.index.size, "Name a single entry.")
+        ids, moved = self._source.without_each(view.entries)
+        cells = {"influence": moved[:, view.index]}
+        found = view.dataset(cells, {}, leading={"family": ids})["influence"]
+        return found.assign_attrs(self._block_attrs(view))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The checks that were made of the fit's assumptions; those that failed gave warnings.
+
+        Returns:
+            A row for each check. Its `figure` is the largest change that its remedy made to an
+            estimate; for normality, it is the factor by which errors or p-values are off. The
+            `verdict` is "ok", "warning" or "not checked", with the `finding` and any `advice`.
+        """
+        rows = {c.name: (c.figure, c.verdict, c.finding, c.advice) for c in self._checks}
+        columns = ["figure", "verdict", "finding", "advice"]
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="check"), columns)
 
     def summary(
         self,

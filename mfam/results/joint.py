@@ -18,7 +18,7 @@ def check_size(n_numbers: int, advice: str) -> None:
     """Refuse an array that would be too large, before any work is done."""
     if n_numbers > MOST_NUMBERS:
         raise InputError(
-            f"That covariance has {n_numbers:,} numbers; the limit is {MOST_NUMBERS:,}. {advice}"
+            f"That array has {n_numbers:,} numbers; the limit is {MOST_NUMBERS:,}. {advice}"
         )
 
 

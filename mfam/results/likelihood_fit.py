@@ -1,6 +1,6 @@
 """`LikelihoodFit`: a fit with its likelihood, means and covariance components."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from mfam._typing import Floats, Ints, Seed
 from mfam.inference.parameters import Layout
 from mfam.inference.plugin import spans
 from mfam.results.fit import Fit
-from mfam.results.source import Resampling, Source
+from mfam.results.source import Check, Resampling, Source
 from mfam.results.tables import DEFAULT_INTERVAL, announce, bound
 from mfam.results.views import Which
 
@@ -60,8 +60,8 @@ class LikelihoodFit(Fit):
     never has two members.
     """
 
-    def __init__(self, source: Source, solution: Solution) -> None:
-        super().__init__(source)
+    def __init__(self, source: Source, solution: Solution, checks: Iterable[Check]) -> None:
+        super().__init__(source, checks)
         self._solution = solution
 
     @property

@@ -1,9 +1,10 @@
 """What a `Fit` needs from an estimator: arrays for any set of entries, worked out on demand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from math import isnan
 from typing import NamedTuple
 
 from mfam._typing import Bools, Floats, Pair, Seed
@@ -46,6 +47,31 @@ class Slopes(NamedTuple):
     covariates: Sequence[str]
     values: Mapping[str, Floats]
     families: Sequence[str] | None = None
+
+
+class Check(NamedTuple):
+    """One check of a fit's assumptions. It has failed if it has advice.
+
+    Attributes:
+        figure: The size of the harm that was found, or NaN if the check could not be made.
+        finding: The first half of a sentence.
+        advice: The second half.
+    """
+
+    name: str
+    figure: float
+    finding: str
+    advice: str = ""
+
+    @property
+    def verdict(self) -> str:
+        """One of "ok", "warning" and "not checked"."""
+        return "warning" if self.advice else "not checked" if isnan(self.figure) else "ok"
+
+
+def doubts(checks: Iterable[Check]) -> list[str]:
+    """A sentence for each check that has failed."""
+    return [f"{check.finding}; {check.advice}." for check in checks if check.advice]
 
 
 @dataclass(frozen=True)
@@ -124,6 +150,10 @@ class Source(ABC):
     @abstractmethod
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         """The covariance of each of `first` with each of `second`, or, if paired, with its own."""
+
+    @abstractmethod
+    def without_each(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+        """The families' IDs, and on (family, entry) each estimate less what it is without one."""
 
     @abstractmethod
     def limits(

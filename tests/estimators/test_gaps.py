@@ -17,6 +17,8 @@ from tests.studies import families_of, numbers, random_table
 TRAITS, SONS = {"mother": ["x", "y"], "son": ["x", "y"]}, {"son": ["x", "y"]}
 THREE = {"son": ["x", "y", "z"]}
 WHOLE = random_table(5, 60, TRAITS, mean_size=2)
+# The only sons in this table happen to have three times the variance of the rest.
+pytestmark = pytest.mark.filterwarnings("ignore:Families with one 'son'")
 boundary = pytest.mark.filterwarnings("ignore:.*on the boundary")
 slopes = pytest.mark.filterwarnings("ignore:.*ignores the degrees of freedom")
 
@@ -144,7 +146,8 @@ def test_counts_are_those_of_each_entry():
 
 
 class TestInference:
-    FIT = use(traits=SONS)
+    with pytest.warns(InferenceWarning, match="with one 'son' vary more"):
+        FIT = use(traits=SONS)
     DENSE = PersonLevel(TABLE, SONS, (), FIT)
 
     def best(self, theta, start):

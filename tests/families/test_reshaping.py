@@ -184,6 +184,7 @@ class TestAdjusting:
             (lambda t: t["x"] > t["x"].median(), "differ in 'x', and only 'use' corrects"),
         ],
     )
+    @pytest.mark.filterwarnings("ignore:.*who lack some value differ")
     def test_the_warning_about_gaps_says_what_suits(self, gaps, message):
         table = self.TABLE[self.TABLE["role"] == "child"]
         with pytest.warns(DataWarning, match=message):

@@ -65,6 +65,7 @@ class TestSandwich:
             ({"adjust": "age"}, True),
         ],
     )
+    @pytest.mark.filterwarnings("ignore:Trait 'x' is")
     def test_it_agrees_with_the_jackknife(self, options, clustered):
         traits = {"mother": ["x"], "son": ["x", "y"]}
         table = random_table(13, 160, traits)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mfam._errors import InputError, choose, warn
 from mfam.estimators.base import describe_adjustment, opening_notes
+from mfam.estimators.checks.nuclear import examine
 from mfam.estimators.likelihood.cautions import cautions
 from mfam.estimators.likelihood.constraints import Restrictions
 from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
@@ -91,4 +92,4 @@ def maximum_likelihood(
         notes.append(sentence)
         warn(sentence, category)
     source.settings = replace(settings, notes=notes)
-    return LikelihoodFit(source, source.solution)
+    return LikelihoodFit(source, source.solution, examine(families, source))

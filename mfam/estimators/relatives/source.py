@@ -142,6 +142,9 @@ class Relatives(Source):
         without = self._gather(entries, n, lambda ratios, *cells: ratio(*ratios.without(*cells)))
         return np.asarray(self.estimate(entries) - without)
 
+    def without_each(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+        return [str(n + 1) for n in range(len(self.kinship.forest))], self.moved(entries)
+
     def influence(self, entries: Entries) -> Floats:
         """The terms whose cross product is the jackknife's covariance."""
         kernel, i, j = self.cells(entries)

@@ -1,0 +1,126 @@
+"""Skewness and heavy tails, where they spoil standard errors or small p-values."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
+from scipy import special
+
+from mfam._linalg import divide
+from mfam._typing import Bools, Floats
+from mfam.estimators.checks.examination import (
+    FALSE_ALARMS,
+    TRIED,
+    Examination,
+    and_others,
+    only,
+    suspects,
+)
+from mfam.estimators.checks.sample import standardised
+from mfam.families.transforms import TRANSFORMS
+from mfam.results.source import Check
+
+#: How many times too often small p-values may come, and how much too small an error may be.
+_TOO_OFTEN, _TOO_SMALL = 2.0, 1.2
+#: Beyond this many standard errors from zero, nobody needs a p-value to be exact.
+_CERTAIN = 8
+
+
+def abnormality(values: Floats, seen: Bools, clumping: Floats) -> Floats:
+    """Shapiro and Francia's test of each column, as a normal deviate (Royston 1993).
+
+    Relatives count for less than strangers: `clumping` divides their number.
+    """
+    n = seen.sum(axis=0)
+    ordered = np.sort(np.where(seen, values, np.inf), axis=0)
+    rank = np.arange(1, len(values) + 1)[:, None]
+    counts, which = np.unique(n, return_inverse=True)
+    scores = special.ndtri(np.minimum((rank - 3 / 8) / (counts + 1 / 4), 1 - 1e-16))
+    scores = standardised(scores, rank <= counts)[:, which]
+    fit = divide(np.einsum("pt,pt->t", standardised(ordered, rank <= n), scores), n) ** 2
+    u = np.log(np.maximum(n / clumping, 5))
+    centre = -1.2725 + 1.0521 * (np.log(u) - u)
+    spread = 1.0308 - 0.26758 * (np.log(u) + 2 / u)
+    return np.asarray((np.log(np.maximum(1 - fit, 1e-300)) - centre) / spread * (fit > 0))
+
+
+def shape_of(values: Floats, seen: Bools) -> tuple[Floats, Floats]:
+    """Each column's skewness and excess kurtosis."""
+    unit, n = standardised(values, seen), seen.sum(axis=0)
+    squares = unit * unit
+    third, fourth = (np.einsum("pt,pt->t", squares, other) for other in (unit, squares))
+    return divide(third, n), divide(fourth, n) - 3
+
+
+def misshapen(values: Floats, seen: Bools, clumping: Floats, level: float) -> Floats:
+    """How skewed and heavy-tailed each column is; 0 if but little, or if that may be chance."""
+    skewness, kurtosis = shape_of(values, seen)
+    found = (np.abs(skewness) > 0.4) | (kurtosis > 0.5)  # Rounding alone fails the test.
+    if found.any():
+        deviates = abnormality(values[:, found], seen[:, found], clumping[found])
+        found[found] = deviates > -special.ndtri(level)
+    return np.asarray(found * (skewness**2 + np.abs(kurtosis)))
+
+
+def too_often(skewness: float, kurtosis: float, n_pairs: float, p: float) -> float:
+    """How many times too often a one-sided p-value comes between strangers, by Edgeworth's series.
+
+    The estimate is then a mean of products of two independent values of this shape.
+    """
+    z = -float(special.ndtri(p))
+    third, fourth = skewness**2 / np.sqrt(n_pairs), ((kurtosis + 3) ** 2 - 9) / n_pairs
+    return float(1 + third / 6 * (z**3 - z) + max(fourth, 0) / 24 * (z**4 - 3 * z**2))
+
+
+def check_shape(exam: Examination, far: Mapping[str, Floats]) -> tuple[Check, list[str]]:
+    """Whether any trait, its far values apart, is too far from normal; and the traits to blame."""
+    seen = {role: sample.seen & (far[role] == 0) for role, sample in exam.samples.items()}
+    scores = {
+        role: misshapen(own.residuals, seen[role], own.clumping, FALSE_ALARMS / exam.n_screened)
+        for role, own in exam.samples.items()
+    }
+    found, largest = suspects(exam.kept, scores), 1.0
+    p = min(1e-3, 0.05 / len({trait for group in exam.kept.values() for trait in group.traits}))
+    normal = exam.source.settings.covariance != "sandwich"
+    for trait, role in islice(found.items(), TRIED):
+        sample, people = exam.samples[role], only(exam.kept, trait)
+        column = sample.people.traits.index(trait)
+        rows = seen[role][:, column]
+        skewness, kurtosis = _shape(sample.residuals[rows, column])
+        plain = exam.measure(people)
+        doubtful = plain[plain.estimate.abs() < _CERTAIN * plain.se]
+        n_pairs = max(doubtful.n_pairs.min(), 1) if len(doubtful) else np.inf
+        often = too_often(skewness, kurtosis, n_pairs, p)
+        short, chance = 1.0, 0.0
+        if normal and len(robust := exam.measure(people, covariance="sandwich")):
+            ratios, noise = robust.se / plain.se, 1 / np.sqrt(robust.n_families)
+            entry = (ratios - noise).idxmax()
+            short, chance = float(ratios[entry]), float(noise[entry])
+        largest = max(largest, often, short)
+        harms = [f"p < {p:.1g} may come {often:.0f} times too often"] * (often >= _TOO_OFTEN)
+        harms += [f"errors are up to {1 - 1 / short:.0%} too small"] * (
+            short - chance >= _TOO_SMALL
+        )
+        if not harms:
+            continue
+        finding = (
+            f"Trait {trait!r} is far from normal, with skewness {skewness:z.1f} and excess "
+            f"kurtosis {kurtosis:z.1f}, so {' and '.join(harms)}{and_others(len(found))}"
+        )
+        ranked = _shape(np.asarray(TRANSFORMS["rank_normal"](sample.people.values[rows, column])))
+        advice = _advice(list(found), often, too_often(*ranked, n_pairs, p), normal)
+        return Check("normality", largest, finding, advice), list(found)
+    return Check("normality", largest, "No trait is far enough from normal to matter"), []
+
+
+def _shape(values: Floats) -> tuple[float, float]:
+    skewness, kurtosis = shape_of(values[:, None], np.ones((len(values), 1), dtype=bool))
+    return float(skewness[0]), float(kurtosis[0])
+
+
+def _advice(traits: list[str], often: float, often_ranked: float, normal: bool) -> str:
+    if often_ranked >= _TOO_OFTEN:
+        start = "use covariance='sandwich', and " if normal else ""
+        return f"no transform parts its ties, so {start}take p-values below 0.01 as rough"
+    call = f"families.transform('rank_normal'{f', {traits}' if len(traits) <= 4 else ''})"
+    return f"use {call}" + (", or covariance='sandwich'" if often < _TOO_OFTEN else "")
