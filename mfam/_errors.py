@@ -4,6 +4,7 @@ import difflib
 import importlib
 import inspect
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -100,6 +101,16 @@ def choose(kind: str, name: object, choices: Iterable[str]) -> str:
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
     return name
+
+
+def distinct(kind: str, names: str | Iterable[str]) -> list[str]:
+    """One name or several, as a list that is not empty and repeats nothing."""
+    names = [names] if isinstance(names, str) else list(names)
+    if not names:
+        raise InputError(f"Give at least one {kind}.")
+    if len(set(names)) < len(names):
+        raise InputError(f"The {kind} {Counter(names).most_common(1)[0][0]!r} is named twice.")
+    return names
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

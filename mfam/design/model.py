@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, choose
+from mfam._errors import InputError, choose, distinct
 from mfam._linalg import is_positive_definite
 from mfam._typing import Floats, Pair
-from mfam.families.container import distinct
 from mfam.inference.entries import Slot
 from mfam.inference.information import Strata
 from mfam.inference.plugin import Components

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, choose, counted
+from mfam._errors import InputError, choose, counted, distinct
 from mfam._typing import Floats, Ints, Seed
-from mfam.families.container import Families, distinct
+from mfam.families.container import Families
 
 #: Brass's m and P, as Eliasziw (1989) quotes them.
 POPULATIONS = {"us": (2.84, 0.93), "venezuela": (2.82, 2.13)}

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import DataWarning, InputError, Report, choose, counted, listing, unknown, warn
+from mfam._errors import InputError, Report, choose, counted, distinct, listing, unknown
 from mfam._typing import Bools, Ints
-from mfam.families.levels import levels_of, new_roles, shared_code
+from mfam.families import reshaping
 from mfam.families.lineage import Lineage
-from mfam.families.members import Members, concatenate, has_value
-from mfam.families.transforms import Transform, transformed
-from mfam.io import limits
+from mfam.families.members import Members, has_value, measured, persons
+from mfam.families.overview import Overview
+from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
 
 _EMPTIED = "in which nobody is measured."
@@ -39,7 +39,7 @@ class Families:
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
         notes = list(notes)
-        members = _measured(members, notes)
+        members = measured(members, notes)
         sizes = np.zeros((len(members), len(ids)), dtype=np.intp)
         for own, group in zip(sizes, members.values(), strict=True):
             own[: len(group.sizes)] = group.sizes
@@ -99,7 +99,7 @@ class Families:
     @cached_property
     def _overlap(self) -> int:
         """How many measured people stand in more than one family."""
-        return int((np.bincount(_persons(self._members) + 1)[1:] > 1).sum())
+        return int((np.bincount(persons(self._members.values()) + 1)[1:] > 1).sum())
 
     def __len__(self) -> int:
         return len(self._ids)
@@ -126,20 +126,8 @@ class Families:
         if roles is None:
             roles = list(traits) if isinstance(traits, Mapping) else self.roles
         members = {role: self._role(role) for role in distinct("role", roles)}
-        if isinstance(traits, Mapping):
-            for role, names in traits.items():
-                group = members[choose("role", role, members)]
-                members[role] = group.with_traits(_known(names, group.traits))
-        elif traits is not None:
-            names = _known(traits, [trait for m in members.values() for trait in m.traits])
-            for role, group in members.items():
-                own = set(group.traits)
-                if own.isdisjoint(names):
-                    raise InputError(
-                        f"Role {role!r} has none of the traits {listing(names)}. "
-                        "Leave it out with roles=."
-                    )
-                members[role] = group.with_traits([name for name in names if name in own])
+        if traits is not None:
+            members, names = reshaping.with_traits(members, traits)
         notes, lineage = [], self._lineage
         if ids is not None or len(having):
             kept = self._chosen(ids, [having] if isinstance(having, str) else having)
@@ -148,12 +136,7 @@ class Families:
         if lineage is not None and (notes or len(members) < len(self.roles)):
             lineage = lineage.keeping(~lineage.apart(members.values()))
         if lineage is not None and traits is not None:
-            listed = (
-                [t for m in members.values() for t in m.traits]
-                if isinstance(traits, Mapping)
-                else names
-            )
-            people = lineage.people.with_traits(list(dict.fromkeys(listed)))
+            people = lineage.people.with_traits(names)
             lineage = replace(lineage, people=people).keeping(has_value(people.values))
         return self._with(members, notes, lineage)
 
@@ -190,27 +173,8 @@ class Families:
             >>> mfam.datasets.galton().transform("log").notes
             ("Transformed 'height' by log.",)
         """
-        report, lineage = Report(), self._lineage
-        groups = self._members.values() if lineage is None else [lineage.people]
-        every = list(dict.fromkeys(trait for group in groups for trait in group.traits))
-        names = every if traits is None else _known(traits, every)
-        called = how if isinstance(how, str) else getattr(how, "__name__", "<lambda>")
-        report.add(
-            f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}."
-        )
-        if lineage is None:
-            members = {r: transformed(m, how, set(names), report) for r, m in self._members.items()}
-        else:
-            people = transformed(lineage.people, how, set(names), report)
-            row = np.empty(len(lineage.pedigree), dtype=np.intp)
-            row[people.family] = np.arange(len(people))
-            members = {
-                role: replace(
-                    group, values=people.with_traits(group.traits).values[row[group.person]]
-                )
-                for role, group in self._members.items()
-            }
-            lineage = replace(lineage, people=people).keeping(has_value(people.values))
+        report = Report()
+        members, lineage = transform_all(self._members, self._lineage, how, traits, report)
         return self._with(members, report.announce(), lineage)
 
     def groupby(self, covariate: str) -> "dict[Any, Families]":
@@ -219,37 +183,12 @@ class Families:
         People with no value go with their family, if the rest of it agree on one. Any others are
         left out with a warning.
         """
-        groups, lineage = list(self._members.values()), self._lineage
-        _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
-        codes, levels = levels_of([*groups, *([lineage.people] if lineage else [])], covariate)
-        advice = "Group by a covariate with few values."
-        limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
-        family = np.concatenate([group.family for group in groups])
-        own = np.concatenate(codes[: len(groups)])
-        shared, report = shared_code(family, own, len(self)), Report()
-        own = np.where(own < 0, shared[family], own)
-        if lost := int((own < 0).sum()):
-            people = counted(lost, "person", "people")
-            report.add(f"Left out {people} with no {covariate!r}.", serious=True)
-        unit = family if self._cluster is None else self._cluster[family]
-        if divided := int((shared_code(unit, own, len(self)) == -2).sum()):
-            kind = ("family", "families") if self._cluster is None else ("cluster", "clusters")
-            report.add(
-                f"{covariate!r} varies within {counted(divided, *kind)}, so the groups are related "
-                "and their fits are not independent. To compare them in one fit, use split().",
-                serious=True,
-            )
-        if lineage is not None:
-            by_place = shared_code(_persons(self._members), own, len(lineage.pedigree))
-            codes[-1] = np.where(codes[-1] < 0, by_place[lineage.people.family], codes[-1])
-        notes, parts = report.announce(), np.split(own, np.cumsum(list(map(len, groups)))[:-1])
+        report = Report()
+        groups = reshaping.grouped(self._members, self._lineage, self._cluster, covariate, report)
+        notes = report.announce()
         return {
-            levels[code]: self._with(
-                {r: m.take(p == code) for r, m, p in zip(self.roles, groups, parts, strict=True)},
-                [*notes, f"Only those whose {covariate!r} is {levels[code]!r}."],
-                lineage and lineage.keeping(codes[-1] == code),
-            )
-            for code in np.unique(own[own >= 0])
+            level: self._with(own, [*notes, f"Only those whose {covariate!r} is {level!r}."], kin)
+            for level, (own, kin) in groups.items()
         }
 
     def split(self, role: str, by: str, into: Mapping[Any, str] | None = None) -> "Families":
@@ -261,21 +200,10 @@ class Families:
             into: The new role for each value; by default the value itself. People whose value
                 is missing are left out with a warning, though a pedigree keeps them.
         """
-        group = self._role(role)
-        _need_covariate(f"Role {role!r} has", by, list(group.covariates))
-        (codes,), levels = levels_of([group], by)
-        targets = new_roles(levels, into, by)
-        parts = {}
-        for name in dict.fromkeys(targets if into is None else into.values()):
-            chosen = [code for code, target in enumerate(targets) if target == name]
-            parts[name] = group.take(np.isin(codes, chosen))
-        notes = []
-        if lost := int((codes < 0).sum()):
-            notes.append(
-                f"Left out {counted(lost, 'person', 'people')} in role {role!r} with no {by!r}."
-            )
-            warn(notes[0], DataWarning)
-        return self._with(self._replacing([role], parts), notes, self._lineage)
+        report = Report()
+        parts = reshaping.divided(role, self._role(role), by, into, report)
+        members = reshaping.replacing(self._members, [role], parts)
+        return self._with(members, report.announce(), self._lineage)
 
     def merge(self, roles: Sequence[str], into: str) -> "Families":
         """Join roles that have the same traits, as mothers and fathers into parents.
@@ -283,20 +211,9 @@ class Families:
         The new role has one mean. The old roles stay as the covariate "role", so where they differ
         in level, fit with `adjust="role"`.
         """
-        roles = distinct("role", roles)
-        groups = []
-        for role in roles:
-            group = self._role(role)
-            if differing := set(group.traits) ^ set(self.traits[roles[0]]):
-                raise InputError(
-                    f"Cannot merge {roles[0]!r} and {role!r}: only one of them has "
-                    f"{listing(sorted(differing))}. Use select(traits=...) first."
-                )
-            former: Any = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
-            covariates = dict(group.covariates)
-            covariates.setdefault("role", former)
-            groups.append(replace(group, covariates=covariates))
-        return self._with(self._replacing(roles, {into: concatenate(groups)}), (), self._lineage)
+        old = {role: self._role(role) for role in distinct("role", roles)}
+        members = reshaping.replacing(self._members, old, {into: reshaping.merged(old)})
+        return self._with(members, (), self._lineage)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each person, family by family: `family`, `role`, the covariates, the traits.
@@ -317,22 +234,14 @@ class Families:
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
     def __repr__(self) -> str:
-        lines = [f"<mfam.Families: {counted(len(self), 'family', 'families')}>"]
-        table = pd.DataFrame([self._describe(role) for role in self.roles], index=self.roles)
-        lines.append(table.to_string())
-        return "\n".join([*lines, *self._remarks()])
+        return self._overview().text()
 
-    def _describe(self, role: str) -> dict[str, object]:
-        frequency = self._size_frequency(role)[1:]
-        sizes = np.flatnonzero(frequency) + 1
-        families, people = int(frequency.sum()), int(frequency[sizes - 1] @ sizes)
-        spread = f"{sizes[0]}-{sizes[-1]}, mean {people / families:.2f}"
-        return {
-            "people": people,
-            "families": families,
-            "size": str(sizes[0]) if len(sizes) == 1 else spread,
-            "traits": listing(self.traits[role], 3),
-        }
+    def _repr_html_(self) -> str:
+        return self._overview().html()
+
+    def _overview(self) -> Overview:
+        frequencies = {role: self._size_frequency(role) for role in self.roles}
+        return Overview(len(self), frequencies, self.traits, self._remarks())
 
     def _size_frequency(self, role: str) -> Ints:
         """How many families have 0, 1, 2, ... members in a role."""
@@ -349,7 +258,7 @@ class Families:
                 people = counted(incomplete, "person", "people")
                 remarks.append(
                     f"Some trait is missing for {people} in role {role!r}; "
-                    "an analysis leaves them out unless missing='pairwise'."
+                    "an analysis leaves them out unless missing= is 'pairwise' or 'use'."
                 )
         return [*remarks, *self._notes]
 
@@ -359,18 +268,6 @@ class Families:
 
     def _role(self, role: str) -> Members:
         return self._members[choose("role", role, self._members)]
-
-    def _replacing(self, old: Sequence[str], new: Mapping[str, Members]) -> dict[str, Members]:
-        """The members, with `new` standing where the first of `old` stood."""
-        for name in new:
-            if not isinstance(name, str) or not name:
-                raise InputError(f"A role's name must be text, not {name!r}.")
-            if name in self._members and name not in old:
-                raise InputError(f"There is already a role {name!r}. Choose another name.")
-        members: dict[str, Members] = {}
-        for role, group in self._members.items():
-            members.update(new if role in old else {role: group})
-        return members
 
     def _among(self, ids: Any) -> Bools:
         """Which families have one of some IDs, all of which must be known."""
@@ -400,58 +297,3 @@ class Families:
         remarks = [n for n in families._notes if not (notes and n.endswith(_EMPTIED))]
         families._notes = (*self._notes, *notes, *remarks)
         return families
-
-
-def distinct(kind: str, names: str | Iterable[str]) -> list[str]:
-    """One name or several, as a list that is not empty and repeats nothing."""
-    names = [names] if isinstance(names, str) else list(names)
-    if not names:
-        raise InputError(f"Give at least one {kind}.")
-    if len(set(names)) < len(names):
-        repeated = pd.Index(names)[pd.Index(names).duplicated()]
-        raise InputError(f"The {kind} {repeated[0]!r} is named twice.")
-    return names
-
-
-def unmeasured(role: str, n_people: int) -> str:
-    """The note on people who were left out for having no trait at all."""
-    people = counted(n_people, "person", "people")
-    return f"Left out {people} in role {role!r} with no trait measured."
-
-
-def _known(traits: str | Iterable[str], choices: Sequence[str]) -> list[str]:
-    names, known = distinct("trait", traits), set(choices)
-    for name in names:
-        if name not in known:
-            raise unknown("trait", name, choices)
-    return names
-
-
-def _measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Members]:
-    """Leave out people with no trait at all, and roles with nobody."""
-    kept = {}
-    for role, group in members.items():
-        if group.missing is not None and not (some := has_value(group.values)).all():
-            notes.append(unmeasured(role, int((~some).sum())))
-            group = group.take(some)
-        if len(group):
-            kept[role] = group
-        else:
-            notes.append(f"Nobody is measured in role {role!r}.")
-    if not kept:
-        raise InputError("Nobody has a value for any of the traits.")
-    return kept
-
-
-def _persons(members: Mapping[str, Members]) -> Ints:
-    """The number of the person in each place, where people have numbers."""
-    known = [group.person for group in members.values() if group.person is not None]
-    return np.concatenate([np.arange(0), *known])
-
-
-def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
-    if name not in known:
-        others = f", only {listing(dict.fromkeys(known))}" if known else ""
-        raise InputError(
-            f"{subject} no covariate {name!r}{others}. Name the column in covariates=."
-        )

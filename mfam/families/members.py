@@ -1,6 +1,6 @@
 """The people who hold one role."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from mfam._errors import InputError, counted, distinct, unknown
 from mfam._typing import Bools, Floats, Ints
 
 Covariate: TypeAlias = "Floats | pd.Categorical"
@@ -81,17 +82,56 @@ def has_value(values: Floats, axis: int = 1) -> Bools:
     return ~np.asarray(np.isnan(values).all(axis=axis))
 
 
+def measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Members]:
+    """Leave out people with no trait at all, and roles with nobody."""
+    kept = {}
+    for role, group in members.items():
+        if group.missing is not None and not (some := has_value(group.values)).all():
+            notes.append(unmeasured(role, int((~some).sum())))
+            group = group.take(some)
+        if len(group):
+            kept[role] = group
+        else:
+            notes.append(f"Nobody is measured in role {role!r}.")
+    if not kept:
+        raise InputError("Nobody has a value for any of the traits.")
+    return kept
+
+
+def unmeasured(role: str, n_people: int) -> str:
+    """The note on people who were left out for having no trait at all."""
+    people = counted(n_people, "person", "people")
+    return f"Left out {people} in role {role!r} with no trait measured."
+
+
+def persons(groups: Iterable[Members]) -> Ints:
+    """The number of the person in each place, where people have numbers."""
+    return np.concatenate([np.arange(0), *(g.person for g in groups if g.person is not None)])
+
+
+def known_traits(names: str | Iterable[str], groups: Iterable[Members]) -> list[str]:
+    """Some traits, each of which one of the groups must have."""
+    names, known = distinct("trait", names), all_traits(groups)
+    for name in set(names).difference(known):
+        raise unknown("trait", name, known)
+    return names
+
+
+def all_traits(groups: Iterable[Members]) -> list[str]:
+    """The traits that any of the groups has."""
+    return list(dict.fromkeys(trait for group in groups for trait in group.traits))
+
+
 def concatenate(groups: Sequence[Members]) -> Members:
     """Stack people who have the same traits. A covariate that some lack is missing for them."""
     traits = groups[0].traits
-    persons = [group.person for group in groups if group.person is not None]
     names = dict.fromkeys(name for group in groups for name in group.covariates)
     return Members(
         np.concatenate([group.family for group in groups]),
         traits,
         np.concatenate([group.with_traits(traits).values for group in groups]),
         {name: stacked(groups, name) for name in names},
-        np.concatenate(persons) if len(persons) == len(groups) else None,
+        None if any(group.person is None for group in groups) else persons(groups),
     )
 
 

@@ -1,6 +1,6 @@
 """Traits on another scale."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, Report, choose, counted
+from mfam._errors import InputError, Report, choose, counted, listing
 from mfam._typing import Floats
-from mfam.families.members import Members
+from mfam.families.lineage import Lineage
+from mfam.families.members import Members, all_traits, has_value, known_traits
 
 Transform: TypeAlias = str | Callable[[Floats], ArrayLike]
 
@@ -25,7 +26,33 @@ def _rank_normal(values: Floats) -> Floats:
 TRANSFORMS: dict[str, Callable[[Floats], ArrayLike]] = {"log": np.log, "rank_normal": _rank_normal}
 
 
-def transformed(group: Members, how: Transform, traits: Collection[str], report: Report) -> Members:
+def transform_all(
+    members: Mapping[str, Members],
+    lineage: Lineage | None,
+    how: Transform,
+    traits: str | Sequence[str] | None,
+    report: Report,
+) -> tuple[dict[str, Members], Lineage | None]:
+    """Transform each role on its own, or a pedigree's people all together."""
+    groups = members.values() if lineage is None else [lineage.people]
+    names = all_traits(groups) if traits is None else known_traits(traits, groups)
+    called = how if isinstance(how, str) else getattr(how, "__name__", "<lambda>")
+    report.add(f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}.")
+    if lineage is None:
+        return {r: _transformed(m, how, set(names), report) for r, m in members.items()}, None
+    people = _transformed(lineage.people, how, set(names), report)
+    row = np.empty(len(lineage.pedigree), dtype=np.intp)
+    row[people.family] = np.arange(len(people))
+    members = {
+        role: replace(group, values=people.with_traits(group.traits).values[row[group.person]])
+        for role, group in members.items()
+    }
+    return members, replace(lineage, people=people).keeping(has_value(people.values))
+
+
+def _transformed(
+    group: Members, how: Transform, traits: Collection[str], report: Report
+) -> Members:
     """The people, with the observed values of each of `traits` passed through a function."""
     function = how if callable(how) else TRANSFORMS[choose("transform", how, TRANSFORMS)]
     values = group.values.copy(order="K")

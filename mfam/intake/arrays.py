@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, Report, listing
+from mfam._errors import InputError, Report, distinct, listing
 from mfam._typing import Floats, Ints
-from mfam.families.container import Families, distinct
+from mfam.families.container import Families
 from mfam.families.members import Members
 from mfam.intake.keys import family_key
 from mfam.intake.people import People

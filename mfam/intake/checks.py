@@ -15,8 +15,7 @@ import pandas as pd
 
 from mfam._errors import Report, counted, listing
 from mfam._typing import Floats
-from mfam.families.container import unmeasured
-from mfam.families.members import Members, concatenate
+from mfam.families.members import Members, concatenate, unmeasured
 from mfam.intake import doubles, placeholders
 from mfam.intake.roles import check_parents
 from mfam.intake.strays import Profile

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError
-from mfam.families.container import distinct
+from mfam._errors import InputError, distinct
 from mfam.families.terms import factors
 
 Names: TypeAlias = str | Iterable[str]

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted
+from mfam._errors import InputError, choose, counted, distinct
 from mfam._typing import Bools, Ints
-from mfam.families.container import distinct
 from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns, keys
 from mfam.intake.checks import Tally

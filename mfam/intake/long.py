@@ -8,7 +8,7 @@ import numpy as np
 
 from mfam._errors import InputError, Report, counted
 from mfam.families.container import Families
-from mfam.families.members import Covariate
+from mfam.families.members import Covariate, persons
 from mfam.intake import columns, sexes
 from mfam.intake.columns import Names
 from mfam.intake.layout import LongLayout
@@ -101,7 +101,7 @@ def from_long(
 
 def _linked(people: People, report: Report) -> People:
     """Put families that share a person in one cluster, unless IDs start afresh in each family."""
-    person = np.concatenate([np.asarray(group.person) for group in people.members.values()])
+    person = persons(people.members.values())
     family = np.concatenate([group.family for group in people.members.values()])[person >= 0]
     person, n_families = person[person >= 0], len(people.ids)
     times = np.bincount(person)

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, choose, listing
+from mfam._errors import InputError, Report, choose, distinct, listing
 from mfam._typing import Bools, Ints
-from mfam.families.container import Families, distinct
+from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, concatenate, has_value
 from mfam.intake import columns, keys, sexes
 from mfam.intake.checks import WHOLE

@@ -1,0 +1,128 @@
+"""The work behind `select`, `groupby`, `split` and `merge`, on each role's members."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, Report, choose, counted, listing
+from mfam._typing import Ints
+from mfam.families.levels import levels_of, new_roles, shared_code
+from mfam.families.lineage import Lineage
+from mfam.families.members import Members, all_traits, concatenate, known_traits, persons
+from mfam.io import limits
+
+
+def with_traits(
+    members: Mapping[str, Members], traits: str | Sequence[str] | Mapping[str, Sequence[str]]
+) -> tuple[dict[str, Members], list[str]]:
+    """Each role with its share of some traits; and all of those, in order."""
+    members = dict(members)
+    if isinstance(traits, Mapping):
+        for role, own in traits.items():
+            group = members[choose("role", role, members)]
+            members[role] = group.with_traits(known_traits(own, [group]))
+        return members, all_traits(members.values())
+    names = known_traits(traits, members.values())
+    for role, group in members.items():
+        if (has := set(group.traits)).isdisjoint(names):
+            raise InputError(
+                f"Role {role!r} has none of the traits {listing(names)}. Leave it out with roles=."
+            )
+        members[role] = group.with_traits([name for name in names if name in has])
+    return members, names
+
+
+def grouped(
+    members: Mapping[str, Members],
+    lineage: Lineage | None,
+    cluster: Ints | None,
+    covariate: str,
+    report: Report,
+) -> dict[Any, tuple[dict[str, Members], Lineage | None]]:
+    """The people who have each value of a covariate."""
+    groups = list(members.values())
+    _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
+    codes, levels = levels_of([*groups, *([lineage.people] if lineage else [])], covariate)
+    advice = "Group by a covariate with few values."
+    limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
+    family = np.concatenate([group.family for group in groups])
+    own, n_families = np.concatenate(codes[: len(groups)]), int(family.max()) + 1
+    own = np.where(own < 0, shared_code(family, own, n_families)[family], own)
+    if lost := int((own < 0).sum()):
+        people = counted(lost, "person", "people")
+        report.add(f"Left out {people} with no {covariate!r}.", serious=True)
+    unit = family if cluster is None else cluster[family]
+    if n_divided := int((shared_code(unit, own, n_families) == -2).sum()):
+        kind = ("family", "families") if cluster is None else ("cluster", "clusters")
+        report.add(
+            f"{covariate!r} varies within {counted(n_divided, *kind)}, so the groups are related "
+            "and their fits are not independent. To compare them in one fit, use split().",
+            serious=True,
+        )
+    if lineage is not None:
+        by_place = shared_code(persons(groups), own, len(lineage.pedigree))
+        codes[-1] = np.where(codes[-1] < 0, by_place[lineage.people.family], codes[-1])
+    parts = np.split(own, np.cumsum(list(map(len, groups)))[:-1])
+    return {
+        levels[code]: (
+            {r: m.take(part == code) for r, m, part in zip(members, groups, parts, strict=True)},
+            lineage and lineage.keeping(codes[-1] == code),
+        )
+        for code in np.unique(own[own >= 0])
+    }
+
+
+def divided(
+    role: str, group: Members, by: str, into: Mapping[Any, str] | None, report: Report
+) -> dict[str, Members]:
+    """The new roles that a covariate makes of one."""
+    _need_covariate(f"Role {role!r} has", by, list(group.covariates))
+    (codes,), levels = levels_of([group], by)
+    targets = np.array([*new_roles(levels, into, by), None])
+    if lost := int((codes < 0).sum()):
+        people = counted(lost, "person", "people")
+        report.add(f"Left out {people} in role {role!r} with no {by!r}.", serious=True)
+    names = dict.fromkeys(targets[:-1] if into is None else into.values())
+    return {name: group.take((targets == name)[codes]) for name in names}
+
+
+def merged(members: Mapping[str, Members]) -> Members:
+    """Several roles as one, with the role that each person first had as a covariate."""
+    first, groups = next(iter(members)), []
+    for role, group in members.items():
+        if differing := set(group.traits) ^ set(members[first].traits):
+            raise InputError(
+                f"Cannot merge {first!r} and {role!r}: only one of them has "
+                f"{listing(sorted(differing))}. Use select(traits=...) first."
+            )
+        former: Any = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
+        covariates = dict(group.covariates)
+        covariates.setdefault("role", former)
+        groups.append(replace(group, covariates=covariates))
+    return concatenate(groups)
+
+
+def replacing(
+    members: Mapping[str, Members], old: Collection[str], new: Mapping[str, Members]
+) -> dict[str, Members]:
+    """The members, with `new` standing where the first of `old` stood."""
+    for name in new:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"A role's name must be text, not {name!r}.")
+        if name in members and name not in old:
+            raise InputError(f"There is already a role {name!r}. Choose another name.")
+    result: dict[str, Members] = {}
+    for role, group in members.items():
+        result.update(new if role in old else {role: group})
+    return result
+
+
+def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        others = f", only {listing(dict.fromkeys(known))}" if known else ""
+        raise InputError(
+            f"{subject} no covariate {name!r}{others}. Name the column in covariates=."
+        )
