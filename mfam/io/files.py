@@ -81,7 +81,7 @@ def read_file(path: FilePath) -> tuple[bytes, str]:
 
 
 @contextmanager
-def undamaged(origin: str, kind: str) -> Iterator[None]:
+def undamaged(origin: str, kind: str, advice: str = "") -> Iterator[None]:
     """Turn whatever another library's reader raises, a Rust panic included, into our error."""
     try:
         yield
@@ -89,7 +89,7 @@ def undamaged(origin: str, kind: str) -> Iterator[None]:
         raise
     except BaseException as error:
         cause = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
-        raise InputError(f"Cannot read {origin} as {kind}: {cause}.") from None
+        raise InputError(f"Cannot read {origin} as {kind}: {cause}.{advice}") from None
 
 
 def _kind(data: bytes, origin: str) -> str:

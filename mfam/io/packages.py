@@ -27,7 +27,8 @@ def open_saved(
     data: bytes, kind: str, origin: str, wanted: Collection[str], reading: Reading, report: Report
 ) -> RawTable:
     """The table in a file of one of these programs. An R file can have several, like sheets."""
-    with undamaged(origin, f"{kind} data"), warnings.catch_warnings():
+    advice = " In R, save the data frame alone, with saveRDS." if kind == "R" else ""
+    with undamaged(origin, f"{kind} data", advice), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They are about classes and encodings that we do not use.
         tables = _READERS[kind](data, origin, reading.encoding)
     if not tables:
@@ -101,11 +102,19 @@ def _r(data: bytes, origin: str, encoding: str | None) -> _Tables:
         "Date": lambda values, _: _since_1970(values, 86_400),
         "POSIXct": lambda values, _: _since_1970(values, 1),
     }
-    found = rdata.conversion.convert(parsed, constructors, default_encoding=encoding or "utf-8")
-    objects = found.items() if isinstance(found, dict) else [("", found)]
-    return {
-        str(name): (t, t.attrs.pop("labels")) for name, t in objects if isinstance(t, pd.DataFrame)
-    }
+    convert = rdata.conversion.SimpleConverter(
+        constructors, default_encoding=encoding or "utf-8"
+    ).convert
+    found, node = {}, parsed.object
+    if node.info.type.name != "LIST":
+        found = one if isinstance(one := convert(node), dict) else {"": one}
+    while node.info.type.name == "LIST":  # A workspace, whose functions and models are passed over.
+        name, (item, node) = node.tag, node.value
+        classed = item.info.type.name == "VEC" and item.info.object
+        if classed and "data.frame" in convert(item.attributes)["class"]:
+            found[convert(name)] = convert(item)
+    frames = {str(name): t for name, t in found.items() if isinstance(t, pd.DataFrame)}
+    return {name: (frame, frame.attrs.pop("labels")) for name, frame in frames.items()}
 
 
 def _vector(values: Any) -> "pd.Series[Any]":
