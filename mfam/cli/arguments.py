@@ -209,7 +209,15 @@ def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
     add("--level", type=float, default=0.95, help="the confidence level")
     add("--interval", default=DEFAULT_INTERVAL, metavar="METHOD", help=", ".join(INTERVALS))
     add("--seed", type=_seed, help="for the bootstrap", usual="a new one")
-    add("-o", "--output", action="append", default=[], metavar="FILE", help=".csv, .nc or .html")
+    add("--matrices", **_switch(), help="print each block as a matrix, in place of rows")
+    add(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".csv, .xlsx, .nc, .html",
+    )
 
 
 def _separator(text: str) -> str:

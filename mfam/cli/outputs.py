@@ -1,14 +1,16 @@
 """Output files, written whole or not at all."""
 
+import math
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from mfam._errors import InputError
+from mfam._errors import InputError, require
 from mfam.results.fit import Fit
 
 #: A spreadsheet runs a cell that starts with one of these as a formula.
@@ -19,6 +21,41 @@ def _csv(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
     table = fit.summary(**options).reset_index()
     table = table.map(lambda c: f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA) else c)
     table.to_csv(path, index=False, lineterminator="\n")
+
+
+def _excel(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
+    """The rows of the CSV file; and on a second sheet, the lines above and below the table."""
+    book, table = _openpyxl().Workbook(), fit.summary(**options).reset_index()
+    page = fit._page(**options)
+    sheets: dict[str, list[Any]] = {
+        "correlations": [list(table), *table.itertuples(index=False)],
+        "notes": [[line] for line in (*page.heading, *page.notes)],
+    }
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(list(map(_storable, row)))
+        for cell in chain.from_iterable(sheet.iter_rows()):
+            if isinstance(cell.value, str):
+                cell.data_type = "s"  # Otherwise =1+1 is a formula, and #N/A an error.
+    first = book.worksheets[0]
+    first.freeze_panes = "A2"
+    for cell, (name, column) in zip(first[1], table.items(), strict=True):
+        texts = [str(name), *(value for value in column if isinstance(value, str))]
+        first.column_dimensions[cell.column_letter].width = 2 + max(10, *map(len, texts))
+    book.save(path)
+
+
+def _storable(value: object) -> object:
+    """A workbook has no NaN, infinity or control characters."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return repr(value)[1:-1] if isinstance(value, str) and not value.isprintable() else value
+
+
+def _openpyxl() -> Any:
+    return require("openpyxl", "formats", "Writing a workbook")
 
 
 def _netcdf(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
@@ -32,6 +69,7 @@ def _html(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
 
 _WRITERS: dict[str, Callable[[Fit, Path, Mapping[str, Any]], None]] = {
     ".csv": _csv,
+    ".xlsx": _excel,
     ".nc": _netcdf,
     ".html": _html,
 }
@@ -40,8 +78,10 @@ _WRITERS: dict[str, Callable[[Fit, Path, Mapping[str, Any]], None]] = {
 def check(outputs: Sequence[str], inputs: Sequence[str]) -> None:
     """Refuse, before any work, an output that cannot be written or that is an input."""
     for name in outputs:
-        if Path(name).suffix.lower() not in _WRITERS:
-            raise InputError(f"The output {name!r} must end in .csv, .nc or .html.")
+        if (suffix := Path(name).suffix.lower()) not in _WRITERS:
+            raise InputError(f"The output {name!r} must end in .csv, .xlsx, .nc or .html.")
+        if suffix == ".xlsx":
+            _openpyxl()
         path = _resolved(name)
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise InputError(f"Cannot write {name!r}: it is a folder, or its folder is missing.")

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -14,6 +15,10 @@ from tests.intake.test_pedigrees import KEYS, LINKS, PEOPLE, text
 from tests.intake.test_shapes import WIDE
 
 LONG = "--family family --role role --traits x y"
+
+
+def rows(output):
+    return output.split("\n\n")[1]
 
 
 @pytest.fixture
@@ -150,3 +155,93 @@ def test_warnings_go_to_standard_error(run, save):
     status, _, error = run(f"estimate study.csv {LONG}")
     assert status == 0
     assert error.startswith("mfam: warning: The value -999 stands far")
+
+
+def test_people_are_told_apart(run, save):
+    table = STUDY.assign(ring=STUDY.index, year=STUDY["family"].str[:2], nest=STUDY["family"] + "n")
+    stray = table[:1].assign(ring=-1, nest=None)
+    save(pd.concat([table, table, stray]).to_csv(), "twice.csv")
+    options = "--role role --traits x y --id ring --repeats mean --no-family drop"
+    expected = run(f"estimate study.csv {LONG}")
+    for key in ("--family year nest", "--family year --family nest"):
+        status, output, error = run(f"estimate twice.csv {key} {options}")
+        assert (status, rows(output), error) == (0, rows(expected[1]), expected[2])
+
+
+def test_each_member_has_a_covariate_of_its_own(run, save):
+    save(WIDE.to_csv(), "wide.csv")
+    members = "--member mother x=m.x y=m.y age=m.age --member child x=x y=y age=age"
+    found = run(
+        f"estimate wide.csv --family family {members} --repeated mother --adjust age age**2"
+    )
+    assert found == run(f"estimate study.csv {LONG} --adjust age age**2")
+    assert "adjust: age, age**2" in found[1]
+
+
+@pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+def test_transforms_and_missing_values_reach_the_library(run):
+    fit = mfam.maximum_likelihood(read(STUDY).transform("rank_normal", "x"), missing="use")
+    options = "--transform rank_normal x --method ml --missing use --na-values -99,9 -1e30"
+    assert run(f"estimate study.csv {LONG} {options}")[:2] == (0, fit.to_text() + "\n")
+
+
+@pytest.mark.filterwarnings("ignore:Everyone is taken to share one mean")
+def test_the_options_of_a_pedigree(run, save):
+    twin = PEOPLE["FID"].where(PEOPLE["IID"].isin(["p3", "p4"]))
+    links, measures = PEOPLE[LINKS[:4]].assign(mz=twin), PEOPLE.rename(columns={"IID": "tag"})
+    save(links.to_csv(), "a.csv"), save(measures[["FID", "tag", "x"]].to_csv(), "b.csv")
+    columns = {"family": "FID", "id": "IID", "father": "PAT", "mother": "MAT", "twins": "mz"}
+    families = mfam.from_pedigree(links.assign(x=PEOPLE["x"]), **columns, traits="x")
+    flags = " ".join(f"--{name} {column}" for name, column in columns.items())
+    status, output, error = run(
+        f"relatives a.csv {flags} --traits x --phenotypes b.csv --phenotype-id tag --hermaphrodites"
+    )
+    assert (status, output) == (0, mfam.estimate_relatives(families).to_text() + "\n")
+    assert "mz_twin" in output
+    assert f"mfam: found: a pedigree of {len(PEOPLE)} people" in error
+
+
+def test_a_workbook_holds_the_numbers_and_no_formula(run, save):
+    names = {"x": "=1+1", "y": "#REF!"}
+    save(STUDY.rename(columns=names).replace("mother", "=m\x07").to_csv(), "odd.csv")
+    line = "estimate odd.csv --family family --role role --traits =1+1 #REF! -o r.xlsx -o r.csv"
+    assert run(line)[0] == 0
+    book, table = openpyxl.load_workbook("r.xlsx"), pd.read_excel("r.xlsx", engine="openpyxl")
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+    assert set(table["trait_a"]) == set(names.values())
+    assert table["se"].tolist() == pytest.approx(pd.read_csv("r.csv")["se"].tolist(), rel=1e-12)
+    assert "Left out 1 of the" in book["notes"].cell(book["notes"].max_row, 1).value
+
+
+def test_a_workbook_without_its_extra_is_refused_before_any_work(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert "mfam[formats]" in run(f"estimate absent.csv {LONG} -o r.xlsx")[2]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no such modes.")
+def test_a_private_output_stays_private(run, save):
+    (old := save("old", "r.csv")).chmod(0o600)
+    assert run(f"estimate study.csv {LONG} -o r.csv")[0] == 0
+    assert (old.stat().st_mode & 0o777, old.read_text()[:9]) == (0o600, "parameter")
+
+
+def test_matrices(run):
+    assert run(f"estimate study.csv {LONG} --matrices")[1] == f"{mfam.estimate(read(STUDY))!r}\n"
+
+
+def test_a_file_of_covariates_adjusts_nothing_by_itself(run, save):
+    save(text(PEOPLE[[*LINKS, "x"]], header=False), "a.fam")
+    save(text(PEOPLE[[*KEYS, "age"]]), "a.cov")
+    assert "warning: Nothing is adjusted" in run("estimate a.fam --covariate-file a.cov")[2]
+    assert "warning" not in run("estimate a.fam --covariate-file a.cov --adjust age")[2]
+
+
+@pytest.mark.parametrize("command", ["estimate", "relatives", "example"])
+def test_the_help_has_examples_and_each_options_default(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    page, examples = capsys.readouterr().out.split("examples:")
+    _, _, *options = page.split("\n  -")
+    assert len(options) > 10
+    assert all("(default:" in option for option in options)
+    assert f"mfam {command} " in examples
