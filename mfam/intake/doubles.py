@@ -31,15 +31,17 @@ def warnings(members: Mapping[str, Members], n_families: int, remedy: str) -> It
         size += (sizes := np.bincount(group.family, minlength=n_families))
         row, distinct = pd.factorize(rows)
         keys, copies = np.unique(group.family * len(distinct) + row, return_counts=True)
-        between = count_pairs(np.bincount(row)) - count_pairs(copies)
-        strangers = max(count_pairs(np.array([len(row)])) - count_pairs(sizes), 1)
-        coincidence = max(coincidence, (between + 1) / strangers)
+        among_strangers = _strangers_tie(group.family, row)
+        coincidence = max(coincidence, among_strangers)
         if (repeats := len(row) - len(keys)) < 2:
             continue
         kinds = np.bincount(keys // len(distinct))[keys // len(distinct)]
         telling = (kinds > 1) & (sizes[keys // len(distinct)] > 2)
-        tie = _tie_chance(values, group.family, row, between / strangers)
+        tie = _tie_chance(values, group.family, row, among_strangers)
         explained = count_pairs(sizes) * min(1, tie)
+        # A few ties must be far more than expected: in a ratio such as BMI, identical twins tie
+        # several times as often as the closeness of all relatives suggests.
+        explained *= 1 if repeats > len(row) / 20 else 10
         if _all_doubled(copies[telling], 5 * _CHANCE) or _too_many(repeats, explained):
             sentences.append(
                 f"In role {role!r}, {repeats:,} of {counted(len(row), 'row')} repeat the values of "
@@ -73,10 +75,16 @@ def _all_doubled(copies: Ints, chance: float) -> bool:
     return bool(even > 0.8 * len(copies) and bdtrc(even - 1, len(copies), 0.5) < chance)
 
 
+def _strangers_tie(family: Ints, codes: Ints) -> float:
+    """The share of the pairs from two families that have one code, counting one such pair more."""
+    within = count_pairs(np.unique(family * len(codes) + codes, return_counts=True)[1])
+    strangers = len(codes) * (len(codes) - 1) // 2 - count_pairs(np.bincount(family))
+    return (count_pairs(np.bincount(codes)) - within + 1) / max(strangers, 1)
+
+
 def _tie_chance(values: Floats, family: Ints, row: Ints, among_strangers: float) -> float:
     """The chance that two relatives tie: that for strangers, times how much closer they are."""
-    n_pairs = count_pairs(np.array([len(row)]))
-    each = [(count_pairs(np.unique(v, return_counts=True)[1]) + 1) / n_pairs for v in values.T]
+    each = [_strangers_tie(family, pd.factorize(column)[0]) for column in values.T]
     # Pairs are made in an order that the order of the table's rows has no say in.
     order = np.lexsort([_hashes(values, -1), family])
     relatives = (np.diff(family[order]) == 0) & (np.diff(row[order]) != 0)

@@ -47,6 +47,7 @@ class Links(NamedTuple):
     repeats: str = "raise"
 
 
+_MOST_TWINS = 5
 _NOT_IDENTICAL = r"(?i)0(\.0)?|no?|false|none|dz.*|di.*|fraternal|single.*|sib.*"
 
 
@@ -220,6 +221,13 @@ class Register:
         code = np.unique(np.column_stack(scope)[twins], axis=0, return_inverse=True)[1].ravel()
         paired = np.bincount(code)[code] > 1
         twins, (code, sets) = twins[paired], pd.factorize(code[paired])
+        if (sizes := np.bincount(code)).max(initial=0) > _MOST_TWINS:
+            value = found.names[mark[twins[np.argmax(code == sizes.argmax())]]]
+            table.report.add(
+                f"The value {value!r} in column {column!r} makes identical twins of "
+                f"{sizes.max():,} people. Unless they are clones, give each pair its own value.",
+                serious=True,
+            )
         eldest = twins[np.unique(code, return_index=True)[1]]
         index, twin = self.keys, np.full(len(self) + 2 * len(sets), -1)
         twin[twins] = code

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns, sexes
 from mfam.intake.identity import Keyed, Links, Register
 from mfam.intake.nuclear import nuclear_people
+from mfam.intake.people import refuse_absent_traits
 from mfam.intake.repeats import REPEATS, averaged
 from mfam.io.cells import Labels
 from mfam.io.raw import RawTable
@@ -93,6 +95,7 @@ def join(
     assert register is not None
     sex_codes, sex_covariate = _sex(register, recorded, report)
     values: Floats = np.array([described[name] for name in traits]).T
+    refuse_absent_traits(traits, list(compress(traits, has_value(values, axis=0))))
     own_covariates = {
         n: sex_covariate if n in aliases else described[n] for n in covariates if n != "sex"
     }

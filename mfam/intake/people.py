@@ -1,7 +1,7 @@
 """The table of people that every constructor makes, and the one way from it to `Families`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -69,13 +69,17 @@ def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Memb
     }
 
 
+def refuse_absent_traits(traits: Sequence[str], present: Iterable[str]) -> None:
+    """Refuse a trait that nobody has."""
+    if nowhere := sorted(set(traits).difference(present)):
+        raise InputError(f"Nobody has a value of {listing(nowhere)}. Check traits=.")
+
+
 def report_absent_traits(
     traits: Sequence[str], present: Mapping[str, Sequence[str]], report: Report
 ) -> None:
     """Say which traits a role goes without, and refuse one that every role does."""
-    anywhere = set().union(*present.values())
-    if nowhere := [trait for trait in traits if trait not in anywhere]:
-        raise InputError(f"Nobody has a value of {listing(nowhere)}. Check traits=.")
+    refuse_absent_traits(traits, set().union(*present.values()))
     for role, own in present.items():
         if 0 < len(own) < len(traits):
             absent = listing(sorted(set(traits).difference(own)))

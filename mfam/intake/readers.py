@@ -132,7 +132,7 @@ def read_plink(
     measures = [sheet(phenotypes, "PHENO")] if phenotypes is not None else []
     described = [sheet(covariate_file, "COVAR")] if covariate_file is not None else []
     if covariates is None and described:
-        covariates = own_columns(described[0])
+        covariates = [*own_columns(described[0]), *_key(described[0].source, "SEX")]
     extra = columns.covariate_names(covariates, categorical)
     if traits is None:
         home = [*measures, pedigree][0]

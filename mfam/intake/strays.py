@@ -99,37 +99,39 @@ def _beyond_a_gap(values: Floats, sign: int, chance: float, plain: bool) -> list
     lower, upper = distinct[len(distinct) // 4], distinct[(3 * len(distinct) - 1) // 4]
     first = int(np.searchsorted(distinct, lower - 3 * (upper - lower)))
     steps = np.diff(distinct)
-    for cut in range(
-        max(first + 2, len(distinct) - _MOST, (first + len(distinct) + 1) // 2), len(distinct)
-    ):
-        rest, gap = values[starts[first] : starts[cut]], steps[cut - 1]
-        if (
-            len(rest) >= 4
-            and gap > 2.5 * steps[first : cut - 1].min()
-            and _is_far(rest, distinct[cut:], sign, chance, plain)
-        ):
+    earliest = max(first + 2, len(distinct) - _MOST, (first + len(distinct) + 1) // 2)
+    for cut in range(earliest, len(distinct)):
+        rest, unit = values[starts[first] : starts[cut]], steps[first : cut - 1].min()
+        apart = len(rest) >= 4 and steps[cut - 1] > 2.5 * unit
+        if apart and _is_far(rest, distinct[cut:], sign, unit, chance, plain):
             return list(distinct[cut:])
     return []
 
 
-def _is_far(rest: Floats, strays: Floats, sign: int, chance: float, plain: bool) -> bool:
-    value, real, least = strays[0], sign * strays, min(sign * rest[0], sign * rest[-1])
-    ranges = (value - rest[-1]) / (rest[-1] - rest[0])
+def _is_far(
+    rest: Floats, strays: Floats, sign: int, unit: float, chance: float, plain: bool
+) -> bool:
+    """Whether a gap is too wide. `unit` is the least step in the rest, as if they were rounded."""
+    real, span = sign * strays, rest[-1] - rest[0]
+    least, width = min(sign * rest[0], sign * rest[-1]), (strays[0] - rest[-1]) / span
     nines = all(_NINES.fullmatch(f"{code:.7g}") for code in real)
-    below_zero = real[0] < 0 <= least or (plain and real[0] == 0 < least)
-    if below_zero and (nines or not (real % 1).any()):
-        least_ranges, sure_ranges = float(real[0] == 0), 1 + 12 / len(rest)
-        leeway = 50 if nines else 10
+    whole = not (real % 1).any()
+    # Up to `never` ranges the gap passes, and beyond `always` it does not. In between the tail
+    # decides, at `leeway` times the usual chance.
+    if real[0] < 0 <= least and (nines or whole):
+        never, always, leeway = 0.0, 0.05 if nines and len(rest) > 30 else 1 + 12 / len(rest), 20
+    elif real[0] == 0 < least and plain and whole:
+        never, always, leeway = 1, 1 + 12 / len(rest), 10
     elif nines:
-        least_ranges, sure_ranges, leeway = 0.5, 4, 30
+        never, always, leeway = 0.5, 0.75 if whole and (rest % 1 > 0).mean() > 0.5 else 4, 30
     elif plain:
-        least_ranges, sure_ranges, leeway = 2, 50, 1
+        never, always, leeway = 2, 50, 1
     else:
         return False
-    if not least_ranges < ranges <= sure_ranges:
-        return bool(ranges > sure_ranges)
+    if not never < width <= always:
+        return bool(width > always)
     # In a Pareto tail, the spacings of the logs times their ranks are alike and exponential.
     logs = np.log(rest[rest > rest[0]][-min(_TAIL, len(rest) // 2) - 1 :] - rest[0])
-    n_spacings, total = len(logs) - 1, (logs - logs[0]).sum()
-    gap = np.log(value - rest[0]) - logs[-1]
+    n_spacings, gap = len(logs) - 1, np.log(strays[0] - rest[0]) - logs[-1]
+    total = (logs - logs[0]).sum() + n_spacings * unit / span / 4  # Rounding hides some spacing.
     return bool(n_spacings and (total / (total + gap)) ** n_spacings < leeway * chance)

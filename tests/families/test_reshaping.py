@@ -1,6 +1,7 @@
 """Picking, transforming and grouping families, with their clusters and pedigree."""
 
 import pickle
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -202,3 +203,19 @@ def test_a_fit_that_pools_identical_twins_with_sibs_warns(save):
     families = mfam.read_merlin(save(ped), save("Z twin\nT x", "d"))
     with pytest.warns(DataWarning, match="10 pairs of identical twins.*estimate_relatives"):
         mfam.estimate(families)
+
+
+def test_in_a_notebook_names_stay_text():
+    table = {"family": [1, 1, 2], "role": ["<i>"] * 3, "<script>": [1, 2, 4], "a&b": [5, 6, 8]}
+    families = mfam.from_long(
+        table, family="family", role="role", traits="<script>", covariates="a&b"
+    )
+    page = ElementTree.fromstring(families._repr_html_())
+    assert [cell.text for cell in page.iter("td")] == [
+        "<i>",
+        "3",
+        "2",
+        "1-2, mean 1.50",
+        "'<script>'",
+    ]
+    assert [item.text for item in page.iter("li")] == ["Covariates: 'a&b'."]
