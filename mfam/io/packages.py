@@ -105,7 +105,8 @@ def _r(data: bytes, origin: str, encoding: str | None) -> _Tables:
     convert = rdata.conversion.SimpleConverter(
         constructors, default_encoding=encoding or "utf-8"
     ).convert
-    found, node = {}, parsed.object
+    found: dict[Any, Any] = {}
+    node = parsed.object
     if node.info.type.name != "LIST":
         found = one if isinstance(one := convert(node), dict) else {"": one}
     while node.info.type.name == "LIST":  # A workspace, whose functions and models are passed over.

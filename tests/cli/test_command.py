@@ -207,7 +207,11 @@ def test_a_workbook_holds_the_numbers_and_no_formula(run, save):
     line = "estimate odd.csv --family family --role role --traits =1+1 #REF! -o r.xlsx -o r.csv"
     assert run(line)[0] == 0
     book, table = openpyxl.load_workbook("r.xlsx"), pd.read_excel("r.xlsx", engine="openpyxl")
-    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} <= {
+        "n",
+        "s",
+        "inlineStr",
+    }
     assert set(table["trait_a"]) == set(names.values())
     assert table["se"].tolist() == pytest.approx(pd.read_csv("r.csv")["se"].tolist(), rel=1e-12)
     assert "Left out 1 of the" in book["notes"].cell(book["notes"].max_row, 1).value

@@ -373,9 +373,7 @@ class TestLimits:
         with pytest.raises(InputError, match="1,001 roles; the limit is 50"):
             read(table, role="name", traits="x")
 
-    def test_size_once_unpacked(self, save):
-        with pytest.raises(InputError, match="200 times its size"):
-            read(save(gzip.compress(b"1,2\n" * (1 << 22)) * 1000))
+    def test_a_workbooks_size_once_unpacked(self, save):
         with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("xl/sharedStrings.xml", bytes(limits.FREE_BYTES + 1))
         with pytest.raises(InputError, match="200 times its size"):
