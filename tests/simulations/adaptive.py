@@ -16,6 +16,7 @@ from tests.simulations.common import (
     per_cent,
     show,
     two_classes,
+    without_checks,
 )
 from tests.studies import block
 
@@ -46,6 +47,7 @@ def intraclass():
     rows, sizes = [], design.Sizes.brass("us", children="a", minimum=2)
     for rho in (n / 10 for n in range(10)):
         found = _row(design.Model({("a", "a"): rho}), sizes, ("a", "a"), generator("intra", rho))
+        del found["coverage"]  # Which small_samples measures.
         rows.append({"intraclass": rho} | found)
     show("Adaptive intraclass weights at 50 families, 4,000 runs a cell", rows)
 
@@ -59,4 +61,5 @@ def interclass():
 
 
 if __name__ == "__main__":
+    without_checks()
     main(intraclass, interclass)

@@ -8,8 +8,8 @@ import pandas as pd
 
 import mfam
 from mfam.families.members import Members
-from tests.simulations.common import generator, main, show
-from tests.simulations.small_samples import BRASS, DESIGNS, sibships
+from tests.simulations.common import TWO_CLASSES, generator, main, show
+from tests.simulations.small_samples import DESIGNS, sibships
 
 
 def nuclear(n_families, n_traits, rng):
@@ -93,7 +93,7 @@ def faulty():
         return values
 
     def usual(rng):
-        return BRASS.draw(300, rng=rng).to_numpy().sum(axis=1)
+        return TWO_CLASSES.draw(300, rng=rng).to_numpy().sum(axis=1)
 
     cells = [(usual, 0.3, slip), (usual, 0.0, lognormal), (usual, 0.3, censored, 2)]
     cells.append((lambda rng: np.repeat([1, 2], [600, 200]), 0.0, wider))

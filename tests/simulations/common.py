@@ -66,6 +66,11 @@ def show(title, rows, decimals=1):
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def without_checks():
+    """Skip the automatic checks, which change no number and take much of a small fit's time."""
+    sys.modules["mfam.estimators.estimate"].examine = lambda *_: ()
+
+
 def main(*parts):
     """Run the parts that are named on the command line, or all of them."""
     warnings.simplefilter("ignore", mfam.MfamWarning)

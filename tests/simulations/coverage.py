@@ -15,6 +15,7 @@ from tests.simulations.common import (
     per_cent,
     show,
     two_classes,
+    without_checks,
 )
 
 #: Eliasziw's Tables 7.1 and 7.2, on the rows of ELIASZIW: his IND and ZFAM methods.
@@ -234,4 +235,5 @@ def genetic():
 
 
 if __name__ == "__main__":
+    without_checks()
     main(single, difference, joint, robust, adjusted, pairwise, genetic)
