@@ -108,7 +108,12 @@ class Findings:
             report.add(known.format(rows=rows, role=role) if known else unmeasured(role, n_rows))
         check_parents(self.largest, report)
         placed = {role: self.sample[role] for role in sorted(self.sample) if role != _APART}
-        sentences = [*self._values(), *doubles.warnings(placed, self.n_sampled, remedy)]
+        whole = all(len(group) == self.n_people[role] for role, group in placed.items())
+        twice = doubles.warnings(placed, self.n_sampled, remedy)
+        sentences = [
+            *self._values(),
+            *(s if whole else f"{s} (Counted in a sample.)" for s in twice),
+        ]
         if self.clashes:
             sentences.append(case_warning(key, self.clashes))
         if key:

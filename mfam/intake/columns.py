@@ -6,8 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, distinct
+from mfam._errors import InputError, distinct, unknown
 from mfam.families.terms import factors
+from mfam.io.missing import Missing
+from mfam.io.raw import RawTable
 
 Names: TypeAlias = str | Iterable[str]
 
@@ -47,6 +49,14 @@ def in_columns(covariates: Mapping[str, bool], *tables: Container[str]) -> dict[
 def plain(terms: Iterable[str]) -> list[str]:
     """The names that a header may be expected to have for some covariates."""
     return [term for term in terms if "*" not in term]
+
+
+def check_missing(missing: Missing, *tables: RawTable) -> None:
+    """Refuse missing values for a column that none of the tables has."""
+    for name in missing.by_column:
+        if not any(name in map(str.casefold, table.names) for table in tables):
+            known = [column for table in tables for column in table.names if column]
+            raise unknown("column", name, known, " in na_values=")
 
 
 def check_apart(keys: Mapping[str, str | Sequence[str] | None], traits: Iterable[str]) -> None:

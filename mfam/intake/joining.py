@@ -74,6 +74,7 @@ def join(
         sex = links.sex if sheet in sexed else None
         labels = [sheet.id, *sheet.family, sex, *(structure.values() if sheet is first else ())]
         table = sheet.source.load([*labels, *(n for n in extra if extra[n])], [*own, *extra])
+        columns.check_missing(table.reading.missing, *(other.source for other in sheets))
         table = table if settle is None else settle(table, own, [n for n in extra if not extra[n]])
         read = {name: table.covariate(name, text) for name, text in extra.items()}
         rows = Members(np.arange(len(table)), tuple(own), table.numbers(own), read)

@@ -62,10 +62,8 @@ def from_long(
         >>> mfam.from_long(table, family="family", traits="height").sizes.values.tolist()
         [[2], [1]]
     """
-    layout, reading = (
-        LongLayout.of(family, role, id, traits, repeats, no_family),
-        Reading.of(options),
-    )
+    layout = LongLayout.of(family, role, id, traits, repeats, no_family)
+    reading = Reading.of(options)
     extra = columns.covariate_names(covariates, categorical)
     cluster = columns.optional_name(cluster, "cluster")
     if is_dask(table):
@@ -77,6 +75,7 @@ def from_long(
         return from_partitions(table, layout, reading)
     report, labels = Report(), [*layout.labels, *filter(None, [cluster])]
     source = open_table(table, [*labels, *layout.columns, *columns.plain(extra)], reading, report)
+    columns.check_missing(reading.missing, source)
     extra = columns.in_columns(extra, source)
     sexed = sexes.unasked(source, [*labels, *layout.columns, *extra])
     loaded = source.load(
@@ -105,14 +104,19 @@ def _linked(people: People, report: Report) -> People:
     family = np.concatenate([group.family for group in people.members.values()])[person >= 0]
     person, n_families = person[person >= 0], len(people.ids)
     times = np.bincount(person)
-    if not (times > 1).any() or 2 * (times == 1).sum() <= len(person):
-        return replace(
-            people, members={r: replace(m, person=None) for r, m in people.members.items()}
-        )
-    report.add(
-        f"{counted(int((times > 1).sum()), 'ID stands', 'IDs stand')} in more than one family. "
-        "covariance='sandwich' allows for that."
-    )
+    if not (times > 1).any():
+        return people
+    if np.count_nonzero(times) <= max(len(person) / 3, 2 * np.bincount(family).max()):
+        report.add("The IDs are taken to start afresh in each family.")
+        unnamed = {role: replace(group, person=None) for role, group in people.members.items()}
+        return replace(people, members=unnamed)
+    places = np.unique(person * n_families + family)
+    if twice := len(person) - len(places):
+        some = counted(twice, "ID stands", "IDs stand")
+        report.add(f"{some} in two roles of one family. Check the IDs and the roles.", serious=True)
+    if shared := int((np.bincount(places // n_families) > 1).sum()):
+        some = counted(shared, "ID stands", "IDs stand")
+        report.add(f"{some} in more than one family. covariance='sandwich' allows for that.")
     if people.cluster is not None:
         return people
     cluster = components(family, n_families + person, n_families + len(times))[:n_families]

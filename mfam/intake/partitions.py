@@ -18,6 +18,7 @@ from mfam.families.container import Families
 from mfam.families.members import Members, has_value
 from mfam.intake import keys
 from mfam.intake.checks import Findings
+from mfam.intake.columns import check_missing
 from mfam.intake.layout import LongLayout
 from mfam.intake.people import People, report_absent_traits
 from mfam.intake.roles import match_roles, role_order, role_words, warn_of_role_columns
@@ -74,6 +75,7 @@ def from_partitions(table: Any, layout: LongLayout, reading: Reading) -> Familie
     from dask.delayed import delayed
 
     named = _open(table._meta, layout, reading)  # Names an unknown column before any work is done.
+    check_missing(reading.missing, open_frame(table._meta, "the table", reading, Report()))
     needed = {column.name for column in named.columns.values()}
     wordy = {name for name, kind in table.dtypes.items() if kind.kind in "OU" and not layout.role}
     parts = table[[name for name in table.columns if name in needed | wordy]].to_delayed()
@@ -106,7 +108,8 @@ def from_partitions(table: Any, layout: LongLayout, reading: Reading) -> Familie
 
 
 def _open(partition: pd.DataFrame, layout: LongLayout, reading: Reading) -> TypedTable:
-    return open_frame(partition, "the table", reading, Report()).load(layout.labels, layout.columns)
+    source = replace(open_frame(partition, "the table", reading, Report()), is_part=True)
+    return source.load(layout.labels, layout.columns)
 
 
 def _id_columns(layout: LongLayout) -> list[str]:

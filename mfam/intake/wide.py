@@ -75,7 +75,9 @@ def from_wide(
     traits = distinct("column", [c for role in slots.values() for s in role for c in s.values()])
     columns.check_apart({"family": key, "cluster": cluster}, traits)
     report, labels = Report(), [*key, *filter(None, [cluster])]
-    source = open_table(table, [*labels, *traits], Reading.of(options), report)
+    reading = Reading.of(options)
+    source = open_table(table, [*labels, *traits], reading, report)
+    columns.check_missing(reading.missing, source)
     forced = columns.column_names(categorical, "categorical")
     own = _covariate_slots(covariates, forced, slots, source)
     uses = [(r, n, c) for r, role in own.items() for slot in role for n, c in slot.items()]

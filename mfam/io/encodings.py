@@ -35,7 +35,7 @@ def as_text(
             text = _legacy(data, origin, report, wanted)
         data = text.replace("\ufeff", "").encode(errors="replace")
     if b"\0" in data:
-        raise _not_text(origin)
+        raise _not_text(data, origin)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
@@ -59,7 +59,7 @@ def _marked(data: bytes) -> str | None:
 def _legacy(data: bytes, origin: str, report: Report, wanted: Collection[str]) -> str:
     """Text in an old code page. All of those agree on digits, so only spelling is at stake."""
     if b"\0" in data:
-        raise _not_text(origin)
+        raise _not_text(data, origin)
     foreign = [name for name in wanted if not name.isascii()][:20]
     # Western text has its accents one or two at a time. Other scripts come in runs.
     for encoding in _CODE_PAGES if foreign or not re.search(rb"[\x80-\xff]{3}", data) else ():
@@ -83,8 +83,9 @@ def _legacy(data: bytes, origin: str, report: Report, wanted: Collection[str]) -
     return text
 
 
-def _not_text(origin: str) -> InputError:
+def _not_text(data: bytes, origin: str) -> InputError:
+    line = data.count(b"\n", 0, data.index(b"\0")) + 1
     return InputError(
-        f"The file {origin} is not text, and is of no kind that mfam knows. It reads text, "
+        f"The file {origin} is not text: line {line} has a zero byte. Besides text, mfam reads "
         "workbooks, Parquet, and the data files of Stata, SPSS, SAS and R."
     )

@@ -20,7 +20,7 @@ from mfam.io.options import Reading
 from mfam.io.raw import RawTable
 from mfam.io.records import WHITESPACE, check_lines
 from mfam.io.table import TypedTable
-from mfam.io.text import Body, split_rows
+from mfam.io.text import Body, open_text, split_rows
 
 #: The columns that a pedigree starts with, under PLINK's names.
 PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX")
@@ -39,11 +39,11 @@ def open_plink(table: Any, reading: Reading, report: Report, prefix: str | None)
 def _plink_text(
     data: bytes, origin: str, reading: Reading, report: Report, prefix: str | None
 ) -> RawTable:
-    """Only a line that starts with FID or IID is a header. Without one, the first is a person."""
+    """A header has the name IID. Without one, the first line is a person."""
     check_lines(data, origin)
     comments = re.match(rb"(?:[ \t]*+(?:#(?![FI]ID\b).*+)?\n)*+", data)
     start = comments.end() if comments else 0
-    row, data = data.count(b"\n", 0, start) + 1, data[start:]
+    row, whole, data = data.count(b"\n", 0, start) + 1, data, data[start:]
     line = data[: data.find(b"\n")].strip()
     sep = reading.sep or ("," if b"," in line and len(line.split()) == 1 else WHITESPACE)
     fields, end = next(split_rows(data, sep), ([], 0))
@@ -53,9 +53,10 @@ def _plink_text(
         if "IID" not in names[:2]:
             raise InputError(f"In {origin}, the header must have IID next after FID.")
         return Body(data[end:], origin, names, sep, row + 1, reading, report).source
+    if re.search(rb"(?i)(?<![\w.-])IID(?![\w.-])", data[:2000]):  # A table, though not PLINK's.
+        return open_text(whole, origin, ["IID"], reading, report)
     keys = PEDIGREE if prefix is None else PEDIGREE[:2]
-    fits = len(fields) >= len(keys) + (prefix is not None)
-    if not fits or "IID" in map(str.upper, fields):
+    if len(fields) < len(keys) + (prefix is not None):
         layout = "FID IID father mother sex phenotype" if prefix is None else "FID IID values"
         raise InputError(
             f"In {origin}, row {row} has {counted(len(fields), 'field')}: {quoted(line.decode())}. "

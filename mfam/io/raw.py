@@ -26,6 +26,7 @@ class RawTable:
             as the cells have settled them.
         top: Gives the first few cells of each column that can hold text, by its position.
         value_labels: By position, the text that the file gives for a column's numbers.
+        is_part: Whether it is one partition of a table, and so may be empty.
     """
 
     origin: str
@@ -34,6 +35,7 @@ class RawTable:
     top: Callable[[], Mapping[int, Iterable[object]]]
     report: Report
     value_labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
+    is_part: bool = False
 
     def __contains__(self, name: object) -> bool:
         return len(self._candidates(clean(name))) == 1
@@ -62,6 +64,8 @@ class RawTable:
             places[name] = place
         chosen = dict(sorted((places[name], text) for name, text in wanted.items()))
         frame, reading = self.fetch(chosen)
+        if not (len(frame) or self.is_part):
+            raise InputError(f"There are no rows of data in {self.origin}.")
         columns = {place: column for place, (_, column) in zip(chosen, frame.items(), strict=True)}
         by_name = {name: columns[place] for name, place in places.items()}
         labelled = {n: self.value_labels[p] for n, p in places.items() if p in self.value_labels}

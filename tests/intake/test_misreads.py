@@ -85,6 +85,11 @@ class TestMissingCodes:
         assert (warnings, families.to_pandas()["age"].isna().sum()) == ([], 1)
 
     @every_door
+    def test_for_a_column_that_is_not_there(self, long):
+        with pytest.raises(InputError, match="Unknown column 'yy' in na_values="):
+            long(SIBS, na_values={"yy": -9})
+
+    @every_door
     def test_a_code_in_a_run_of_ids_is_an_id(self, long):
         assert len(long(SIBS, na_values=9)[0]) == 12
 
@@ -205,6 +210,23 @@ class TestWhoIsAPerson:
         afresh = mfam.from_long(SIBS.assign(n=SIBS.index % 3), family="family", id="n", traits="y")
         assert "cluster" not in repr(afresh)
 
+    def test_sires_that_fill_half_the_rows_link_their_families(self):
+        role = np.array(["father", "child"] * 20)
+        ids = np.where(role == "father", np.arange(40) // 8, np.arange(100, 140))
+        table = sibs(20, 2).assign(role=role, id=ids)
+        columns = {"family": "family", "role": "role", "id": "id", "traits": "y"}
+        assert "Families form 5 clusters." in repr(mfam.from_long(table, **columns))
+        (warning,) = heard(mfam.from_long, table.replace({"id": {101: 0}}), **columns)[1]
+        assert warning.startswith("1 ID stands in two roles of one family")
+
+    def test_a_large_table_is_judged_by_a_sample_and_by_its_extremes(self):
+        table = sibs(5000).assign(y=lambda t: t["y"].mask(t.index == 7777, -9))
+        far, twice = heard(mfam.from_long, pd.concat([table, table]), family="family", traits="y")[
+            1
+        ]
+        assert "-9 stands far" in far
+        assert twice.endswith("(Counted in a sample.)")
+
 
 class TestPedigrees:
     @in_memory
@@ -296,6 +318,11 @@ class TestTypes:
         with pytest.raises(InputError, match="column 'age': '-' is not a number"):
             long(table, covariates="age")
         assert long(table, covariates="age", na_values="-")[0].to_pandas()["age"].dtype == float
+
+    @every_door
+    def test_a_table_with_no_rows(self, long):
+        with pytest.raises(InputError, match=r"no rows of data|Nobody has a value"):
+            long(SIBS[:0])
 
     def test_a_query_that_fails(self):
         query = pl.LazyFrame({"family": [1], "y": ["a"]}).with_columns(pl.col("y").cast(float))

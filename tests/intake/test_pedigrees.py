@@ -220,9 +220,11 @@ class TestFormats:
             self.plink(save, phenotypes)
         assert self.plink(save, phenotypes, na_values="NA")["x"].tolist() == [-9, -8.5, -12]
 
-    def test_a_header_in_the_wrong_form_is_not_a_person(self, save):
-        with pytest.raises(InputError, match="a header that starts with FID or IID"):
-            self.plink(save, "fid iid 2019\n1 a 1\n")
+    @pytest.mark.parametrize(
+        "table", ["fid iid 2019\n1 a 5\n", "2019;IID\n5;a\n", "A title\n\nIID,2019\na,5\n"]
+    )
+    def test_a_header_in_another_form_is_not_a_person(self, save, table):
+        assert self.plink(save, table)["2019"].tolist() == [5]
 
     def test_merlins_missing_values(self, save):
         ped = "".join(f"1 {n} F M m {v}\n" for n, v in enumerate(["x", -99.999, "lost", 0, -1], 1))
