@@ -17,7 +17,8 @@ from mfam._linalg import RANK_TOLERANCE, divide
 from mfam._typing import Floats, Ints
 from mfam.genetics.evidence import Evidence, TraitPairs
 from mfam.inference import delta, intervals
-from mfam.inference.pivots import Estimates, Stabilised
+from mfam.inference.pivots import Estimates
+from mfam.inference.unbounded import Unbounded
 
 _ROUNDS = 4
 Covariance: TypeAlias = Callable[[TraitPairs, TraitPairs], Floats]
@@ -129,9 +130,9 @@ class LeastSquares:
             value, se, bias, df = (
                 own[chosen, component] for own in (self.estimate, self.se, self._bias, self._df)
             )
-            own = Estimates(value, se, bias, df if self._sandwich or not same else None)
+            own = Estimates(value, se, bias, df if self._sandwich else None)
             variance = partial(self._variance_at, chosen, component)
-            limits[:, chosen, component] = _stabilised(own, variance, level)
+            limits[:, chosen, component] = _limits(own, variance, level, not same)
         return limits
 
     def _variance_at(self, chosen: Ints, component: int, values: Floats) -> Floats:
@@ -154,7 +155,7 @@ class LeastSquares:
                 se = np.sqrt(np.where(variance > 0, variance, np.nan))
                 known = Estimates(own, se, 0 * se, self._df[chosen, component])
                 at = partial(self._ratio_variance_at, chosen, component, bottom[chosen, component])
-                found[1:, chosen, component] = se, *_stabilised(known, at, level)
+                found[1:, chosen, component] = se, *_limits(known, at, level)
         return Ratio(*found)
 
     def _ratio_variance(
@@ -202,12 +203,11 @@ class LeastSquares:
         return statistic, df, special.fdtrc(df, left, divide(statistic * left, units * df))
 
 
-def _stabilised(known: Estimates, variance: Callable[[Floats], Floats], level: float) -> Floats:
+def _limits(
+    known: Estimates, variance: Callable[[Floats], Floats], level: float, across: bool = False
+) -> Floats:
     """Lower and upper limits, on the scale where the error is the same at any true value."""
-    if not len(known.value):
+    if not (n := len(known.value)):
         return np.empty((2, 0))
-    # The pivot is for numbers in (-1, 1). So far inside that range, it has no effect.
-    unit = 20 * (np.abs(known.value) + known.se)
-    scaled = Estimates(known.value / unit, known.se / unit, known.bias / unit, known.df)
-    pivot, z = Stabilised(scaled, lambda x: variance(x * unit)), intervals.quantile(level)
-    return np.array([pivot.limit(np.full(len(unit), own)) * unit for own in (z, -z)])
+    pivot, z = Unbounded(known, variance, np.full(n, across)), intervals.quantile(level)
+    return np.array([pivot.limit(np.full(n, own)) for own in (z, -z)])

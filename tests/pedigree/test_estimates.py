@@ -182,13 +182,11 @@ def test_a_pedigrees_influence_is_the_change_when_it_is_left_out(weights):
     values = people.traits(GENES, people.rng)
     families = people.families(values)
     fit = mfam.estimate_relatives(families, weights=weights, covariance="sandwich")
-    source, connected = fit._source, people.pedigree.connected("weak")
-    moved = source.moved(fit._view("half_sib").cells)
+    influence, connected = fit.influence("half_sib"), people.pedigree.connected("weak")
+    moved = influence.values.reshape(-1, 4)
     terms = moved * np.sqrt(1 - 1 / fit.block("half_sib").n_families)
     assert_allclose(fit.cov("half_sib").values.reshape(4, 4), terms.T @ terms)
-    own = source.kinship.forest.order[-1]
-    last = int(families._lineage.names(families._lineage.people.family[[own]])[0]) - 1
-    people.measured &= connected != connected[last]
+    people.measured &= connected != connected[int(influence.family[-1].item()) - 1]
     without = mfam.estimate_relatives(people.families(values), weights=weights)
     change = (fit.block("half_sib").estimate - without.block("half_sib").estimate).values.ravel()
     assert_allclose(

@@ -62,8 +62,8 @@ class Studies:
         chosen = np.full(self.n_runs, weights)
         if weights == "adaptive":
             first = self.fit([0])
-            own, lineage = first._source.kinship, first._settings.families._lineage
-            people = lineage.names(lineage.people.family[own.forest.order]).astype(int) - 1
+            own, source = first._source.kinship, first._source
+            people = source.lineage.names(source.people.family).astype(int) - 1
             rough = rough_heritabilities(own, self.values[people], np.ones((len(people), 1)))
             chosen = np.array([working_heritability(two) for two in rough.reshape(-1, 2)])
         for value in np.unique(chosen).tolist():

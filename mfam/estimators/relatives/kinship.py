@@ -54,6 +54,7 @@ class Kinship:
 
     Attributes:
         pairs: The number of pairs of every kind that was asked for.
+        everyone: The paths among all the people.
         exact: For each piece, whether its traces are taken exactly.
     """
 
@@ -69,13 +70,17 @@ class Kinship:
         self.exact = [bool(exact[run[-1]]) for run in runs]
         self.pieces = [Piece(forest, run, kinds) for run in track(runs, "Relationships")]
         self.basis = Basis(kinds)
-        self.everyone = np.ones(self.n_people, dtype=bool)
-        pairs = self.tally(self.everyone).pairs
-        self.pairs = {kind: float(pairs[place]) for kind, place in self.basis.place.items()}
+        whole = self._tally(np.ones(self.n_people, dtype=bool))
+        self.pairs = {kind: float(whole.pairs[place]) for kind, place in self.basis.place.items()}
+        kept = [0, *np.flatnonzero(whole.pairs[1:] >= FEWEST_PAIRS) + 1]
+        self.everyone = Tally(*(part[kept] for part in whole))
         self.basis = Basis([kind for kind in kinds if self.pairs[kind] >= FEWEST_PAIRS])
 
     def tally(self, present: Bools) -> Tally:
         """Count the paths among some of the people."""
+        return self.everyone if present.all() else self._tally(present)
+
+    def _tally(self, present: Bools) -> Tally:
         basis = self.basis
         degrees = np.empty((len(basis) - 1, self.n_people))
         for piece in self.pieces:

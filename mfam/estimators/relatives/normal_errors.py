@@ -142,12 +142,13 @@ def _forms(
     def term(f: Ints, g: Ints, left: Floats, right: Floats) -> Floats:
         return np.asarray(np.einsum("fgev,ev->efg", left @ tensor[f[:, None], :, g], right))
 
-    return np.array(
-        [
-            [
-                term(f, g, local[s][u], local[t][v]) + term(f, mirror[g], local[s][v], local[t][u])
-                for g, (u, v) in zip(second.T, delta.SLOTS, strict=True)
-            ]
-            for f, (s, t) in zip(first.T, delta.SLOTS, strict=True)
-        ]
-    )
+    def distinct(triples: Ints) -> list[tuple[Ints, tuple[int, int]]]:
+        """Where all the kernels share a form, as they do a variance, it is worked out once."""
+        return list(zip([f if np.ptp(f) else f[:1] for f in triples.T], delta.SLOTS, strict=True))
+
+    forms = np.empty((3, 3, len(local[0][0]), len(first), len(second)))
+    for m, (f, (s, t)) in enumerate(distinct(first)):
+        for n, (g, (u, v)) in enumerate(distinct(second)):
+            straight = term(f, g, local[s][u], local[t][v])
+            forms[m, n] = straight + term(f, mirror[g], local[s][v], local[t][u])
+    return forms

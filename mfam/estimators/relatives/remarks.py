@@ -1,21 +1,15 @@
 """What a pedigree fit must say of its own limits."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from mfam._errors import counted, listing, quoted
-from mfam._linalg import divide
-from mfam._typing import Floats, Ints, Pair
+from mfam._errors import counted
+from mfam._typing import Ints, Pair
 from mfam.estimators.relatives.kinship import FEWEST_PAIRS, Kinship
-from mfam.estimators.relatives.subsets import Subsets, observed
+from mfam.estimators.relatives.subsets import Subsets
 from mfam.families.lineage import count_pairs
-from mfam.pedigree.kinds import UNKNOWN, Kind
-
-#: Two ends differ if their means are so many standard deviations apart, or their variances so far
-#: apart as a share of the common one; and if that is also so many standard errors.
-_MEANS_APART, _VARIANCES_APART, _CLEAR = 0.25, 0.25, 4.0
+from mfam.pedigree.kinds import UNKNOWN
 
 
 def obstacles(kinship: Kinship, subsets: Subsets, sandwich: bool) -> dict[Pair, tuple[str, bool]]:
@@ -93,69 +87,3 @@ def on_probes(kinship: Kinship, subsets: Subsets) -> Iterator[str]:
         yield f"Traces come from random probes. Another rng= would move {', and '.join(moves)}."
     if not all(piece.exact_inbreeding for piece in kinship.pieces):
         yield "The pedigree is so large that inbreeding is estimated, to about 0.06 in one person."
-
-
-class Gap(NamedTuple):
-    """How far the two ends of a relationship differ in one trait, once it is adjusted."""
-
-    kind: Kind
-    trait: str
-    moment: str
-    size: float
-    clear: bool
-
-    @property
-    def figure(self) -> str:
-        """In words."""
-        unit = "standard deviations" if self.moment == "mean" else "of the common variance"
-        first, second = self.kind.ends
-        way = "higher" if self.size > 0 else "lower"
-        return (
-            f"the {self.moment} of {quoted(self.trait)} is {way} "
-            f"in {first} than in {second}, by {abs(self.size):.2f} {unit}"
-        )
-
-    @property
-    def advice(self) -> str:
-        """What to do about it."""
-        cause = "sex" if self.kind.relationship == "spouse" else "age or generation"
-        remedy = (
-            f"Adjust for {cause}" if self.moment == "mean" else "Transform or rescale the trait"
-        )
-        return f"{remedy}, or pass weights='pairwise', which gives each end its own."
-
-
-def gaps(subsets: Subsets, values: Floats, traits: Sequence[str]) -> list[Gap]:
-    """For means and for variances, the most telling difference between two ends."""
-    found: dict[str, list[tuple[float, Gap]]] = {"mean": [], "variance": []}
-    every = np.arange(len(traits))
-    for places, ratios, own, _ in subsets.split(0, every, every):
-        projection, basis = ratios.projection, ratios.basis
-        kinds = [k for k, place in basis.place.items() if k.ordered and ratios.kept[place]]
-        first = np.array([basis.place[kind] for kind in kinds], dtype=np.intp)
-        ends = [ratios.tally.degrees[side] > 0 for side in (first, basis.mirror[first])]
-        contrast = np.subtract(*(end / end.sum(axis=1, keepdims=True) for end in ends))
-        spread, present = np.linalg.norm(contrast, axis=1)[:, None], projection.present
-        scores = projection.design @ ratios.slopes[:, own]
-        np.subtract(observed(values, present, places), scores, out=scores)
-        scores /= np.sqrt(np.einsum("pi,pi->i", scores, scores) / present.sum())
-        for moment, least in (
-            (("mean", _MEANS_APART), ("variance", _VARIANCES_APART)) if kinds else ()
-        ):
-            if moment == "variance":
-                scores *= scores
-                scores -= present[:, None]
-            size = contrast @ scores
-            error = spread * np.sqrt(np.einsum("pi,pi->i", scores, scores) / present.sum())
-            telling = divide(np.abs(size), np.maximum(_CLEAR * error, least))
-            k, t = np.unravel_index(telling.argmax(), telling.shape)
-            gap = Gap(kinds[k], traits[places[t]], moment, float(size[k, t]), telling[k, t] > 1)
-            found[moment].append((telling[k, t], gap))
-    return [max(own, key=lambda pair: pair[0])[1] for own in found.values() if own]
-
-
-def constant(names: Sequence[str], adjusted: bool) -> str:
-    """The reason for refusing traits that do not vary."""
-    subject = f"Trait {names[0]!r} is" if len(names) == 1 else f"Traits {listing(names)} are"
-    after = ", once adjusted" if adjusted else ""
-    return f"{subject} constant{after}. Leave {'it' if len(names) == 1 else 'them'} out of traits=."

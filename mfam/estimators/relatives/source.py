@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,10 +12,15 @@ from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.estimators.relatives.kinship import Kinship
 from mfam.estimators.relatives.normal_errors import Cells, PedigreeTheory
 from mfam.estimators.relatives.ratios import Ratios, ratio
+from mfam.estimators.relatives.remarks import obstacles
+from mfam.families.lineage import Lineage
+from mfam.families.members import Members
 from mfam.inference.entries import Entries
+from mfam.inference.pivots import Estimates, Patchwork, Pivot
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import cross_product
 from mfam.inference.theory import carry_to_null
+from mfam.inference.unbounded import Unbounded
 from mfam.pedigree.kinds import Kind
 from mfam.reduction.covariates import Design
 from mfam.results.source import Counts, Errors, Resampling, Settings, Slopes, Source
@@ -36,15 +42,26 @@ class Relatives(Source):
     """Correlations by relationship, with normal-theory or sandwich errors.
 
     Attributes:
-        obstacles: Why some blocks have no estimates, and whether that calls for a warning.
+        people: Those in the fit, in the forest's order.
     """
 
     settings: Settings
     kinship: Kinship
     theory: PedigreeTheory
     design: Design
-    obstacles: Mapping[Pair, tuple[str, bool]]
+    lineage: Lineage
+    people: Members
     _influences: dict[tuple[int, bytes, bytes], Floats] = field(default_factory=dict)
+
+    @cached_property
+    def obstacles(self) -> Mapping[Pair, tuple[str, bool]]:
+        """Why some blocks have no estimates, and whether that calls for a warning."""
+        return obstacles(self.kinship, self.theory.subsets, self._sandwich)
+
+    @property
+    def unbiased(self) -> bool:
+        """False for Pearson's r over the pairs."""
+        return self.theory.subsets.fits[0][0].of_kernels
 
     @property
     def kinds(self) -> dict[Pair, Kind]:
@@ -112,7 +129,7 @@ class Relatives(Source):
         if self._sandwich:
             variance = self.covariance(entries, entries, paired=True)
             del remarks[RAISED]
-        if not self.theory.subsets.fits[0][0].of_kernels:
+        if not self.unbiased:
             remarks[BIASED] = bias**2 > variance
         return Errors(np.where(absent, np.nan, variance), np.where(absent, np.nan, bias), remarks)
 
@@ -121,6 +138,14 @@ class Relatives(Source):
         if not self._sandwich:
             return at_null
         return carry_to_null(variance, self.theory.moments(cells)[0], at_null)
+
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        def unbounded(chosen: Bools) -> Pivot:
+            some, part = entries[chosen], known.take(chosen)
+            variance = partial(self.null_variance, some, part.se**2)
+            return Unbounded(part, variance, some.i != some.j, bound=1)
+
+        return Patchwork.of(known, known.se > 1e-12, unbounded)
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         if self._sandwich:
@@ -143,7 +168,18 @@ class Relatives(Source):
         return np.asarray(self.estimate(entries) - without)
 
     def without_each(self, entries: Entries) -> tuple[Sequence[str], Floats]:
-        return [str(n + 1) for n in range(len(self.kinship.forest))], self.moved(entries)
+        forest, kernel = self.kinship.forest, self.cells(entries).kernel
+        if len(forest) < 2:
+            raise InputError(
+                "The people form one connected pedigree, which cannot be left out. "
+                "fit.diagnostics() names a person or a sibship that moves an estimate."
+            )
+        moved, paths = self.moved(entries), self.kinship.everyone.by_pedigree[kernel]
+        moved[paths == paths.sum()] = np.nan
+        first = self.people.family[forest.first]
+        family = self.lineage.keys[first].get_level_values(0).astype(str)
+        named = family.is_unique and "" not in family
+        return list(family if named else self.lineage.names(first)), moved
 
     def influence(self, entries: Entries) -> Floats:
         """The terms whose cross product is the jackknife's covariance."""

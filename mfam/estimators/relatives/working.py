@@ -15,7 +15,7 @@ _RATIO, _PROBES = 0.5, 16
 def rough_heritabilities(kinship: Kinship, values: Floats, design: Floats) -> Floats:
     """For each trait, the unbiased forms with the two kernels I and A, on a sample of pedigrees."""
     rng = np.random.default_rng(0)
-    piece = next(kinship.samples(kinship.tally(kinship.everyone).by_pedigree, rng)).piece
+    piece = next(kinship.samples(kinship.everyone.by_pedigree, rng)).piece
     additive, values, found = piece.additive, values[piece.people], np.zeros(values.shape[1])
     noise = rng.choice([-1.0, 1.0], (len(piece) + additive.n_nodes, _PROBES))
     probes = noise[: len(piece)], additive.inherit(noise[len(piece) :])
