@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mfam._stacks import Number, agreed, times
 from mfam._typing import Floats, Ints
 
 #: A direction that holds less than this share of the variance counts as absent.
@@ -27,11 +28,11 @@ def root(scatter: Floats) -> Floats:
     return rows
 
 
-def whitener(gram: Floats, scale: float) -> Floats:
+def whitener(gram: Floats, scale: Number) -> Floats:
     """Columns W with W' gram W = I, leaving out directions that are negligible beside `scale`."""
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > RANK_TOLERANCE * scale
-    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
+    values, vectors = np.linalg.eigh(gram.T)
+    kept = [n for n, value in enumerate(values.T) if agreed(value > RANK_TOLERANCE * scale)]
+    return np.asarray(vectors.T[kept].swapaxes(0, 1) / np.sqrt(values.T[kept]))
 
 
 def independent_columns(gram: Floats) -> Ints:
@@ -65,7 +66,7 @@ def divide(numerator: Floats | float, denominator: Floats) -> Floats:
 
 def less_product(values: Floats, left: Floats, right: Floats) -> Floats:
     """values - left @ right, with no second array, and stored column by column as the data are."""
-    product = (right.T @ left.T).T
+    product = times(left, right)
     return np.subtract(values, product, out=product)
 
 
@@ -86,6 +87,12 @@ def indicator(group: Ints, n_groups: int) -> Any:
 
 def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
     """Add up the rows of `values` group by group."""
+    if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1 and values.flags.f_contiguous):
+        columns = values.T.reshape(int(np.prod(values.shape[1:])), len(values))
+        sums = np.empty((len(columns), n_groups))
+        for own, column in zip(sums, columns, strict=True):
+            own[:] = np.bincount(group, column, n_groups)
+        return sums.reshape(*values.shape[:0:-1], n_groups).T
     if values.ndim > 1 and values.shape[1] != 1:
         return np.asarray(indicator(group, n_groups) @ values)
     sums = np.bincount(group, values.ravel(), n_groups).astype(float, copy=False)

@@ -20,9 +20,8 @@ from mfam.forms.scheme import FEWEST_FAMILIES, Block, Scheme
 from mfam.forms.weights import Weights
 from mfam.inference import intervals
 from mfam.inference.entries import Entries, Slot
-from mfam.inference.f_ratio import FRatio
+from mfam.inference.f_ratio import FRatio, Reference
 from mfam.inference.pivots import Estimates
-from mfam.inference.plugin import Local
 from mfam.inference.theory import NormalTheory
 from mfam.reduction.rows import planned_rows
 from mfam.results.views import View
@@ -136,12 +135,11 @@ class PlannedTest:
         entries, spread = self.entries, self.spread  # Which refuses a plan that no number mends.
         theory = Plan(self.model, self.sizes, n_families).theory(self.scheme, limit=False)
         try:
-            coupling = theory.coupling(entries, entries)
+            reference = Reference.of(entries, theory)
         except InputError:
             return np.zeros(len(entries))  # So few families give no estimate.
         known = Estimates(self.truth, spread / np.sqrt(n_families), np.zeros(len(entries)))
-        local = Local.among(entries.slots, theory.lookup)
-        pivot = FRatio(entries, known, local, coupling, np.ones(len(entries)))
+        pivot = FRatio(entries, known, reference, np.ones(len(entries)))
         return np.asarray(sum(pivot.chance_beyond(self.null, s, self.critical) for s in self.sides))
 
     def families_for(self, power: float) -> Floats:

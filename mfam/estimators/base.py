@@ -16,7 +16,7 @@ from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
 from mfam.forms.scheme import Block
 from mfam.inference.entries import Entries, Slot
-from mfam.inference.f_ratio import intraclass_pivot
+from mfam.inference.f_ratio import Reference, intraclass_pivot
 from mfam.inference.intervals import upper_tail
 from mfam.inference.pivots import Atanh, Estimates, Pivot
 from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters, informing
@@ -69,11 +69,15 @@ class Estimator(Source):
         sibs = [self.lookup(slot, slot, False) for slot in entries.slots]
         return informing(self.forms(entries, by_family=True), self.clusters, *sibs)
 
+    def reference(self, entries: Entries) -> Reference:
+        """What the F test of some intraclass entries is referred to."""
+        ratio = self.forms(entries)
+        theory = NormalTheory(lambda entries, limit: ratio, self.lookup, limit=False)
+        return Reference.of(entries, theory, self.follows_forms)
+
     def pivot(self, entries: Entries, known: Estimates) -> Pivot:
         if entries.intraclass and not entries.same_person:
-            ratio = self.forms(entries)
-            theory = NormalTheory(lambda entries, limit: ratio, self.lookup, limit=False)
-            return intraclass_pivot(entries, known, theory, self.follows_forms)
+            return intraclass_pivot(entries, known, lambda chosen: self.reference(entries[chosen]))
         if known.df is not None:
             return Atanh(known)
         return Atanh(
@@ -140,7 +144,7 @@ class Estimator(Source):
         if self.study.cluster is None:
             return counts
         return counts._replace(
-            df=np.minimum(counts.df, max(self.clusters.effective(weight) - 1, 1))
+            df=np.minimum(counts.df, np.maximum(self.clusters.effective(weight) - 1, 1))
         )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mfam._stacks import Number, agreed, dot
 from mfam._typing import Floats, Ints, Pair
 from mfam.estimators.refusals import cannot_estimate, constant_traits
 from mfam.forms.matrices import Centring
@@ -63,7 +64,7 @@ class Blocks:
         return self.study.shortest(options.cross_traits)
 
     @cached_property
-    def _working(self) -> Callable[[str], float]:
+    def _working(self) -> Callable[[str], Number]:
         return first_pass(self.rows)
 
     def ratio(self, entries: Entries, limit: bool = False) -> Ratio:
@@ -85,13 +86,14 @@ class Blocks:
         return self._ratios.setdefault(key, ratio)
 
     def _check(self, pair: Pair, ratio: Ratio) -> None:
-        if any(form.trace <= 1e-10 * np.abs(form.matrix.diagonal).max() for form in ratio.forms):
-            raise UnestimableError("the covariates leave no variation between families.")
+        for form in ratio.forms:
+            if agreed(form.trace <= 1e-10 * np.abs(form.matrix.diagonal).max(axis=0)):
+                raise UnestimableError("the covariates leave no variation between families.")
         for role, form in dict(zip(pair, ratio.forms[1:], strict=True)).items():
-            constant = np.flatnonzero(self.study.is_constant(role, self.rows, form.variances))
-            if constant.size:
-                names = [self.study.traits[role][trait] for trait in constant]
-                n_people = float(self.rows.count @ (form.a.size * ratio.used))
+            constant = self.study.is_constant(role, self.rows, form.variances)
+            if agreed(constant.any(axis=0)):
+                names = [self.study.traits[role][trait] for trait in constant.nonzero()[0]]
+                n_people = float(dot(self.rows.count, form.a.size * ratio.used).max())
                 raise UnestimableError(constant_traits(names, role, n_people, form.a.adjusted))
 
     def obstacle(self, pair: Pair) -> str | None:
@@ -119,11 +121,11 @@ class Blocks:
         """The families and people of the entries' block, and the degrees of freedom left."""
         ratio = self.ratio(entries)
         count = self.rows.count * ratio.used
-        df = count.sum() - 2 - ratio.n_covariates
+        df = count.sum(axis=0) - 2 - ratio.n_covariates
         a, b = ratio.cross.a.size, ratio.cross.b.size
-        n_pairs = count @ (a * (a - 1) / 2 if entries.intraclass else a * b)
-        values = count.sum(), count @ a, count @ b, df, n_pairs
-        return Counts(*(np.full(len(entries), value) for value in values))
+        n_pairs = dot(count, a * (a - 1) / 2 if entries.intraclass else a * b)
+        values = count.sum(axis=0), dot(count, a), dot(count, b), df, n_pairs
+        return Counts(*(np.full((len(entries), *value.shape), value) for value in values))
 
     def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
         """The study's own correlations, as the plug-in for their variances."""
@@ -138,7 +140,9 @@ class Blocks:
         sibs, total = self.role_forms(first.role)
         scale = np.sqrt(total.variances[i]) * np.sqrt(total.variances[j])
         values: Floats = self.values(total if same_person else sibs, i, j) / scale
-        return np.where(i == j, np.maximum(values, 0), values) if self.options.truncate else values
+        if not self.options.truncate:
+            return values
+        return np.where((i == j).T, np.maximum(values.T, 0), values.T).T
 
     def role_forms(self, role: str) -> tuple[Form, Form]:
         """A role's forms for C and for C + A, even where it has no intraclass block."""

@@ -30,6 +30,7 @@ def estimate(
     missing: str = "drop",
     truncate: bool = False,
     cross_traits: bool = True,
+    progress: bool = True,
 ) -> Fit:
     """Estimate every interclass and intraclass correlation matrix that the data allow.
 
@@ -52,6 +53,7 @@ def estimate(
         truncate: Whether variances take a negative same-trait intraclass correlation as 0.
             The estimate itself is kept.
         cross_traits: If false, only same-trait correlations, at a cost linear in the traits.
+        progress: Whether long pairwise calculations show their progress.
 
     Examples:
         >>> import mfam
@@ -97,5 +99,9 @@ def estimate(
         families=families,
     )
     options = Options(between, within, slopes, bool(truncate), bool(cross_traits))
-    source = (Pairwise if missing == "pairwise" else Moments)(study, options, settings)
+    source = (
+        Pairwise(study, options, settings, progress)
+        if missing == "pairwise"
+        else Moments(study, options, settings)
+    )
     return Fit(source, examine(families, source, options))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfam._errors import InputError
+from mfam._stacks import agreed
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.estimators.base import Estimator
 from mfam.estimators.blocks import Blocks, Options
@@ -55,7 +56,8 @@ class Moments(Estimator):
     def obstacle(self, pair: Pair) -> str | None:
         if (reason := self.blocks.obstacle(pair)) or not self._sandwich:
             return reason
-        if (n := np.count_nonzero(self.clusters.sums(self._ratio(pair).used.astype(float)))) < 3:
+        n = np.count_nonzero(self.clusters.sums(self._ratio(pair).used.astype(float)), axis=0)
+        if agreed(n < 3):
             return cannot_estimate(
                 pair,
                 f"sandwich errors need at least 3 clusters; it has {n}. "

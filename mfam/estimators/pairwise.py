@@ -1,153 +1,287 @@
 """Missing values, entry by entry: each correlation uses everyone measured on what it needs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError
+from mfam._progress import track
+from mfam._stacks import UnevenStackError
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.estimators.base import Estimator
 from mfam.estimators.blocks import Options
 from mfam.estimators.moments import Moments
+from mfam.forms.bmatrices import BMatrices
 from mfam.inference import classical
 from mfam.inference.entries import Entries
-from mfam.inference.pivots import Atanh, Estimates, Patchwork, Pivot
+from mfam.inference.f_ratio import Reference, intraclass_pivot
+from mfam.inference.pivots import Atanh, Estimates, Pivot
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import cross_product
+from mfam.reduction.patterns import group_by_code
+from mfam.reduction.stacked import StackedStudy
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Counts, Errors, Settings, Slopes
 
-#: Each piece holds its own copy of the people. Beyond this many in all, pieces are made afresh.
-_KEPT_PEOPLE = 1 << 22
+#: About how many values, of people by columns by pieces, one stack holds.
+_STACK = 1 << 18
+
+
+class _Pieces(NamedTuple):
+    """Pieces of one shape, and some entries in them.
+
+    Attributes:
+        traits: Each role's traits, on (trait, piece).
+        own: The entries that are wanted of any piece, numbered by those traits.
+        places: Where the entries stand among all that were asked for.
+        cell: Each one's place in `own`, and its piece.
+    """
+
+    traits: Mapping[str, Ints]
+    own: Entries
+    places: Ints
+    cell: tuple[Ints, Ints]
+
+
+#: Gives arrays that end in the axis of `own`, and then that of the stack, if the fit is of one.
+_Getter: TypeAlias = Callable[[Moments, _Pieces], Sequence[Floats]]
+
+
+class _Digest(NamedTuple):
+    """All that a table needs of some entries. It is found in one pass, and no piece is kept."""
+
+    estimate: Floats
+    errors: Errors
+    counts: Counts
+    informing: Floats
+    reference: Sequence[Floats]
+
+
+class _Groups:
+    """A role's traits, in groups that the same people lack.
+
+    Attributes:
+        of: Each trait's group.
+        rank: Its place in the group.
+        width: How many traits the group has.
+    """
+
+    def __init__(self, missing: Bools | None, n_traits: int) -> None:
+        self.of: Ints = np.zeros(n_traits, dtype=np.intp)
+        if missing is not None:
+            masks = [column.tobytes() for column in np.packbits(missing, axis=0).T]
+            self.of = pd.factorize(np.array(masks, dtype=object))[0]
+        self.width: Ints = np.bincount(self.of)[self.of]
+        self._order = np.argsort(self.of, kind="stable")
+        self._start: Ints = np.searchsorted(self.of[self._order], self.of)
+        self.rank: Ints = np.argsort(self._order) - self._start
+
+    def around(self, traits: Ints) -> Ints:
+        """The whole groups of some traits, which are equally wide, on (rank, given trait)."""
+        return self._order[self._start[traits] + np.arange(self.width[traits[0]])[:, None]]
 
 
 class Pairwise(Estimator):
     """A complete-case fit for each piece of a block.
 
     Traits that the same people lack form a group, and a piece is the entries between two groups.
-    Complete data are one piece, so they give just what `missing="drop"` gives.
+    Complete data are one piece, so they give just what `missing="drop"` gives. Pieces of one shape
+    are fitted together, as a stack, which is split wherever its pieces must be treated differently.
     """
 
-    def __init__(self, study: ReducedStudy, options: Options, settings: Settings) -> None:
-        self.study, self.options, self.settings = study, options, settings
-        self._fits: dict[tuple[tuple[str, int], ...], Moments] = {}
+    def __init__(
+        self, study: ReducedStudy, options: Options, settings: Settings, progress: bool = False
+    ) -> None:
+        self.study, self.options, self.settings, self.progress = study, options, settings, progress
+        self._digests: dict[tuple[object, ...], _Digest] = {}
 
     def refit(self, study: ReducedStudy, families: Ints) -> "Pairwise":
         return Pairwise(study, self.options.resampled(families), self.settings)
 
     @cached_property
-    def _groups(self) -> dict[str, Ints]:
-        groups = {}
-        for role, members in self.study.members.items():
-            groups[role] = np.zeros(len(members.traits), dtype=np.intp)
-            if members.missing is not None:
-                masks = [column.tobytes() for column in np.packbits(members.missing, axis=0).T]
-                groups[role] = pd.factorize(np.array(masks, dtype=object))[0]
-        return groups
+    def _groups(self) -> dict[str, _Groups]:
+        return {role: _Groups(m.missing, len(m.traits)) for role, m in self.study.members.items()}
 
-    def _piece(self, wanted: Mapping[str, set[int]]) -> tuple[Moments, dict[str, Ints]]:
-        """The fit on some groups of each role's traits, and where those traits came from."""
-        key = tuple((role, group) for role, groups in wanted.items() for group in sorted(groups))
-        kept = {r: np.flatnonzero(np.isin(self._groups[r], list(g))) for r, g in wanted.items()}
-        if (fit := self._fits.get(key)) is None:
-            traits = {r: [self.study.traits[r][trait] for trait in kept[r]] for r in wanted}
-            fit = Moments(self.study.restricted(traits), self.options, self.settings)
-            if len(self._fits) * self.study.n_people < _KEPT_PEOPLE:
-                self._fits[key] = fit
-        return fit, kept
+    def _stacks(self, entries: Entries) -> Iterator[Ints]:
+        """The places of the entries whose pieces are to be fitted together."""
+        a, b = (self._groups[role] for role in entries.pair)
+        i, j, options = entries.i, entries.j, self.options
+        piece = a.of[i] * len(b.of) + b.of[j]
+        one_group = entries.intraclass & (a.of[i] == b.of[j])
+        shape = pd.factorize(a.width[i] * (len(b.of) + 1) + b.width[j] * ~one_group)[0]
+        n_columns = max(len(self.study.design(role).names) for role in entries.pair)
+        # These two work family by family, or on N x N matrices, and gain nothing from a stack.
+        alone = (n_columns and options.slopes == "family") or any(
+            isinstance(scheme, BMatrices) for scheme in (options.interclass, options.intraclass)
+        )
+        for places in group_by_code(shape):
+            width = a.width[i[places[0]]] + b.width[j[places[0]]] + n_columns
+            most = (
+                1
+                if alone
+                else max(_STACK // (width * max(self.study.n_people, len(self.study))), 1)
+            )
+            stack = pd.factorize(piece[places])[0] // most
+            yield from (places[own] for own in group_by_code(stack))
 
-    def _pieces(self, entries: Entries) -> Iterator[tuple[Ints, Moments, Entries]]:
-        """For each piece: the places of its entries, its fit, and what that fit calls them."""
-        a, b = entries.pair
-        groups = pd.DataFrame({"a": self._groups[a][entries.i], "b": self._groups[b][entries.j]})
-        for places in groups.groupby(["a", "b"]).indices.values():
-            own = entries[np.asarray(places)]
-            wanted: dict[str, set[int]] = {a: set(), b: set()}
-            for role, trait in own.slots:
-                wanted[role].add(int(self._groups[role][trait[0]]))
-            fit, kept = self._piece(wanted)
-            i, j = np.searchsorted(kept[a], own.i), np.searchsorted(kept[b], own.j)
-            yield np.asarray(places), fit, replace(own, i=i, j=j)
+    def _pieces(self, entries: Entries, places: Ints) -> _Pieces:
+        (first, second), i, j = entries.pair, entries.i[places], entries.j[places]
+        a, b = self._groups[first], self._groups[second]
+        codes = a.of[i] * len(b.of) + b.of[j]
+        _, one, piece = np.unique(codes, return_index=True, return_inverse=True)
+        traits, offset = {first: a.around(i[one]), second: b.around(j[one])}, 0
+        if entries.intraclass and a.of[i[0]] != b.of[j[0]]:
+            traits, offset = {first: np.vstack([a.around(i[one]), traits[first]])}, a.width[i[0]]
+        wanted, cell = np.unique(a.rank[i] * len(b.of) + b.rank[j], return_inverse=True)
+        own = replace(entries, i=wanted // len(b.of), j=wanted % len(b.of) + offset)
+        return _Pieces(traits, own, places, (cell, piece))
+
+    def _fit(self, traits: Mapping[str, Ints]) -> Moments:
+        """The fit to one piece, or to a stack of several."""
+        if all(own.shape[1] > 1 for own in traits.values()):
+            return Moments(StackedStudy(self.study, traits), self.options, self.settings)
+        names = {r: [self.study.traits[r][t] for t in own[:, 0]] for r, own in traits.items()}
+        return Moments(self.study.restricted(names), self.options, self.settings)
+
+    def _results(
+        self, entries: Entries, places: Ints, get: _Getter
+    ) -> Iterator[tuple[Ints, Sequence[Floats] | str]]:
+        """For parts of a stack: their places, and their values or why they have none."""
+        pieces = self._pieces(entries, places)
+        fit, (cell, piece) = self._fit(pieces.traits), pieces.cell
+        try:
+            if (reason := fit.obstacle(entries.pair)) is None:
+                index = (..., cell, piece) if piece.any() else (..., cell)
+                yield places, [values[index] for values in get(fit, pieces)]
+                return
+            if not piece.any():
+                yield places, reason
+                return
+            parts = piece  # Each has a reason of its own.
+        except UnevenStackError as error:
+            parts = error.side[piece].astype(np.intp)
+        del fit
+        for part in group_by_code(parts):
+            yield from self._results(entries, places[part], get)
 
     def _gather(
-        self, entries: Entries, rows: int, get: Callable[[Moments, Entries, Ints], object]
+        self, entries: Entries, get: _Getter, *shape: int
+    ) -> tuple[list[Floats], dict[str, Bools]]:
+        """What `get` gives, with NaN for the entries that cannot be estimated; and the reasons.
+
+        The first array is on (*shape, entry). Any others are there only if some entry has them.
+        """
+        gathered = [np.full((*shape, len(entries)), np.nan)]
+        reasons: dict[str, Bools] = {}
+        stacks = list(self._stacks(entries))
+        label = f"Pairwise, {self.settings.name(entries.pair)}"
+        for stack in track(stacks, label, self.progress and len(stacks) > 1):
+            for places, found in self._results(entries, stack, get):
+                if isinstance(found, str):
+                    remark = f"no estimate, as {found.split(': ', 1)[1][:-1]}"
+                    reasons.setdefault(remark, np.zeros(len(entries), bool))[places] = True
+                else:
+                    for part in found[len(gathered) :]:
+                        gathered.append(np.full((*part.shape[:-1], len(entries)), np.nan))
+                    for whole, part in zip(gathered, found, strict=True):
+                        whole[..., places] = part
+        return gathered, reasons
+
+    def _each(
+        self, entries: Entries, get: Callable[[Moments, Entries], object], *shape: int
     ) -> Floats:
-        """Something on (rows, entry), with NaN for the pieces that cannot be estimated."""
-        values = np.full((rows, len(entries)), np.nan)
-        for places, fit, own in self._pieces(entries):
-            if fit.obstacle(own.pair) is None:
-                values[:, places] = get(fit, own, places)
-        return values
+        """One thing on (*shape, entry)."""
+        (found,), _ = self._gather(entries, lambda fit, at: [np.asarray(get(fit, at.own))], *shape)
+        return found
+
+    def _digest(self, entries: Entries) -> _Digest:
+        if (key := _key(entries)) in self._digests:
+            return self._digests[key]
+        has_f = entries.intraclass and not entries.same_person
+        remarks: dict[str, Bools] = {}
+
+        def get(fit: Moments, pieces: _Pieces) -> list[Floats]:
+            own = pieces.own
+            variance, bias, remarked = fit.errors(own)
+            for remark, concerned in remarked.items():
+                whole = remarks.setdefault(remark, np.zeros(len(entries), bool))
+                whole[pieces.places] = concerned[pieces.cell[0]]
+            columns = [fit.estimate(own), variance, bias, fit.informing(own), *fit.counts(own)]
+            return [np.stack(columns), *(fit.reference(own) if has_f else ())]
+
+        gathered, reasons = self._gather(entries, get, 4 + len(Counts._fields))
+        (estimate, variance, bias, informing, *counts), *reference = gathered
+        errors = Errors(variance, bias, remarks | reasons)
+        digest = _Digest(estimate, errors, Counts(*np.nan_to_num(counts)), informing, reference)
+        return self._digests.setdefault(key, digest)
 
     def plug_in(self) -> Lookup:
         raise InputError("With missing='pairwise', the entries do not come from one model.")
 
     def obstacle(self, pair: Pair) -> str | None:
         entries = Entries.distinct(pair, self.study.traits, self.options.cross_traits)
-        first = None
-        for _, fit, _ in self._pieces(entries):
-            if (reason := fit.obstacle(pair)) is None:
-                return None
-            first = first or reason
-        return first
+
+        def reasons(stack: Ints) -> Iterator[str | None]:
+            for _, found in self._results(entries, stack, lambda fit, pieces: []):
+                yield found if isinstance(found, str) else None
+
+        first = next(reasons(np.zeros(1, dtype=np.intp))) if len(entries) else None
+        if first is None or not self.has_pairs(pair):
+            return first
+        return first if all(all(reasons(stack)) for stack in self._stacks(entries)) else None
 
     def estimate(self, entries: Entries) -> Floats:
-        return self._gather(entries, 1, lambda fit, own, _: fit.estimate(own)).ravel()
+        if digest := self._digests.get(_key(entries)):
+            return digest.estimate
+        return self._each(entries, Moments.estimate)
 
     def counts(self, entries: Entries) -> Counts:
-        return Counts(*np.nan_to_num(self._gather(entries, 5, lambda fit, own, _: fit.counts(own))))
+        return self._digest(entries).counts
 
     def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
-        cross, first, second = self._gather(entries, 3, lambda fit, own, _: fit.components(own))
+        cross, first, second = self._each(entries, Moments.components, 3)
         return cross, first, second
 
     def totals(self, pair: Pair) -> None:
         return None
 
     def errors(self, entries: Entries) -> Errors:
-        variance, bias = np.full((2, len(entries)), np.nan)
-        remarks: dict[str, Bools] = {}
-        for places, fit, own in self._pieces(entries):
-            if reason := fit.obstacle(own.pair):
-                found = {
-                    f"no estimate, as {reason.split(': ', 1)[1][:-1]}": np.ones(len(own), bool)
-                }
-            else:
-                variance[places], bias[places], remarked = fit.errors(own)
-                found = dict(remarked)
-            for remark, concerned in found.items():
-                remarks.setdefault(remark, np.zeros(len(entries), bool))[places] = concerned
-        return Errors(variance, bias, remarks)
+        return self._digest(entries).errors
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
-        return self._gather(
-            entries, 1, lambda fit, own, at: fit.null_variance(own, variance[at], rho0[at])
-        ).ravel()
+        def get(fit: Moments, pieces: _Pieces) -> list[Floats]:
+            given = np.zeros((2, len(pieces.own), pieces.cell[1].max() + 1))
+            given[:, *pieces.cell] = variance[pieces.places], rho0[pieces.places]
+            return [
+                fit.null_variance(pieces.own, *(given if given.shape[2] > 1 else given[..., 0]))
+            ]
+
+        return self._gather(entries, get)[0][0]
 
     def informing(self, entries: Entries) -> Floats:
-        return self._gather(entries, 1, lambda fit, own, _: fit.informing(own)).ravel()
+        return self._digest(entries).informing
 
     def pivot(self, entries: Entries, known: Estimates) -> Pivot:
-        return Patchwork(
-            [
-                (
-                    at,
-                    Atanh(known.take(at))
-                    if fit.obstacle(own.pair)
-                    else fit.pivot(own, known.take(at)),
-                )
-                for at, fit, own in self._pieces(entries)
-            ]
+        if not entries.intraclass or entries.same_person:
+            return Atanh(known)
+        parts = self._digest(entries).reference
+        return intraclass_pivot(
+            entries, known, lambda chosen: Reference(*(part[..., chosen] for part in parts))
         )
 
     def influence(self, entries: Entries) -> Floats:
-        return self._gather(entries, len(self.clusters), lambda fit, own, _: fit.influence(own))
+        return self._each(entries, Moments.influence, len(self.clusters))
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
-        return cross_product(self.influence, first, second, paired, self.study.n_people)
+        if paired and second is first:
+            return self.errors(first).variance
+        # Each call of `influence` fits its pieces afresh, so it is given many entries at a time.
+        cost = len(self.clusters) // (64 if paired else 1)
+        return cross_product(self.influence, first, second, paired, cost)
 
     def special_limits(
         self, entries: Entries, method: str, level: float, progress: bool
@@ -158,9 +292,8 @@ class Pairwise(Estimator):
         names, n_traits = self.study.design(role).names, len(self.study.traits[role])
         values: dict[str, Floats] = {}
         families = None
-        for group in np.unique(self._groups[role]):
-            fit, kept = self._piece({role: {int(group)}})
-            own = fit.slopes(role)
+        for kept in group_by_code(self._groups[role].of):
+            own = self._fit({role: kept[:, None]}).slopes(role)
             families = families or own.families
             shared = [name for name in own.covariates if name in names]
             here, there = (
@@ -168,6 +301,10 @@ class Pairwise(Estimator):
             )
             for kind, slopes in own.values.items():
                 shape = (*slopes.shape[:-2], len(names), n_traits)
-                place = (..., np.array(here, dtype=np.intp)[:, None], kept[role])
+                place = (..., np.array(here, dtype=np.intp)[:, None], kept)
                 values.setdefault(kind, np.full(shape, np.nan))[place] = slopes[..., there, :]
         return Slopes(names, values, families)
+
+
+def _key(entries: Entries) -> tuple[object, ...]:
+    return entries.pair, entries.same_person, entries.i.tobytes(), entries.j.tobytes()

@@ -207,7 +207,7 @@ def _form(block: Block, side: int, matrix: Matrix, target: Target, weight: Float
         name, role, matrix, target, weight if weight is None else weight * present, present
     )
     if form.within_weight is not None and not block.limit:
-        excess = form.within_share - target.share
+        excess = float(form.within_share) - target.share
         if abs(excess) > _TOLERANCE:
             required = target.required(matrix, role)
             warn(

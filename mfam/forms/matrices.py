@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mfam._linalg import less_product, whitener
+from mfam._stacks import inner, side_by_side, times
 from mfam._typing import Floats
 
 
@@ -32,7 +33,7 @@ class LowRank:
 
     @cached_property
     def _low_rank_diagonal(self) -> Floats:
-        return np.asarray(np.einsum("fr,fr->f", self.left, self.right))
+        return np.asarray(np.einsum("fr...,fr...->f...", self.left, self.right))
 
     @cached_property
     def transposed(self) -> "LowRank":
@@ -41,7 +42,7 @@ class LowRank:
 
     def times(self, values: Floats) -> Floats:
         """B values."""
-        return less_product(self.weight[:, None] * values, self.left, -(self.right.T @ values))
+        return less_product(self.weight[:, None] * values, self.left, -inner(self.right, values))
 
     def to_array(self) -> Floats:
         """The N x N matrix, for rows that are families."""
@@ -77,13 +78,14 @@ Matrix: TypeAlias = LowRank | Dense
 
 
 def overlap(first: Matrix, second: Matrix, alpha: Floats, beta: Floats) -> Floats:
-    """The sums over f and g of first[f, g] second[f, g] alpha[m, f] beta[n, g], on (m, n)."""
+    """The sums over f and g of first[f, g] second[f, g] alpha[f, m] beta[g, n], on (m, n)."""
     if isinstance(first, Dense) or isinstance(second, Dense):
-        return np.asarray(alpha @ (first.to_array() * second.to_array()) @ beta.T)
+        return np.asarray(alpha.T @ (first.to_array() * second.to_array()) @ beta)
     on_diagonal = first.weight * second.diagonal + second.weight * first._low_rank_diagonal
-    left = (alpha[:, None, :] * first.left.T) @ second.left
-    right = (beta[:, None, :] * first.right.T) @ second.right
-    return np.asarray((alpha * on_diagonal) @ beta.T + np.einsum("mrs,nrs->mn", left, right))
+    left = [inner(a[:, None] * first.left, second.left) for a in alpha.swapaxes(0, 1)]
+    right = [inner(b[:, None] * first.right, second.right) for b in beta.swapaxes(0, 1)]
+    low_rank = np.einsum("mrs...,nrs...->mn...", left, right)
+    return np.asarray(inner(alpha * on_diagonal[:, None], beta) + low_rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +101,10 @@ class Centring:
     @classmethod
     def of(cls, weight: Floats, design: Floats) -> "Centring":
         """The regression on `design`, whose first column is the intercept."""
-        gram = design.T @ (weight[:, None] * design)
-        return cls(weight, design @ whitener(gram, gram[0, 0]))
+        gram = inner(design, weight[:, None] * design)
+        return cls(weight, times(design, whitener(gram, gram[0, 0])))
 
-    @property
+    @cached_property
     def dual(self) -> Floats:
         """diag(weight) basis."""
         return self.weight[:, None] * self.basis
@@ -114,6 +116,6 @@ class Centring:
     def products(self, other: "Centring", weight: Floats, count: Floats) -> LowRank:
         """Q' diag(weight) Q, with this role's Q on the left and the other's on the right."""
         own, theirs = weight[:, None] * self.basis, weight[:, None] * other.basis
-        left = np.hstack([self.dual, theirs])
-        right = np.hstack([other.dual @ (other.basis.T @ own) - own, -other.dual])
+        left = side_by_side(self.dual, theirs)
+        right = side_by_side(times(other.dual, inner(other.basis, own)) - own, -other.dual)
         return LowRank(count, weight, left, right)

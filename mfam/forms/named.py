@@ -9,9 +9,10 @@ import numpy as np
 
 from mfam._errors import InputError, choose
 from mfam._linalg import divide
+from mfam._stacks import Number
 from mfam._typing import Floats
 from mfam.forms.quadratic import Ratio, UnestimableError
-from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
+from mfam.forms.scheme import Block, Scheme, weighted_ratio
 from mfam.reduction.rows import Rows
 
 
@@ -19,7 +20,7 @@ class Side(NamedTuple):
     """One role of a block, as a weight function sees it."""
 
     k: Floats
-    working: Callable[[], float]
+    working: Callable[[], Number]
 
     @property
     def d(self) -> Floats:
@@ -88,31 +89,35 @@ class Named(Scheme):
         return self._single_pass(block)
 
     def _single_pass(self, block: Block) -> Ratio:
-        def weight(a: Floats, b: Floats) -> Floats | float:
-            return self.rule.weight(
-                Side(a, lambda: block.working(block.pair[0])),
-                Side(b, lambda: block.working(block.pair[1])),
-            )
+        a, b = (
+            Side(np.maximum(block.rows[role].size, 1), partial(block.working, role))
+            for role in block.pair
+        )
+        weight = np.where(block.present, self.rule.weight(a, b), 0.0)
+        return weighted_ratio(block, self.rule.within, weight)
 
-        return weighted_ratio(block, self.rule.within, on_present(block, weight))
-
-    def _fixed_point(self, block: Block) -> float:
+    def _fixed_point(self, block: Block) -> Floats:
         """The nearest working correlation, in the direction of iteration, that returns itself."""
-        from scipy.optimize import brentq
 
-        def gain(working: float) -> float:
+        def gain(working: Floats) -> Floats:
             ratio = self._single_pass(Block(block.rows, block.pair, lambda role: working))
             return _average_correlation(ratio) - working
 
-        near = block.working(block.pair[0])
-        step = gain(near)
+        near = far = np.asarray(block.working(block.pair[0]))
+        at_near = at_far = step = gain(near)
         # Estimates are kept in [0, 1], so the sign of the gain changes by the end of that range.
-        while abs(step) > 1e-13:
-            far = float(np.clip(near + step, 0, 1))
-            if gain(far) * step <= 0:
-                return float(brentq(gain, near, far, xtol=1e-13))
-            near, step = far, 2 * step
-        return near
+        while (short := (at_far * step > 0) & (np.abs(at_far) > 1e-14)).any():
+            near, at_near = np.where(short, far, near), np.where(short, at_far, at_near)
+            far, step = np.clip(far + step * short, 0, 1), 2 * step
+            at_far = gain(far)
+        # False position between the two ends. One that stays counts for half, so that both move.
+        while (apart := (np.abs(at_far) > 1e-14) & (np.abs(far - near) > 1e-13)).any():
+            new = far + (near - far) * divide(np.abs(at_far), np.abs(at_far - at_near)) * apart
+            at_new = gain(new)
+            crossed = at_new * at_far < 0
+            near, at_near = np.where(crossed, far, near), np.where(crossed, at_far, at_near / 2)
+            far, at_far = new, at_new
+        return far
 
 
 ANOVA = Named("anova", intraclass=True)
@@ -131,12 +136,12 @@ def resolve(scheme: str | Scheme, *, intraclass: bool) -> Scheme:
     return Named(choose(f"{kind} scheme", scheme, table), intraclass)
 
 
-def first_pass(rows: Rows) -> Callable[[str], float]:
+def first_pass(rows: Rows) -> Callable[[str], Number]:
     """Working correlations from the data: `anova`, averaged over traits, and kept in [0, 1]."""
     return partial(_working, rows, {})
 
 
-def _working(rows: Rows, found: dict[str, float], role: str) -> float:
+def _working(rows: Rows, found: dict[str, Number], role: str) -> Number:
     if role not in found:
         try:
             ratio = ANOVA._ratio(Block(rows, (role, role), lambda role: 0.0))
@@ -146,5 +151,6 @@ def _working(rows: Rows, found: dict[str, float], role: str) -> float:
     return found[role]
 
 
-def _average_correlation(ratio: Ratio) -> float:
-    return float(np.clip(divide(ratio.cross.variances, ratio.total_a.variances).mean(), 0, 1))
+def _average_correlation(ratio: Ratio) -> Floats:
+    correlations = divide(ratio.cross.variances, ratio.total_a.variances)
+    return np.asarray(np.clip(correlations.mean(axis=0), 0, 1))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mfam._errors import InputError
+from mfam._stacks import Number, dot, inner, rows_at
 from mfam._typing import Bools, Floats, Ints
 from mfam.forms.matrices import Dense, Matrix
 from mfam.reduction.rows import RoleRows
@@ -29,9 +30,10 @@ class Form:
     within_weight: Floats | None = None
 
     @cached_property
-    def trace(self) -> float:
+    def trace(self) -> Number:
         """tr B."""
-        return float(self.matrix.diagonal.sum())
+        trace: Number = self.matrix.diagonal.sum(axis=0)
+        return trace
 
     @cached_property
     def within_load(self) -> Floats:
@@ -44,17 +46,19 @@ class Form:
         return load + self.within_weight * self.a.within.residual_df
 
     @cached_property
-    def within_share(self) -> float:
+    def within_share(self) -> Number:
         """The s in E[F] = C + s A: 1 for an unbiased total, and 0 for an unbiased cross form."""
-        return float(self.within_load.sum()) / self.trace
+        share: Number = self.within_load.sum(axis=0) / self.trace
+        return share
 
     @cached_property
-    def _pooled_weight(self) -> float | None:
+    def _pooled_weight(self) -> Number | None:
         """The within weight, if it is the same for every family that has sibs."""
         if self.within_weight is None:
             return None
-        weights = self.within_weight[self.a.size > 1]
-        return float(weights[0]) if weights.min() == weights.max() else None
+        has_sibs = self.a.size > 1
+        most: Number = np.where(has_sibs, self.within_weight, -np.inf).max(axis=0)
+        return None if (has_sibs & (self.within_weight != most)).any() else most
 
     @cached_property
     def applied(self) -> Floats:
@@ -64,23 +68,26 @@ class Form:
     @cached_property
     def value(self) -> Floats:
         """The whole matrix."""
-        total = self.a.means.T @ self.applied
+        total = inner(self.a.means, self.applied)
         if self._pooled_weight is not None:
             total += self._pooled_weight * self.a.within.scatter
         elif self.within_weight is not None:
             within = self.a.within
-            total += (within.residuals.T * self.within_weight[within.owner]) @ within.residuals
-        return ((total + total.T) / 2 if self.a is self.b else total) / self.trace
+            weight = rows_at(self.within_weight, within.owner)[:, None]
+            total += inner(weight * within.residuals, within.residuals)
+        return ((total + total.swapaxes(0, 1)) / 2 if self.a is self.b else total) / self.trace
 
     def entries(self, i: Ints, j: Ints) -> Floats:
         """The entries (i, j) alone, at a cost that is linear in their number."""
-        total = np.einsum("fe,fe->e", columns(self.a.means, i), columns(self.applied, j))
+        total = dot(columns(self.a.means, i), columns(self.applied, j))
         if self._pooled_weight is not None and (i == j).all():
             total += self._pooled_weight * self.a.within.squares[i]
         elif self.within_weight is not None:
             within = self.a.within
             pieces = columns(within.residuals, i), columns(within.residuals, j)
-            total += np.einsum("p,pe,pe->e", self.within_weight[within.owner], *pieces)
+            total += np.einsum(
+                "p...,p...,p...->...", rows_at(self.within_weight, within.owner), *pieces
+            )
         return np.asarray(total / self.trace)
 
     @cached_property

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
 
 from mfam._errors import counted
+from mfam._stacks import Number, agreed, dot
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.container import Families
 from mfam.forms.matrices import Centring, LowRank
@@ -29,7 +29,7 @@ class Block:
 
     rows: Rows
     pair: Pair
-    working: Callable[[str], float]
+    working: Callable[[str], Number]
     limit: bool = False
 
     @property
@@ -47,7 +47,7 @@ class Block:
         """Whether the two roles are one."""
         return self.pair[0] == self.pair[1]
 
-    @property
+    @cached_property
     def present(self) -> Bools:
         """Which rows have both roles."""
         return (self.a.size > 0) & (self.b.size > 0)
@@ -55,18 +55,22 @@ class Block:
     def check(self, used: Bools, n_covariates: int = 0) -> None:
         """Refuse a block whose families are too few, or have no pair of sibs."""
         count, (a, b) = self.rows.count, self.pair
-        n_present, n_used = float(count @ self.present), float(count @ used)
-        if self.intraclass and n_present and self.a.size.max() < 2:
-            raise UnestimableError(f"each of the {round(n_present):,} families has one {a}.")
-        if n_used < FEWEST_FAMILIES + n_covariates:
+
+        def number(rows: Bools) -> int:
+            return round(float(dot(count, rows).max()))
+
+        if self.intraclass and agreed(self.a.size.max(axis=0) == 1):
+            raise UnestimableError(f"each of the {number(self.present):,} families has one {a}.")
+        if agreed(dot(count, used) < FEWEST_FAMILIES + n_covariates):
+            n_present, n_used = number(self.present), number(used)
             who = f"a {a}" if self.intraclass else f"both a {a} and a {b}"
-            weighted = "" if n_used == n_present else f", {round(n_used)} with any weight"
+            weighted = "" if n_used == n_present else f", {n_used} with any weight"
             adjusted = f" with {counted(n_covariates, 'covariate column')}" if n_covariates else ""
             raise UnestimableError(
-                f"too few families have {who} ({round(n_present):,}{weighted}). "
+                f"too few families have {who} ({n_present:,}{weighted}). "
                 f"It takes at least {FEWEST_FAMILIES + n_covariates}{adjusted}."
             )
-        if self.intraclass and self.a.size[used].max() < 2:
+        if self.intraclass and not agreed((used & (self.a.size > 1)).any(axis=0)):
             raise UnestimableError(f"no family with more than one {a} has any weight.")
 
 
@@ -107,7 +111,7 @@ def weighted_ratio(
     count, roles = block.rows.count, (block.a, block.b)
     weights = weights or (cross, cross)
     used = (cross > 0) | (weights[0] > 0) | (weights[1] > 0)
-    for weight in (cross, *weights):
+    for weight in {id(weight): weight for weight in (cross, *weights)}.values():
         block.check(weight > 0)
     first = Centring.of(weights[0], block.a.design)
     centrings = first, first if block.intraclass else Centring.of(weights[1], block.b.design)
@@ -117,7 +121,7 @@ def weighted_ratio(
     def form(side: int, target: Target, matrix: LowRank) -> Form:
         role, u = roles[side], weights[side]
         if within == "unbiased" and not block.limit:
-            u = u - u**2 / (count @ u)
+            u = u - u**2 / dot(count, u)
         weight = None if within == "pooled" else target.by_family(u, role)
         scope = block.present if within == "pooled" else u > 0
         return role_form(block.pair[side], role, matrix, target, weight, scope.astype(float))
@@ -137,11 +141,3 @@ def weighted_ratio(
         products = centrings[0].products(centrings[1], cross, count)
     totals = form(0, TOTAL, squares(0)), form(1, TOTAL, squares(1))
     return Ratio(Form(block.a, block.b, products), *totals, used, n_covariates)
-
-
-def on_present(block: Block, weight: Callable[[Floats, Floats], Floats | float]) -> Floats:
-    """A function of the two roles' sizes where both are present, and 0 elsewhere."""
-    present = block.present
-    weights = np.zeros(len(present))
-    weights[present] = weight(block.a.size[present], block.b.size[present])
-    return weights

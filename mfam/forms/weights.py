@@ -15,7 +15,7 @@ from mfam._typing import Floats, Ints
 from mfam.families.container import Families
 from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
-from mfam.forms.scheme import Block, Scheme, on_present, weighted_ratio
+from mfam.forms.scheme import Block, Scheme, weighted_ratio
 from mfam.forms.within import WITHIN_RULES
 
 Weight: TypeAlias = Callable[..., ArrayLike] | ArrayLike
@@ -117,14 +117,16 @@ class Weights(Scheme):
     def _evaluate(self, name: str, block: Block) -> Floats:
         weight = self._vectors[name]
         if callable(weight):
-            values = on_present(block, lambda a, b: _call(weight, (a, b)[block.intraclass :]))
+            sizes = block.a.size[block.present], block.b.size[block.present]
+            values = np.zeros_like(block.a.size)
+            values[block.present] = _call(weight, sizes[block.intraclass :])
         else:
-            values = np.where(block.present, weight, 0.0)
+            values = np.where(block.present.T, weight, 0.0).T
         if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-            sizes = {role: int(block.rows[role].size[bad[0]]) for role in block.pair}
+            own = {role: int(block.rows[role].size.flat[bad[0]]) for role in block.pair}
             raise InputError(
-                f"Weights must be finite and not negative, but {name} gives {values[bad[0]]} "
-                f"to a family of sizes {sizes}."
+                f"Weights must be finite and not negative, but {name} gives {values.flat[bad[0]]} "
+                f"to a family of sizes {own}."
             )
         return values / (values.max() or 1)
 
@@ -197,7 +199,9 @@ def _call(function: Callable[..., ArrayLike], sizes: tuple[Floats, ...]) -> Floa
         raise InputError(f"An {kind} weight function takes {wanted}: the sizes.") from None
     except ValueError:
         pass  # Built-in functions and ufuncs have no signature to check.
-    patterns, position = np.unique(np.column_stack(sizes), axis=0, return_inverse=True)
+    code = sizes[0] * (sizes[-1].max() + 1) + sizes[-1]
+    _, first, position = np.unique(code, return_index=True, return_inverse=True)
+    patterns = np.column_stack([size[first] for size in sizes])
     values = _elementwise(function, patterns)
     # It sees each pattern once, so a function of all the sizes, such as a median, would go wrong.
     again = _elementwise(function, np.vstack([patterns, *[patterns[-1]] * 2 * len(patterns)]))
@@ -209,7 +213,7 @@ def _call(function: Callable[..., ArrayLike], sizes: tuple[Floats, ...]) -> Floa
             "A weight function may depend on one family's sizes only. "
             "For anything else, pass an array along families.ids."
         )
-    return values[position.ravel()]
+    return values[position]
 
 
 def _elementwise(function: Callable[..., ArrayLike], patterns: Floats) -> Floats:

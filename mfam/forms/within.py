@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfam._linalg import divide
+from mfam._stacks import Number, agreed, dot
 from mfam._typing import Floats
 from mfam.forms.matrices import Matrix
 from mfam.forms.quadratic import Form, UnestimableError
@@ -20,9 +21,9 @@ class Target:
     symbol: str
     share: float
 
-    def required(self, matrix: Matrix, role: RoleRows) -> float:
+    def required(self, matrix: Matrix, role: RoleRows) -> Number:
         """The sum of w_f (k_f - 1) that makes the form unbiased (Konishi and Khatri's 3.2)."""
-        return float(matrix.diagonal @ (self.share - role.inverse_size))
+        return dot(matrix.diagonal, self.share - role.inverse_size)
 
     def by_family(self, diagonal: Floats, role: RoleRows) -> Floats:
         """The weights with which each family meets that condition alone, given its B[f, f]."""
@@ -44,12 +45,12 @@ def role_form(
             Covariates take degrees of freedom, so with covariates they are scaled to do the same.
         used: 1 for the rows that the block uses, and 0 for the others.
     """
-    if not (used * role.size > 1).any():
+    if not agreed((used * role.size > 1).any(axis=0)):
         return Form(role, role, matrix)
     if weight is None or role.adjusted:
         shape = used if weight is None else weight
-        achieved = shape @ role.within.residual_df
-        if achieved == 0:
+        achieved = dot(shape, role.within.residual_df)
+        if agreed(achieved == 0):
             raise UnestimableError(
                 f"the covariates leave no variation within families in role {name!r}. "
                 "Adjust for fewer, or use slopes='pooled'."

@@ -46,7 +46,7 @@ class OneWay:
     def _variance_ratio(self, weight: Floats, traits: Ints) -> tuple[Floats, float]:
         """1 / F, and the size n for which the mean square between families estimates A + n C."""
         form = self._between(weight, self._own)
-        size = 1 / form.within_share
+        size = 1 / float(form.within_share)
         between = size * form.variances[traits]
         return self._error[traits] / np.maximum(between, 1e-100 * self._error[traits]), size
 

@@ -8,39 +8,96 @@ The F is then that of the positive ones over the negative ones. Where families a
 unequally, or mean squares are added, the degrees of freedom are Satterthwaite's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mfam._linalg import divide
+from mfam._stacks import Number, dot
 from mfam._typing import Bools, Floats
 from mfam.inference.entries import Entries
-from mfam.inference.normal import Coupling, product
+from mfam.inference.normal import product
 from mfam.inference.pivots import Estimates, Patchwork, Pivot, as_normal, as_student, solve
 from mfam.inference.plugin import Local
 from mfam.inference.theory import NormalTheory
 
 
-def intraclass_pivot(entries: Entries, known: Estimates, theory: NormalTheory, own: bool) -> Pivot:
-    """The F test, wherever an entry can have it.
+class Reference(NamedTuple):
+    """All that the test needs of the data and the weights. The last axis is that of the entries.
 
-    Args:
-        theory: Gives the shape of the estimates' distribution.
-        own: Whether it gives their bias and errors too. If not, as for the sandwich and the
-            likelihood, the test is shifted and stretched to have those that are known.
+    Attributes:
+        between: C among each entry's two traits.
+        within: A among them.
+        share: E M = C + share A, where A = E W.
+        weights: The estimates of C and of T are M plus these two multiples of W.
+        largest: The size of the largest family.
+        between_sums: The `Coupling` of the cross form with itself, between families.
+        within_sums: That within families: of T with T, of C with T, and of C with C.
+        errors: The standard error and the bias that normal theory gives these forms. Where the
+            known ones are others, as for the sandwich and the likelihood, the test is shifted and
+            stretched to have those. Otherwise there are none here.
     """
 
+    between: Floats
+    within: Floats
+    share: Floats
+    weights: Floats
+    largest: Floats
+    between_sums: Floats
+    within_sums: Floats
+    errors: Floats
+
+    @classmethod
+    def of(cls, entries: Entries, theory: NormalTheory, own: bool = True) -> "Reference":
+        """From the theory of some forms, which is the estimates' `own` or is only like it."""
+        local, coupling = (
+            Local.among(entries.slots, theory.lookup),
+            theory.coupling(entries, entries),
+        )
+        (cross, total, _), shape = coupling.first.forms, local.between.shape[2:]
+
+        def each(values: Number | list[Number], *axes: int) -> Floats:
+            return np.broadcast_to(np.array(values).reshape(*axes, 1, *shape[1:]), (*axes, *shape))
+
+        share = dot(cross.matrix.diagonal, cross.a.inverse_size) / cross.trace
+        pairs = (total, total), (cross, total), (cross, cross)
+        errors = [] if own else [np.sqrt(theory.variance(entries)[0]), theory.bias(entries)]
+        return cls(
+            local.between,
+            local.within,
+            each(share),
+            each([form.within_share - share for form in (cross, total)], 2),
+            each(cross.a.size.max(axis=0)),
+            each(coupling.scalars[cross, cross][0], 2, 2),
+            each([coupling.scalars[pair][2] for pair in pairs], 3),
+            np.reshape(errors, (len(errors), *shape)),
+        )
+
+    @property
+    def local(self) -> Local:
+        """The estimates among each entry's two traits."""
+        return Local(self.between, self.within)
+
+
+def intraclass_pivot(
+    entries: Entries, known: Estimates, reference: Callable[[Bools], Reference]
+) -> Pivot:
+    """The F test, wherever an entry can have it. `reference` gives that of the chosen entries."""
+
     def make(chosen: Bools) -> Pivot:
-        some, part = entries[chosen], known.take(chosen)
+        some, part, own = entries[chosen], known.take(chosen), reference(chosen)
         centre, inflation = part.value, np.ones(len(some))
-        if not own:
-            se = np.sqrt(theory.variance(some)[0])
+        if len(own.errors):
+            se, bias = own.errors
             inflation = np.where(se > 0, divide(part.se, se), 1)
-            centre = np.minimum(centre - (part.bias - theory.bias(some)), (1 + centre) / 2)
-        local = Local.among(some.slots, theory.lookup).at_null(some, centre)
-        return FRatio(some, part, local, theory.coupling(some, some), inflation)
+            centre = np.minimum(centre - (part.bias - bias), (1 + centre) / 2)
+        local = own.local.at_null(some, centre)
+        own = own._replace(between=local.between, within=local.within)
+        return FRatio(some, part, own, inflation)
 
     below_one = (known.value < 1 - 1e-12) | ~entries.same_trait_intraclass
     return Patchwork.of(known, below_one & (known.se > 1e-12), make)
@@ -51,60 +108,45 @@ class FRatio(Pivot):
     """The test of the module's docstring.
 
     Attributes:
-        local: The estimates among each entry's two traits.
-        coupling: Of their block with itself.
         inflation: Each standard error over the one that normal theory gives these forms.
     """
 
     entries: Entries
     known: Estimates
-    local: Local
-    coupling: Coupling
+    reference: Reference
     inflation: Floats
-
-    @cached_property
-    def _share(self) -> float:
-        """E M = C + share A, where A = E W is the covariance within families."""
-        cross = self.coupling.first.cross
-        return float(cross.matrix.diagonal @ cross.a.inverse_size) / cross.trace
-
-    @cached_property
-    def _within_weights(self) -> list[float]:
-        """The estimates of C and of T are M plus these multiples of W."""
-        return [form.within_share - self._share for form in self.coupling.first.forms[:2]]
 
     @cached_property
     def _mean_squares(self) -> Floats:
         """M and W, on (2, trait, trait, entry)."""
-        nu, omega = self._within_weights
-        within = self.local.within / (omega - nu)
-        return np.stack([self.local.between - nu * within, within])
+        nu, omega = self.reference.weights
+        within = self.reference.within / (omega - nu)
+        return np.stack([self.reference.between - nu * within, within])
 
     def _between_df(self, rho: Floats) -> Floats:
         """Those of M, were the truth rho."""
-        cross, own = self.coupling.first.cross, self.entries.same_trait_intraclass
-        lowest = -1 / (cross.a.size.max() - 1)  # No family's mean has a negative variance.
-        local = self.local.at_null(self.entries, rho)
+        reference, own = self.reference, self.entries.same_trait_intraclass
+        lowest = -1 / (reference.largest - 1)  # No family's mean has a negative variance.
+        local = reference.local.at_null(self.entries, rho)
         rise = np.maximum(lowest + 1e-9 - local.between[[0, 1], [0, 1]], 0)
         rise = np.array([[rise[0], rise[0] * own], [rise[0] * own, rise[1]]])
         local = Local(local.between + rise, local.within - rise)
-        mean, sums = local.between + self._share * local.within, self.coupling.scalars[cross, cross]
-        variance = product(local, sums[0], (0, 0), (1, 1)) + product(local, sums[0], (0, 1), (0, 1))
+        mean, sums = local.between + reference.share * local.within, reference.between_sums
+        variance = product(local, sums, (0, 0), (1, 1)) + product(local, sums, (0, 1), (0, 1))
         return np.maximum(divide(mean[0, 0] * mean[1, 1] + mean[0, 1] ** 2, variance), 1)
 
     @cached_property
     def _within_df(self) -> Floats:
         """Those of W, as it enters C - c T at the estimate c."""
-        (cross, total, _), (nu, omega) = self.coupling.first.forms, self._within_weights
-        pairs = (total, total), (cross, total), (cross, cross)
-        sums = [self.coupling.scalars[pair][2] for pair in pairs]
+        (nu, omega), sums = self.reference.weights, self.reference.within_sums
         c = np.clip(self.known.value, 0, 1)  # Below zero, some families' weights change sign.
         return np.asarray((c * omega - nu) ** 2 / (c**2 * sums[0] - 2 * c * sums[1] + sums[2]))
 
     def _ratio(self, rho: Floats, between_df: Floats) -> tuple[Floats, Floats, Floats]:
         """F at rho, and its two degrees of freedom."""
         squares, df = self._mean_squares, np.stack([between_df, self._within_df])
-        in_c, in_t = np.array([[[1], [-self._share]], [[1], [1 - self._share]]])
+        share = self.reference.share
+        in_c, in_t = (np.stack([np.ones_like(share), a - share]) for a in (0, 1))
         # The two mean squares are the eigenvalues of what M, or W, adds to C - rho T.
         half = (
             in_c * squares[:, 0, 1] - rho * in_t * (squares[:, 0, 0] + squares[:, 1, 1]) / 2

@@ -1,10 +1,11 @@
 """The covariance and bias of moment estimates when the traits are normal."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from mfam._stacks import Number, side_by_side
 from mfam._typing import Floats
 from mfam.forms.matrices import overlap
 from mfam.forms.quadratic import Form, Ratio
@@ -26,18 +27,20 @@ class Coupling:
     second: Ratio
 
     @cached_property
-    def scalars(self) -> dict[tuple[Form, Form], tuple[Floats, Floats, float]]:
+    def scalars(self) -> dict[tuple[Form, Form], tuple[Floats, Floats, Number]]:
         """For two forms: the sums over families, straight and crossed, and the sum within them."""
-        scalars: dict[tuple[Form, Form], tuple[Floats, Floats, float]] = {}
+        scalars: dict[tuple[Form, Form], tuple[Floats, Floats, Number]] = {}
+        powers = cache(_powers)
+        # The two forms of an intraclass block have one B.
+        sums = cache(lambda one, other, a, b: overlap(one, other, powers(a), powers(b)))
         for f in dict.fromkeys(self.first.forms):
-            alpha, beta = _powers(f.a), _powers(f.b)
             for g in dict.fromkeys(self.second.forms):
                 scale = f.trace * g.trace
-                straight = overlap(f.matrix, g.matrix, alpha, beta) / scale
+                straight = sums(f.matrix, g.matrix, f.a, f.b) / scale
                 crossed = straight
                 if g.a is not g.b:
-                    crossed = overlap(f.matrix, g.matrix.transposed, alpha, beta) / scale
-                within = 0.0
+                    crossed = sums(f.matrix, g.matrix.transposed, f.a, f.b) / scale
+                within: Number = 0.0
                 if f.a is g.a and f.within_weight is not None and g.within_weight is not None:
                     within = f.a.within.overlap(f.within_weight, g.within_weight) / scale
                 scalars[f, g] = straight, crossed, within
@@ -58,7 +61,7 @@ class Coupling:
                 total = product(local, straight, (s, u), (t, v)) + product(
                     local, crossed, (s, v), (t, u)
                 )
-                if within:
+                if np.any(within):
                     total += within * (a[s, u] * a[t, v] + a[s, v] * a[t, u])
                 covariance[m, n] = total
         return covariance
@@ -94,9 +97,9 @@ def bias(exact: Ratio, coupling: Coupling, local: Local, entries: Entries) -> Fl
         own = (rho + excess[0]) / np.sqrt(totals[0] * totals[1]) - rho
     else:
         shrink = [f.trace / g.trace for f, g in zip(exact.forms, coupling.first.forms, strict=True)]
-        own = np.einsum("me,me,m->e", delta.gradient(rho), excess, shrink)
+        own = np.einsum("me,me,m->e", delta.gradient(rho), excess, np.array(shrink))
     return np.asarray(delta.curvature_bias(coupling.forms(local), rho) + own)
 
 
 def _powers(role: RoleRows) -> Floats:
-    return np.stack([np.ones_like(role.size), role.inverse_size])
+    return side_by_side(np.ones_like(role.size)[:, None], role.inverse_size[:, None])

@@ -30,10 +30,12 @@ class Local:
     @classmethod
     def among(cls, slots: Sequence[Slot], lookup: Lookup) -> "Local":
         """Gather the values for some slots."""
+        first = lookup(slots[0], slots[0], False)  # From a stack of studies, it has their axis too.
         shape = np.broadcast_shapes(*(slot.trait.shape for slot in slots))
+        shape += np.shape(first)[slots[0].trait.ndim :]
         between, within = np.zeros((2, len(slots), len(slots), *shape))
         for s, t in combinations_with_replacement(range(len(slots)), 2):
-            between[s, t] = between[t, s] = lookup(slots[s], slots[t], False)
+            between[s, t] = between[t, s] = lookup(slots[s], slots[t], False) if t else first
             if slots[s].role == slots[t].role:
                 within[s, t] = within[t, s] = lookup(slots[s], slots[t], True) - between[s, t]
         return cls(between, within)
@@ -55,7 +57,7 @@ class Local:
         """Two slots with the entries' own correlation set to rho0, and all else as it was."""
         moved = np.ones((2, 2, len(entries)), dtype=bool)
         moved[0, 0] = moved[1, 1] = entries.same_trait_intraclass
-        change = (rho0 - self.between) * moved
+        change = ((rho0 - self.between).T * moved.T).T
         return Local(self.between + change, self.within - change * entries.intraclass)
 
     def possible(self, largest: Sequence[float]) -> Bools:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfam._linalg import chunks, divide, group_sums
+from mfam._stacks import Number, dot, inner, side_by_side, times
 from mfam._typing import Floats, Ints
 from mfam.forms.matrices import Dense
 from mfam.forms.quadratic import Form, Ratio, columns
@@ -36,10 +37,10 @@ class Clusters:
             return values
         return group_sums(values, self.of_family, len(self))
 
-    def effective(self, weight: Floats) -> float:
+    def effective(self, weight: Floats) -> Number:
         """The number of equal clusters that would carry as much information as these."""
         sums = self.sums(weight)
-        return float(sums.sum() ** 2 / (sums @ sums))
+        return np.asarray(sums.sum(axis=0) ** 2 / dot(sums, sums))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +67,20 @@ class _Terms:
         """What B_ff would be without covariates."""
         matrix = self.form.matrix
         if not (self.form.a.adjusted or self.form.b.adjusted):
-            return np.asarray(matrix.diagonal * (matrix.diagonal > 1e-10 * matrix.diagonal.max()))
+            return np.asarray(
+                matrix.diagonal * (matrix.diagonal > 1e-10 * matrix.diagonal.max(axis=0))
+            )
         if isinstance(matrix, Dense):
             weight = divide((matrix.array**2).sum(axis=1), matrix.diagonal)
         else:
             weight = matrix.weight
-        return np.asarray(np.maximum(weight - weight**2 / weight.sum(), matrix.diagonal))
+        return np.asarray(np.maximum(weight - weight**2 / weight.sum(axis=0), matrix.diagonal))
 
     @cached_property
     def _restored(self) -> tuple[Floats, Floats]:
         """What gives a family's terms, between and within, the variance that slopes took away."""
         diagonal, within = self.form.matrix.diagonal, self.form.a.within
-        left = diagonal * (diagonal > 1e-10 * diagonal.max())
+        left = diagonal * (diagonal > 1e-10 * diagonal.max(axis=0))
         shares = divide(self._unadjusted, left), divide(within.df, within.residual_df)
         return np.sqrt(shares[0])[:, None], np.sqrt(shares[1])[:, None]
 
@@ -90,14 +93,14 @@ class _Terms:
         diagonal, adjusted = form.matrix.diagonal[:, None], form.a.adjusted or form.b.adjusted
         terms = columns(left, i) * columns(right, j)
         terms *= divide(1.0, self._unadjusted)[:, None]
-        scatter = np.zeros((1, len(i)))
+        scatter = np.zeros_like(terms[:1])
         if form.within_weight is not None:
             within = form.a.within
             products = columns(within.residuals, i) * columns(within.residuals, j)
             scatter = group_sums(products, within.owner, len(terms))
             # Less what a family of its size is expected to add, or varying sizes would pass for
             # sampling error. The part that is due to C goes with the centring below.
-            pooled = scatter.sum(axis=0) / within.residual_df.sum()
+            pooled = scatter.sum(axis=0) / within.residual_df.sum(axis=0)
             terms -= diagonal * form.a.inverse_size[:, None] * pooled
             scatter -= within.residual_df[:, None] * pooled
             scatter *= form.within_weight[:, None]
@@ -132,15 +135,16 @@ class Influence:
         stretch: dict[Form, Floats] = {}
         for form in {self.ratio.total_a, self.ratio.total_b}:
             terms, every = _Terms(form, self.clusters), np.arange(len(form.variances))
-            stretch[form] = np.empty((len(self.clusters), len(every)), order="F")
+            stretch[form] = np.empty((len(self.clusters), *form.variances.shape), order="F")
             for run in chunks(len(every), len(form.a.within.owner)):
                 left = 1 - terms(every[run], every[run]) / form.variances[run]
                 stretch[form][:, run] = 1 / np.sqrt(np.maximum(left, _LEAST_LEFT))
         return stretch
 
     @cached_property
-    def _shrink(self) -> float:
-        return float(np.sqrt(1 - 1 / np.count_nonzero(self._cross.share)))
+    def _shrink(self) -> Floats:
+        share = np.abs(self._cross.share)  # Slopes can use a family up, and leave only rounding.
+        return np.asarray(np.sqrt(1 - 1 / (share > 1e-12 * share.max(axis=0)).sum(axis=0)))
 
     def __call__(self, entries: Entries, cross: Floats) -> Floats:
         """The influence on (cluster, entry), given those entries of the cross form."""
@@ -162,9 +166,7 @@ def cross_product(
         sums = []
         for run in chunks(len(first), cost):
             one = influence(first[run])
-            sums.append(
-                np.einsum("ce,ce->e", one, one if second is first else influence(second[run]))
-            )
+            sums.append(dot(one, one if second is first else influence(second[run])))
         return np.concatenate(sums)
     covariance = np.empty((len(first), len(second)))
     for down in chunks(len(first), cost, _BUDGET):
@@ -187,8 +189,8 @@ def informing(ratio: Ratio, clusters: Clusters, first: Floats, second: Floats) -
     parts = [squares * x * y for x in (a, (a > 0) - a) for y in (b, (b > 0) - b)]
     if cross.within_weight is not None:
         parts[0] = parts[0] + cross.within_weight**2 * cross.a.within.residual_df
-    sums = clusters.sums(np.column_stack(parts))
+    sums = clusters.sums(side_by_side(*(part[:, None] for part in parts)))
     first, second = np.clip(first, 0, 1), np.clip(second, 0, 1)
     loads = np.stack([np.ones_like(first), second, first, first * second])
-    squares_of_sums = ((sums.T @ sums @ loads) * loads).sum(axis=0)
-    return np.asarray((sums.sum(axis=0) @ loads) ** 2 / squares_of_sums)
+    squares_of_sums = dot(times(inner(sums, sums), loads), loads)
+    return np.asarray(dot(sums.sum(axis=0), loads) ** 2 / squares_of_sums)

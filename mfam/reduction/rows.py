@@ -3,7 +3,8 @@
 A row of means is one family, or else one of a few rows that stand for all the families with one
 size pattern. Those families are exchangeable, so rotating them changes no estimator whose weights
 depend on sizes alone; and one rotation leaves only the pattern's mean and a root of its scatter.
-Estimators are written once, and cannot tell the two kinds apart.
+Estimators are written once, and cannot tell the two kinds apart. Nor can they tell one study from
+a stack of them (see `mfam._stacks`).
 """
 
 from collections.abc import Mapping
@@ -17,10 +18,12 @@ from mfam._linalg import (
     chunks,
     divide,
     group_means,
+    group_sums,
     less_product,
     root,
     whitener,
 )
+from mfam._stacks import Number, dot, inner, rows_at, times
 from mfam._typing import Floats, Ints
 from mfam.reduction.cases import CompleteCases
 from mfam.reduction.patterns import Patterns, group_by_pattern
@@ -45,18 +48,23 @@ class Deviations:
     @cached_property
     def basis(self) -> Floats:
         """Orthonormal columns that span the covariates' deviations."""
-        return self.design @ whitener(self.design.T @ self.design, self.df.sum() + 1)
+        if not self.design.size:
+            return self.design
+        gram = inner(self.design, self.design)
+        return times(self.design, whitener(gram, self.df.sum(axis=0) + 1))
 
     @cached_property
     def leverage(self) -> Floats:
         """The degrees of freedom that the pooled regression takes from each row of means."""
         if not self.basis.size:
             return np.zeros_like(self.df)
-        return np.asarray(np.bincount(self.owner, (self.basis**2).sum(axis=1), len(self.df)))
+        return group_sums((self.basis**2).sum(axis=1), self.owner, len(self.df))
 
     @cached_property
     def residual_df(self) -> Floats:
         """The degrees of freedom that it leaves."""
+        if not self.basis.size:
+            return self.df
         left = self.df - self.leverage
         return np.where(left > 1e-8, left, 0.0)
 
@@ -65,25 +73,27 @@ class Deviations:
         """The traits' deviations after the pooled regression on the covariates."""
         if not self.basis.size:
             return self.values
-        return less_product(self.values, self.basis, self.basis.T @ self.values)
+        return less_product(self.values, self.basis, inner(self.basis, self.values))
 
     @cached_property
     def scatter(self) -> Floats:
         """Their cross product, which every form with pooled weights shares."""
-        return self.residuals.T @ self.residuals
+        return inner(self.residuals, self.residuals)
 
     @cached_property
     def squares(self) -> Floats:
         """Its diagonal alone."""
-        return np.asarray(np.einsum("pt,pt->t", self.residuals, self.residuals))
+        return dot(self.residuals, self.residuals)
 
-    def overlap(self, first: Floats, second: Floats) -> float:
+    def overlap(self, first: Floats, second: Floats) -> Number:
         """tr(W M V M), for weights W and V and the pooled regression's residual maker M."""
-        plain = float((first * second) @ (self.residual_df - self.leverage))
+        plain = dot(first * second, self.residual_df - self.leverage)
         if not self.basis.size:
             return plain
-        grams = [self.basis.T @ (w[self.owner, None] * self.basis) for w in (first, second)]
-        return plain + float((grams[0] * grams[1]).sum())
+        grams = [
+            inner(self.basis, rows_at(w, self.owner)[:, None] * self.basis) for w in (first, second)
+        ]
+        return np.asarray(plain + dot(*grams).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)

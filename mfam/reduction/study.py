@@ -10,6 +10,7 @@ import pandas as pd
 
 from mfam._errors import InputError, Report
 from mfam._linalg import whitener
+from mfam._stacks import dot
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members
@@ -158,7 +159,7 @@ class ReducedStudy:
         """Which of a role's variances are no more than the rounding of its values."""
         own = rows[role]
         magnitude = np.abs(own.centre) + np.abs(self.removed(role)).sum(axis=0)
-        spread = np.einsum("ft,ft->t", own.means, own.means) / rows.count.sum()
+        spread = dot(own.means, own.means) / rows.count.sum()
         return np.asarray((variances <= 1e-13 * spread) | (variances <= (1e-14 * magnitude) ** 2))
 
     def restricted(self, traits: Mapping[str, Sequence[str]]) -> "ReducedStudy":

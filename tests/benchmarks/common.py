@@ -35,6 +35,13 @@ def traits_of(table):
     return [name for name in table if name.startswith("t")]
 
 
+def with_gaps(table, share=0.1):
+    """Some of the values are missing, at random."""
+    traits = traits_of(table)
+    gaps = np.random.default_rng(1).random((len(table), len(traits))) < share
+    return table.assign(**table[traits].mask(gaps)).dropna(how="all", subset=traits)
+
+
 def read(table, **options):
     role = "role" if "role" in table else None
     return mfam.from_long(table, family="family", role=role, traits=traits_of(table), **options)
@@ -99,4 +106,17 @@ def row(work, ours, peer, theirs, target, memory=""):
         "ratio": ratio(ours / theirs),
         "target": ratio(target),
         "peak memory": memory,
+    }
+
+
+def growth_row(work, runs, rounds):
+    """A line that sets the CPU time and the memory of a larger run beside a smaller one's."""
+    times = seconds(*runs, rounds=rounds, clock=time.process_time)
+    memory = [peak_bytes(run) / 1e6 for run in runs]
+    return {
+        "work": work,
+        "seconds": f"{times[0]:.2g} to {times[1]:.2g}",
+        "times as long": times[1] / times[0],
+        "peak MB": f"{memory[0]:.0f} to {memory[1]:.0f}",
+        "times the memory": memory[1] / memory[0],
     }

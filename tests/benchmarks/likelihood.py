@@ -3,10 +3,18 @@
 import time
 from functools import partial
 
-import numpy as np
-
 import mfam
-from tests.benchmarks.common import blocks, in_r, peak_bytes, read, row, seconds, study, traits_of
+from tests.benchmarks.common import (
+    blocks,
+    growth_row,
+    in_r,
+    peak_bytes,
+    read,
+    row,
+    seconds,
+    study,
+    with_gaps,
+)
 from tests.simulations.common import main, show
 
 
@@ -40,13 +48,6 @@ def likelihood():
     show("Maximum likelihood", rows)
 
 
-def with_gaps(table):
-    """A tenth of the values are missing, at random."""
-    traits = traits_of(table)
-    gaps = np.random.default_rng(1).random((len(table), len(traits))) < 0.1
-    return table.assign(**table[traits].mask(gaps)).dropna(how="all", subset=traits)
-
-
 def gaps():
     rows = []
     for n_families, n_traits, target in ((200, 3, 1 / 10), (5000, 3, 1 / 10), (10_000, 10, 1)):
@@ -78,21 +79,7 @@ def growth():
         ),
     ):
         runs = [partial(fitted, with_gaps(table), "use") for table in (small, large)]
-        times = seconds(
-            *runs,
-            rounds=1 if len(large) > 2e5 and "10 traits" in work else 3,
-            clock=time.process_time,
-        )
-        memory = [peak_bytes(run) / 1e6 for run in runs]
-        rows.append(
-            {
-                "work": work,
-                "seconds": f"{times[0]:.2g} to {times[1]:.2g}",
-                "times as long": times[1] / times[0],
-                "peak MB": f"{memory[0]:.0f} to {memory[1]:.0f}",
-                "times the memory": memory[1] / memory[0],
-            }
-        )
+        rows.append(growth_row(work, runs, 1 if len(large) > 2e5 and "10 traits" in work else 3))
     show("Ten times the data, with 10% gaps, in CPU time", rows)
 
 

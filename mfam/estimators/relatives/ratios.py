@@ -78,7 +78,7 @@ class Ratios(ABC):
 
     def n_effective(self, kernel: int) -> float:
         """How many connected pedigrees of equal weight would tell as much of a kernel."""
-        return Clusters(None, len(self.kinship.forest)).effective(self.leverage(kernel))
+        return float(Clusters(None, len(self.kinship.forest)).effective(self.leverage(kernel)))
 
     @abstractmethod
     def raw(self, piece: Piece, values: Floats) -> Floats:
