@@ -23,6 +23,7 @@ from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
 from mfam.results.fit import Fit
+from mfam.results.independent import compare_fits
 from mfam.results.likelihood_fit import LikelihoodFit
 
 __version__ = "0.2.0"
@@ -39,6 +40,7 @@ __all__ = [
     "MfamError",
     "MfamWarning",
     "Weights",
+    "compare_fits",
     "compare_schemes",
     "datasets",
     "design",

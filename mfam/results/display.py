@@ -1,4 +1,4 @@
-"""One summary of a fit, shown as text or as HTML. Rounding happens here and nowhere else."""
+"""One summary of a fit, with a row for each correlation, as text or as HTML."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,23 +50,27 @@ class Page:
         """Plain text, with names to the left and numbers to the right."""
         columns = []
         for place, (name, column) in enumerate(self.table.items()):
-            cells = [str(name), *map(_printable, column)]
+            cells = [str(name), *map(printable, column)]
             width = max(map(len, cells))
             columns.append([c.ljust(width) if place < 3 else c.rjust(width) for c in cells])
         rows = ["  ".join(row) for row in zip(*columns, strict=True)]
-        notes = ["", *map(_printable, self.notes)] if self.notes else []
-        return "\n".join([*map(_printable, self.heading), "", *rows, *notes])
+        notes = ["", *map(printable, self.notes)] if self.notes else []
+        return "\n".join([*map(printable, self.heading), "", *rows, *notes])
 
     def html(self) -> str:
         """A fragment of HTML, in which the user's names stay text."""
-        title, *rest = (escape(line) for line in self.heading)
-        heading = "<br>".join([f"<strong>{title}</strong>", *rest])
         table = self.table.to_html(index=False, border=0, escape=True)
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        # The two classes keep a notebook from reading a $ in a name as mathematics.
-        return (
-            f'<div class="mfam tex2jax_ignore mathjax_ignore"><p>{heading}</p>{table}{notes}</div>'
-        )
+        return framed(self.heading, self.notes, table)
+
+
+def framed(heading: Sequence[str], notes: Sequence[str], body: str) -> str:
+    """Some HTML under a heading, and under the notes, where they cannot be missed."""
+    title, *rest = map(escape, heading)
+    lines = "<br>".join([f"<strong>{title}</strong>", *rest])
+    look = "border-left: 3px solid #E69F00; padding-left: 0.6em; margin: 0.3em 0"
+    remarks = "".join(f'<p style="{look}">{escape(note)}</p>' for note in notes)
+    # The two classes keep a notebook from reading a $ in a name as mathematics.
+    return f'<div class="mfam tex2jax_ignore mathjax_ignore"><p>{lines}</p>{remarks}{body}</div>'
 
 
 def _decimal(value: float) -> str:
@@ -79,5 +83,6 @@ def _probability(value: float) -> str:
     return "<1e-300" if value < 1e-300 else f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """A name with any control characters spelled out."""
     return text if text.isprintable() else repr(text)[1:-1]

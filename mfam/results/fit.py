@@ -1,30 +1,28 @@
 """`Fit`: every block of correlations that a study can estimate."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, choose, counted
+from mfam._errors import InputError, choose
 from mfam._typing import Pair, Seed
-from mfam.inference import intervals
-from mfam.inference.pivots import Atanh
-from mfam.results import comparison, labelled
-from mfam.results.catalogue import Catalogue
-from mfam.results.display import Page
-from mfam.results.hypotheses import Contrast, Parameters
+from mfam.results import labelled
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
+from mfam.results.questions import Questions
+from mfam.results.reports import Reports
 from mfam.results.source import Resampling
-from mfam.results.summary import COUNTS, LABELS, summarise
-from mfam.results.tables import DEFAULT_INTERVAL, Bounded, announce, bound
+from mfam.results.summary import COUNTS
+from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
 from mfam.results.views import View, Which
 
+_WITH_ITSELF = {"se": 0.0, "bias": 0.0, "p_value": np.nan}
 
-class Fit(Catalogue):
-    """Correlations between relatives, from `estimate` or `maximum_likelihood`.
+
+class Fit(Reports, Questions):
+    """Correlations, from `estimate`, `maximum_likelihood` or `estimate_relatives`.
 
     Two roles name a block: different roles an interclass block, and one role twice an intraclass
     block. `trait_a` belongs to the role that is named first. Where a method takes a `pair`, it
@@ -119,6 +117,29 @@ class Fit(Catalogue):
         view = self._view(self._complete(role, role, intraclass=True))
         return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
 
+    def phenotypic(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
+        """The ordinary correlations between the traits of one person, after any adjusting.
+
+        Their errors allow for the people being related. The result is laid out as that of
+        `intraclass`. In a fit from `estimate_relatives` everyone shares them, so give no role.
+        """
+        need_cross_traits(self._source, "The correlations within a person")
+        role, traits = self._role(role), self._settings.traits
+        view = View.of((role, role), traits)
+        apart = view.entries.i != view.entries.j
+        if not apart.any():
+            raise InputError(f"Role {role!r} has one trait, and it takes two for a correlation.")
+        table = Table(self._source, replace(view.entries[apart], same_person=True))
+        (block,) = bound([table], level, DEFAULT_INTERVAL, Resampling())
+        cells = {}
+        for name, values in block.columns.items():
+            whole = np.full(len(apart), _WITH_ITSELF.get(name, 1.0))
+            whole[apart] = values
+            cells[name] = whole[view.index]
+        attrs = {**self._attrs(), "n_people": round(float(table.counts.n_a.max())), "level": level}
+        attrs |= {} if self._settings.blocks else {"role": role}
+        return view.dataset(cells, attrs | announce(block.sentences))
+
     def cov(self, pair1: Which | None = None, pair2: Which | None = None) -> xr.DataArray:
         """The covariance of the estimates themselves, not scaled by N.
 
@@ -158,9 +179,7 @@ class Fit(Catalogue):
             `family` too, with `slopes="family"`). For a likelihood fit, `estimate` and `se`.
             Constant and collinear covariates have none.
         """
-        roles = list(self._settings.traits)
-        only = roles[0] if role is None and len(roles) == 1 else role
-        return labelled.slopes(self._source, choose("role", only, roles))
+        return labelled.slopes(self._source, self._role(role))
 
     def influence(self, pair: Which | None = None) -> xr.DataArray:
         """Each estimate less what it is without each family, on (family, trait_a, trait_b).
@@ -187,260 +206,12 @@ class Fit(Catalogue):
         columns = ["figure", "verdict", "finding", "advice"]
         return pd.DataFrame(rows.values(), pd.Index(list(rows), name="check"), columns)
 
-    def summary(
-        self,
-        *,
-        level: float = 0.95,
-        interval: str = DEFAULT_INTERVAL,
-        p_adjust: str | None = None,
-        n_resamples: int = 2000,
-        rng: Seed = None,
-        progress: bool = True,
-    ) -> pd.DataFrame:
-        """A row for each distinct correlation, with its counts and any note.
-
-        Args:
-            p_adjust: `"holm"` or `"benjamini_hochberg"` adds `p_adjusted`, over all the rows.
-                The other arguments are those of `interclass`.
-        """
-        blocks = self._all(level, interval, Resampling(n_resamples, rng, progress))
-        frame = summarise(blocks)
-        if p_adjust is not None:
-            adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
-            frame.insert(list(frame).index("p_value") + 1, "p_adjusted", adjusted)
-        notes = announce([sentence for block in blocks for sentence in block.sentences])
-        frame.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
-        return frame
-
-    def to_xarray(
-        self,
-        *,
-        level: float = 0.95,
-        interval: str = DEFAULT_INTERVAL,
-        cov: bool = False,
-        rng: Seed = None,
-    ) -> xr.Dataset:
-        """The whole fit on a `parameter` dimension: `summary()` and each entry's components.
-
-        Args:
-            cov: Whether to add the joint covariance.
-        """
-        frame = self.summary(level=level, interval=interval, rng=rng)
-        parts = [self._source.components(table.entries) for table in self._tables.values()]
-        frame[["cross", "total_a", "total_b"]] = np.hstack(parts).T
-        frame["n_pairs"] = frame["n_pairs"].astype(float)  # Too many for netCDF's integers.
-        dataset = xr.Dataset(
-            {name: ("parameter", np.array(column.tolist())) for name, column in frame.items()},
-            {"parameter": frame.index.tolist()},
-            frame.attrs,
-        ).set_coords([name for name in ("relationship", *LABELS) if name in frame])
-        if notes := " ".join([*self._notes, dataset.attrs.get("notes", "")]).strip():
-            dataset.attrs["notes"] = notes
-        return dataset.assign(cov=self.cov()) if cov else dataset
-
-    def test(
-        self,
-        pair: Which | None = None,
-        rho0: ArrayLike = 0.0,
-        alternative: str = "two-sided",
-        *,
-        method: str = DEFAULT_INTERVAL,
-    ) -> xr.Dataset:
-        """Test rho = rho0 entry by entry.
-
-        Args:
-            pair: A block or an entry.
-            rho0: One value, or an array in the shape of the block.
-            alternative: `"two-sided"`, `"greater"` or `"less"`.
-            method: `"small_sample"` is the test behind the default interval and a block's
-                `p_value`. `"konishi_khatri"` divides by the standard error at rho0. Between two
-                roles, with normal-theory errors, the two are the same test.
-
-        Returns:
-            `estimate`, `null_se` (the standard error at rho0), the `statistic` as a normal
-            deviate, and `p_value`.
-        """
-        choose("test", method, (DEFAULT_INTERVAL, "konishi_khatri"))
-        view = self._view(self._complete() if pair is None else pair)
-        null, table = view.per_entry(rho0, "rho0"), self._table(view)
-        if not (np.abs(null) < 1).all():
-            raise InputError("rho0 must lie strictly between -1 and 1.")
-        se = table.null_se(null)
-        if method == DEFAULT_INTERVAL:
-            statistic = table.pivot.deviate(null)
-        else:
-            statistic = intervals.standardise(table.estimate - null, se)
-        columns = {"estimate": table.estimate, "null_se": se, "statistic": statistic}
-        columns["p_value"] = intervals.p_value(statistic, alternative)
-        value = f"{null[0]:g}" if np.ptp(null) == 0 else "the values given"
-        attrs = {
-            "null": f"{view.name(self._settings.traits)} = {value}",
-            "alternative": alternative,
-            "method": method,
-        }
-        attrs |= self._attrs() | announce(table.sentences(table.errors.remarks))
-        return view.dataset({k: v[view.index] for k, v in columns.items()}, attrs)
-
-    def compare(
-        self,
-        pair1: Which,
-        pair2: Which,
-        *,
-        other: "Fit | None" = None,
-        level: float = 0.95,
-        interval: str = DEFAULT_INTERVAL,
-        correlation: str = "joint",
-        n_resamples: int = 2000,
-        rng: Seed = None,
-        progress: bool = True,
-    ) -> xr.Dataset:
-        """The difference `pair1 - pair2` between two blocks, or two entries, with a MOVER interval.
-
-        Args:
-            other: A fit to an independent study, from which to take `pair2`.
-            interval: The method for each correlation's own limits, as in `interclass`.
-            correlation: Where the correlation between the two estimates comes from: the `"joint"`
-                covariance, or `"kowalik"`, her approximation for two intraclass correlations.
-
-        Returns:
-            `estimate`, `se`, `lower`, `upper`, `p_value` (of equality) and that `correlation`.
-            The p-value is the level at which the default interval reaches zero. With another
-            interval, or for two interclass blocks under normal theory, it is from the atanh scale.
-
-        Examples:
-            >>> import mfam
-            >>> fit = mfam.estimate(mfam.datasets.galton())
-            >>> sexes = fit.compare(("son", "son"), ("daughter", "daughter"))
-            >>> round(sexes.lower.item(), 2), round(sexes.upper.item(), 2)
-            (-0.17, 0.09)
-        """
-        choose("source of the correlation", correlation, ("joint", "kowalik"))
-        if other is self or not isinstance(other, Fit | None):
-            raise InputError("other= takes the fit to a different, independent study.")
-        second_fit, options = other or self, Resampling(n_resamples, rng, progress)
-        first = self._view(pair1)
-        second = second_fit._view(pair2).aligned(first)
-        tables = [self._table(first), second_fit._table(second)]
-        groups = [tables] if other is None else [tables[:1], tables[1:]]
-        blocks = [block for group in groups for block in bound(group, level, interval, options)]
-        sides = comparison.Compared.of(first, blocks[0]), comparison.Compared.of(second, blocks[1])
-        notes = [sentence for block in blocks for sentence in block.sentences]
-        between = np.zeros(first.index.size)
-        if other is None:
-            between = comparison.CORRELATIONS[correlation](
-                self._source, *(side.table for side in sides)
-            )
-        if (np.abs(between) > 1 + 1e-6).any():
-            notes.append("The correlation between two estimates came out beyond +/-1, and was cut.")
-        names = first.name(self._settings.traits), second.name(second_fit._settings.traits)
-        attrs = {"null": " = ".join(names), "level": level, "interval": interval, **self._attrs()}
-        classical = all(isinstance(t.pivot, Atanh) and not t.sandwich for t in tables)
-        invert = interval == DEFAULT_INTERVAL and not classical
-        columns = comparison.difference(*sides, np.clip(between, -1, 1), invert)
-        return first.dataset(columns, attrs | announce(notes))
-
-    def wald_test(
-        self,
-        *,
-        zero: Which | None = None,
-        diagonal: Which | None = None,
-        symmetric: Which | None = None,
-        equal: Sequence[Which] | None = None,
-        contrast: Contrast | None = None,
-        value: ArrayLike = 0.0,
-    ) -> xr.Dataset:
-        """Test one hypothesis about many correlations at once.
-
-        Args:
-            zero: This block is zero.
-            diagonal: This block has no resemblance across traits.
-            symmetric: This interclass block is symmetric.
-            equal: These blocks, or these entries, are equal.
-            contrast: `contrast @ rho = value`. A dict from entries, or from names in `summary()`,
-                to coefficients; a list of such; or an array with a column for each of those names.
-            value: One number, or one for each row of the contrast.
-
-        Returns:
-            The chi-square `statistic`, its `df`, and a `p_value` from the F distribution, which
-            allows for the estimated covariance. The attribute `null` states the hypothesis.
-
-        Examples:
-            >>> import mfam
-            >>> fit = mfam.estimate(mfam.datasets.galton())
-            >>> fit.wald_test(equal=[("father", "son"), ("mother", "son")]).null
-            'father-son = mother-son'
-        """
-        parameters = self._parameters
-        kinds: list[tuple[Any, Any]] = [
-            (zero, parameters.zero),
-            (diagonal, parameters.diagonal),
-            (symmetric, parameters.symmetric),
-            (equal, parameters.equal),
-            (contrast, lambda rows: parameters.linear(rows, value)),
-        ]
-        stated = [(given, build) for given, build in kinds if given is not None]
-        if len(stated) != 1 or (contrast is None and np.any(value)):
-            raise InputError(
-                "Give one of zero=, diagonal=, symmetric=, equal=, or contrast= with its value=."
-            )
-        return parameters.test(stated[0][1](stated[0][0])).assign_attrs(self._attrs())
-
-    def to_text(
-        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
-    ) -> str:
-        """Every correlation, rounded, as a table of plain text."""
-        return self._page(level, interval, rng).text()
-
-    def to_html(
-        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
-    ) -> str:
-        """The same as a fragment of HTML."""
-        return self._page(level, interval, rng).html()
-
-    def __repr__(self) -> str:
-        return self._page(most=40).text()
-
-    def _repr_html_(self) -> str:
-        return self._page(most=40).html()
-
-    def _page(
-        self,
-        level: float = 0.95,
-        interval: str = DEFAULT_INTERVAL,
-        rng: Seed = None,
-        most: int | None = None,
-    ) -> Page:
-        blocks = self._all(level, interval, Resampling(rng=rng))
-        notes = [*self._notes, *(sentence for block in blocks for sentence in block.sentences)]
-        settings = self._settings
-        details = [f"{name}: {value}" for name, value in settings.details.items()]
-        unit = ("connected pedigree",) if settings.blocks else ("family", "families")
-        heading = [
-            f"Familial correlations in {counted(settings.n_families, *unit)}",
-            self._method(),
-            "; ".join(
-                [
-                    f"{settings.covariance} covariance",
-                    f"{100 * level:g}% {interval} intervals",
-                    *details,
-                ]
-            ),
-        ]
-        return Page.of(heading, summarise(blocks), notes, most)
-
-    def _method(self) -> str:
-        if self._settings.blocks:
-            return f"weights: {self._settings.interclass}"
-        kinds = {"intraclass" if a == b else "interclass": None for a, b in self._tables}
-        return "; ".join(f"{kind}: {getattr(self._settings, kind)}" for kind in kinds)
-
-    @property
-    def _parameters(self) -> Parameters:
-        blocks = {pair: table.entries for pair, table in self._tables.items()}
-        return Parameters(self._source, blocks, self._view)
-
-    def _all(self, level: float, interval: str, options: Resampling) -> list[Bounded]:
-        return bound(list(self._tables.values()), level, interval, options)
+    def _role(self, role: str | None) -> str:
+        """The role that was named; or the only one, and in a pedigree any."""
+        roles = list(self._settings.traits)
+        if role is None and (len(roles) == 1 or self._settings.blocks):
+            return roles[0]
+        return choose("role", role, roles)
 
     def _block(self, view: View, level: float, interval: str, options: Resampling) -> xr.Dataset:
         (block,) = bound([self._table(view)], level, interval, options)
