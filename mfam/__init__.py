@@ -22,6 +22,7 @@ from mfam.intake.arrays import from_arrays
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
+from mfam.panel.explorer import explore
 from mfam.results.fit import Fit
 from mfam.results.independent import compare_fits
 from mfam.results.likelihood_fit import LikelihoodFit
@@ -46,6 +47,7 @@ __all__ = [
     "design",
     "estimate",
     "estimate_relatives",
+    "explore",
     "from_arrays",
     "from_long",
     "from_pedigree",

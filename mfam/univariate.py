@@ -33,6 +33,10 @@ _Scheme = str | Weights | BMatrices
 _OLDER = ("sib_mean", "modified_sib_mean", "random_sib")
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 @dataclass(frozen=True)
 class Correlation:
     """One correlation.

@@ -13,7 +13,6 @@ from mfam.estimators.estimate import estimate
 from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.families.container import Families
 from mfam.results.fit import Fit
-from mfam.results.tables import DEFAULT_INTERVAL
 
 __all__ = ["main"]
 
@@ -45,14 +44,12 @@ def _run(args: Namespace) -> str:
         warnings.simplefilter("always", MfamWarning)
         try:
             outputs.check(args.output, inputs.paths(args))
-            if args.matrices and (args.level, args.interval) != (0.95, DEFAULT_INTERVAL):
-                raise InputError("--matrices does not take --level or --interval.")
             families = inputs.read(args)
             fit = _fit(families, args)
             # Every output shows the same bootstrap, seeded or not.
             seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
             options = {"level": args.level, "interval": args.interval, "rng": seed}
-            table = repr(fit) if args.matrices else fit.to_text(**options)
+            table = (fit._matrices if args.matrices else fit._page)(**options).text()
             outputs.write(fit, args.output, options)
         finally:  # A warning often explains the error that follows it.
             for message in dict.fromkeys(str(warning.message) for warning in caught):

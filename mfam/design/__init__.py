@@ -7,3 +7,7 @@ from mfam.design.simulation import simulate
 from mfam.design.sizes import Sizes
 
 __all__ = ["Model", "Sizes", "expected", "families_needed", "monte_carlo", "power", "simulate"]
+
+
+def __dir__() -> list[str]:
+    return __all__

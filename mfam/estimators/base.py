@@ -11,8 +11,9 @@ from mfam._errors import InferenceWarning, InputError, counted, warn
 from mfam._linalg import divide
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
+from mfam.estimators.blocks import Blocks, Options
 from mfam.families.container import Families
-from mfam.forms.named import Named
+from mfam.forms.named import ANOVA, SRIVASTAVA, Named
 from mfam.forms.quadratic import Ratio
 from mfam.forms.scheme import Block
 from mfam.inference.entries import Entries, Slot
@@ -57,6 +58,8 @@ class Estimator(Source):
             return float(np.clip(self.lookup(every, every, False).mean(), 0, 1))
 
         study = self.study.filled
+        if entries.same_person:
+            return Blocks(study, Options(SRIVASTAVA, ANOVA), by_family).ratio(entries)
         rows = study.by_family if by_family else study.shortest()
         return Named("adaptive", entries.intraclass)._ratio(Block(rows, entries.pair, working))
 

@@ -50,7 +50,7 @@ class Blocks:
     options: Options
     by_family: bool = False
     _ratios: dict[tuple[Pair, bool, bool], Ratio] = field(default_factory=dict)
-    _obstacles: dict[Pair, str | None] = field(default_factory=dict)
+    _obstacles: dict[tuple[Pair, bool], str | None] = field(default_factory=dict)
     _role_forms: dict[str, tuple[Form, Form]] = field(default_factory=dict)
 
     @cached_property
@@ -75,9 +75,13 @@ class Blocks:
         key = (pair, same_person, limit)
         if key in self._ratios:
             return self._ratios[key]
-        if same_person:
+        if same_person and self.obstacle(pair) is None:
             sibs = self._ratio(pair, False, limit)
             ratio = replace(sibs, cross=sibs.total_a)
+        elif same_person:
+            total, n_covariates = self.role_forms(pair[0])[1], len(self.study.design(pair[0]).names)
+            ratio = Ratio(total, total, total, total.a.size > 0, n_covariates)
+            self._check(pair, ratio)
         else:
             scheme = self.options.intraclass if pair[0] == pair[1] else self.options.interclass
             ratio = scheme._ratio(Block(self.rows, pair, self._working, limit))
@@ -96,15 +100,15 @@ class Blocks:
                 n_people = float(dot(self.rows.count, form.a.size * ratio.used).max())
                 raise UnestimableError(constant_traits(names, role, n_people, form.a.adjusted))
 
-    def obstacle(self, pair: Pair) -> str | None:
+    def obstacle(self, pair: Pair, same_person: bool = False) -> str | None:
         """Why a block cannot be estimated, or None if it can."""
-        if pair not in self._obstacles:
+        if (key := (pair, same_person)) not in self._obstacles:
             try:
-                self._ratio(pair)
-                self._obstacles[pair] = None
+                self._ratio(*key)
+                self._obstacles[key] = None
             except UnestimableError as error:
-                self._obstacles[pair] = cannot_estimate(pair, str(error))
-        return self._obstacles[pair]
+                self._obstacles[key] = cannot_estimate(pair, str(error))
+        return self._obstacles[key]
 
     def values(self, form: Form, i: Ints, j: Ints) -> Floats:
         """Entries of a form; without cross traits, those of traits with one name."""
@@ -123,7 +127,8 @@ class Blocks:
         count = self.rows.count * ratio.used
         df = count.sum(axis=0) - 2 - ratio.n_covariates
         a, b = ratio.cross.a.size, ratio.cross.b.size
-        n_pairs = dot(count, a * (a - 1) / 2 if entries.intraclass else a * b)
+        others = 1 if entries.same_person else (a - 1) / 2 if entries.intraclass else b
+        n_pairs = dot(count, a * others)
         values = count.sum(axis=0), dot(count, a), dot(count, b), df, n_pairs
         return Counts(*(np.full((len(entries), *value.shape), value) for value in values))
 

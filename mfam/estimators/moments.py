@@ -47,16 +47,18 @@ class Moments(Estimator):
         settings = replace(self.settings, covariance="normal")
         return Moments(study, self.blocks.options.resampled(families), settings)
 
-    def _ratio(self, pair: Pair) -> Ratio:
-        return self.blocks.ratio(Entries(pair, np.empty(0, np.intp), np.empty(0, np.intp)))
+    def _ratio(self, pair: Pair, same_person: bool = False) -> Ratio:
+        none = np.empty(0, np.intp)
+        return self.blocks.ratio(Entries(pair, none, none, same_person))
 
     def plug_in(self) -> Lookup:
         return self.blocks.lookup
 
-    def obstacle(self, pair: Pair) -> str | None:
-        if (reason := self.blocks.obstacle(pair)) or not self._sandwich:
+    def obstacle(self, pair: Pair, same_person: bool = False) -> str | None:
+        if (reason := self.blocks.obstacle(pair, same_person)) or not self._sandwich:
             return reason
-        n = np.count_nonzero(self.clusters.sums(self._ratio(pair).used.astype(float)), axis=0)
+        used = self._ratio(pair, same_person).used
+        n = np.count_nonzero(self.clusters.sums(used.astype(float)), axis=0)
         if agreed(n < 3):
             return cannot_estimate(
                 pair,

@@ -154,7 +154,7 @@ class Pairwise(Estimator):
         pieces = self._pieces(entries, places)
         fit, (cell, piece) = self._fit(pieces.traits), pieces.cell
         try:
-            if (reason := fit.obstacle(entries.pair)) is None:
+            if (reason := fit.obstacle(entries.pair, entries.same_person)) is None:
                 index = (..., cell, piece) if piece.any() else (..., cell)
                 yield places, [values[index] for values in get(fit, pieces)]
                 return

@@ -1,18 +1,16 @@
 """`compare_schemes`: one block by every estimator, side by side."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from mfam._errors import InputError, choose
-from mfam._linalg import divide
-from mfam._typing import Floats
 from mfam.estimators.base import Estimator, describe_adjustment, opening_notes
 from mfam.estimators.blocks import Blocks, Options
 from mfam.estimators.checks.nuclear import examine
+from mfam.estimators.efficiency import Yardstick
 from mfam.estimators.likelihood.cautions import covariate_harm
 from mfam.estimators.likelihood.estimator import Likelihood, LikelihoodModel
 from mfam.estimators.moments import COVARIANCES, Moments
@@ -21,11 +19,7 @@ from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
 from mfam.forms.scheme import Scheme
 from mfam.forms.weights import Weights
-from mfam.inference.entries import Entries
-from mfam.inference.information import own_traits_variance
 from mfam.inference.intervals import GENERAL
-from mfam.inference.plugin import Local, Lookup
-from mfam.inference.theory import NormalTheory, positive_variance
 from mfam.reduction.cases import Adjust
 from mfam.reduction.entry import open_study
 from mfam.reduction.study import ReducedStudy
@@ -106,7 +100,7 @@ def compare_schemes(
         covariance: As in `estimate`. It changes errors and intervals, but not efficiencies.
         adjust: As in `estimate`.
         level: The confidence level.
-        interval: `"atanh_t"`, `"atanh"` or `"wald"`.
+        interval: `"small_sample"`, `"atanh_t"`, `"atanh"` or `"wald"`.
 
     Returns:
         `estimate`, `se`, `bias`, `lower`, `upper` and `efficiency` (1 for the likelihood) on
@@ -151,21 +145,13 @@ def compare_schemes(
                 notes.append(
                     "The covariates bias the 'ml' estimate or its error; 'reml' allows for them."
                 )
-    lookup, best = _yardstick(sources.get("ml"), default, entries)
+    yardstick = Yardstick.of(sources.get("ml"), default, entries)
     values = np.full((len(_VARIABLES), len(chosen), len(entries)), np.nan)
     for place, name in enumerate(chosen):
         if found := sources.get(name):
             (block,) = bound([Table(found, entries)], level, interval, Resampling())
             notes += [f"{sentence[:-1]} ({name})." for sentence in block.sentences]
-            efficiency = np.ones(len(entries))
-            if isinstance(found, Moments):
-                variance, _ = NormalTheory(found.blocks.ratio, lookup, limit=True).variance(entries)
-                efficiency = divide(best, variance)
-                if not found.blocks.ratio(entries).nearly_diagonal:
-                    exact, _ = NormalTheory(found.blocks.ratio, lookup, limit=False).variance(
-                        entries
-                    )
-                    efficiency = divide(best, exact)
+            efficiency = yardstick.efficiency(found)
             values[:, place] = [{**block.columns, "efficiency": efficiency}[v] for v in _VARIABLES]
     attrs = {"role_a": view.pair[0], "role_b": view.pair[1], "covariance": covariance}
     attrs |= describe_adjustment(study) | {"efficiency_at": "ml" if "ml" in sources else "moments"}
@@ -176,13 +162,3 @@ def compare_schemes(
         {**attrs, "level": level, "interval": interval, **announce(notes)},
         leading={"scheme": list(chosen)},
     )
-
-
-def _yardstick(ml: Estimator | None, default: Blocks, entries: Entries) -> tuple[Lookup, Floats]:
-    """The one set of parameter values, and the likelihood's variance there."""
-    if isinstance(ml, Likelihood):
-        return ml.fitted.lookup, ml.objective.batches[0].strata.variance(ml.fitted, entries)
-    variance = partial(own_traits_variance, *default.study.size_table, entries)
-    return default.lookup, positive_variance(variance, Local.among(entries.slots, default.lookup))[
-        0
-    ]

@@ -154,9 +154,11 @@ class BMatrices(Scheme):
             [b.any(axis=0) | b.any(axis=1) for b in (earlier, later, cross)]
         )
         if stray := int((used & ~block.present).sum()):
+            roles = list(dict.fromkeys(block.pair))
             raise UnestimableError(
                 f"the B matrices give weight to families that lack one of its roles ({stray:,}). "
-                "Their rows and columns must be zero."
+                f"Build them for families.select({roles}, having={roles}), and fit that; "
+                "or set those rows and columns to zero."
             )
         for matrix in (earlier, later, cross):
             block.check(matrix.any(axis=1))

@@ -85,11 +85,11 @@ def bias(exact: Ratio, coupling: Coupling, local: Local, entries: Entries) -> Fl
     `coupling` is of the exact forms with themselves, or of their limits. With the limits, the
     forms' own bias is taken to first order too, as Konishi and Khatri do.
     """
-    rho = local.correlation(entries)
+    rho, shares = local.correlation(entries), (int(entries.same_person), 1, 1)
     excess = np.stack(
         [
             (form.within_share - share) * local.within[slots]
-            for form, share, slots in zip(exact.forms, (0, 1, 1), delta.SLOTS, strict=True)
+            for form, share, slots in zip(exact.forms, shares, delta.SLOTS, strict=True)
         ]
     )
     if coupling.first is exact:

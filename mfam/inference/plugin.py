@@ -57,6 +57,9 @@ class Local:
         """Two slots with the entries' own correlation set to rho0, and all else as it was."""
         moved = np.ones((2, 2, len(entries)), dtype=bool)
         moved[0, 0] = moved[1, 1] = entries.same_trait_intraclass
+        if entries.same_person:
+            change = ((rho0 - self.between - self.within).T * moved.T).T
+            return Local(self.between, self.within + change)
         change = ((rho0 - self.between).T * moved.T).T
         return Local(self.between + change, self.within - change * entries.intraclass)
 

@@ -1,10 +1,27 @@
-"""Figures. Each function draws on `ax`, or on a new figure of a fitting size, and returns the Axes.
+"""Figures, which need the extra `mfam[plot]`.
 
-They need the extra `mfam[plot]`.
+`matrices` and `pairs` return a new Figure. The others draw on `ax`, or on a new figure of a fitting
+size, and return the Axes.
 """
 
+from mfam.plot.cells import heatmap, matrices
 from mfam.plot.decay import decay
-from mfam.plot.estimates import forest, heatmap
+from mfam.plot.estimates import forest
+from mfam.plot.people import influence, pairs
 from mfam.plot.weighting import efficiency, sizes, weights
 
-__all__ = ["decay", "efficiency", "forest", "heatmap", "sizes", "weights"]
+__all__ = [
+    "decay",
+    "efficiency",
+    "forest",
+    "heatmap",
+    "influence",
+    "matrices",
+    "pairs",
+    "sizes",
+    "weights",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
+from zlib import crc32
 
 import xarray as xr
 
@@ -9,38 +10,68 @@ from mfam._errors import InputError, listing, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which readers with any colour vision can tell apart; grey for yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _DASHES = ("-", "--", "-.", ":")
+#: For users' own schemes.
+_OWN = ("#332288", "#882255", "#117733", "#999933", "#AA4499", "#44AA99", "#661100")
+#: A scheme's place here sets its look, so that the schemes of one kind of block differ.
+_SCHEMES = (
+    *("anova", "individual", "eliasziw", "smith", "srivastava", "pairwise", "family"),
+    *("ensemble", "pairwise_unbiased", "pairwise_pooled", "class_a", "", "", "", "", "class_b"),
+)
+_BEST = {"adaptive": "-", "ml": "--", "reml": ":"}
+INTERVAL = ("estimate", "lower", "upper")
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def axes(ax: "Axes | None", width: float, height: float) -> "Axes":
     """The user's axes, or new ones of so many inches."""
     if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
+        (ax,) = panels(1, 1, width, height)[1]
     return ax
 
 
-def line(number: int, name: object = None) -> dict[str, Any]:
-    """A colour and a dash pattern, so that lines differ in grey too. `adaptive` is always black."""
-    if name == "adaptive":
-        return {"color": "black", "linewidth": 2}
+def panels(
+    number: int, most_across: int, width: float, height: float, beside: float = 0
+) -> tuple["Figure", list["Axes"]]:
+    """A figure with evenly filled rows of axes of so many inches, and room beside them."""
+    down = -(-number // max(most_across, 1))
+    across = -(-number // down)
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    size = across * width + beside, down * height
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    every = [figure.add_subplot(down, across, place + 1) for place in range(number)]
+    for ax in every:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, every
+
+
+def line(number: int) -> dict[str, Any]:
+    """A colour and a dash pattern, so that lines differ in grey too."""
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def legend(ax: "Axes", handles: Sequence[Any], labels: Iterable[object]) -> None:
-    """A legend beside the axes. It also shows the labels that start with an underscore."""
-    box = ax.legend(handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1, 1))
-    box.set_frame_on(False)
+def scheme(name: str) -> dict[str, Any]:
+    """A scheme's look, which follows from its name alone. The most efficient ones are black."""
+    if name in _BEST:
+        return {"color": "black", "linestyle": _BEST[name], "linewidth": 2}
+    if name in _SCHEMES:
+        return line(_SCHEMES.index(name))
+    return {"color": _OWN[crc32(name.encode()) % len(_OWN)], "linestyle": (0, (5, 1, 1, 1, 1, 1))}
+
+
+def legend(ax: "Axes", handles: Sequence[Any], labels: Iterable[object], **look: Any) -> None:
+    """A legend, by default beside the axes. It also shows labels that start with an underscore."""
+    look = look or {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    box = ax.legend(handles, ["-"] * len(handles), **look)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=str(label), **PLAIN)
 
 
-def title(data: xr.Dataset) -> str:
+def title(data: xr.Dataset | xr.DataArray) -> str:
     """The roles of a result, if it names them."""
     return "-".join(str(data.attrs[key]) for key in ("role_a", "role_b") if key in data.attrs)
 

@@ -41,7 +41,7 @@ def efficiency(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     ax = style.axes(ax, 7.2, 4)
     names = values["scheme"].values
     lines = [
-        ax.plot(values[along[0]], 100 * curves[n], **style.line(n, name))[0]
+        ax.plot(values[along[0]], 100 * curves[n], **style.scheme(str(name)))[0]
         for n, name in enumerate(names)
     ]
     ax.set_ylabel(f"{'mean ' * averaged}efficiency against likelihood, %")
@@ -90,8 +90,8 @@ def weights(
         curves.setdefault(tuple(relative.round(9)), []).append(name)
     ax = style.axes(ax, 7.6, 4)
     lines = [
-        ax.plot(size, [w or np.nan for w in curve], marker=".", **style.line(n, names[0]))[0]
-        for n, (curve, names) in enumerate(curves.items())
+        ax.plot(size, [w or np.nan for w in curve], marker=".", **style.scheme(names[0]))[0]
+        for curve, names in curves.items()
     ]
     ax.set_yscale("log", base=2)
     ax.yaxis.set_major_formatter("{x:g}")

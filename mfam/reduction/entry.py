@@ -10,13 +10,19 @@ from mfam.reduction.partitioned import PartitionedFamilies
 from mfam.reduction.study import ReducedStudy
 
 
-def open_study(families: Families, adjust: Adjust = (), missing: str = "drop") -> ReducedStudy:
-    """Settle covariates and missing values, and warn of what that costs."""
+def as_families(families: object) -> Families:
+    """Refuse anything else."""
     if not isinstance(families, Families):
         raise InputError(
             f"Expected Families, not {type(families).__name__}. "
             "Make them with mfam.from_long or another constructor."
         )
+    return families
+
+
+def open_study(families: Families, adjust: Adjust = (), missing: str = "drop") -> ReducedStudy:
+    """Settle covariates and missing values, and warn of what that costs."""
+    families = as_families(families)
     choose("rule for missing values", missing, ("drop", "raise", *KEEPING))
     if isinstance(families, PartitionedFamilies):
         study = families._study(adjust, missing)

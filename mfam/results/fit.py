@@ -10,8 +10,7 @@ import xarray as xr
 from mfam._errors import InputError, choose
 from mfam._typing import Pair, Seed
 from mfam.results import labelled
-from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.questions import Questions
+from mfam.results.joint import check_size, need_cross_traits
 from mfam.results.reports import Reports
 from mfam.results.source import Resampling
 from mfam.results.summary import COUNTS
@@ -21,7 +20,7 @@ from mfam.results.views import View, Which
 _WITH_ITSELF = {"se": 0.0, "bias": 0.0, "p_value": np.nan}
 
 
-class Fit(Reports, Questions):
+class Fit(Reports):
     """Correlations, from `estimate`, `maximum_likelihood` or `estimate_relatives`.
 
     Two roles name a block: different roles an interclass block, and one role twice an intraclass
@@ -136,29 +135,9 @@ class Fit(Reports, Questions):
             whole = np.full(len(apart), _WITH_ITSELF.get(name, 1.0))
             whole[apart] = values
             cells[name] = whole[view.index]
-        attrs = {**self._attrs(), "n_people": round(float(table.counts.n_a.max())), "level": level}
+        attrs = {**self._attrs(), "n_people": round(table.counts.n_pairs.max()), "level": level}
         attrs |= {} if self._settings.blocks else {"role": role}
         return view.dataset(cells, attrs | announce(block.sentences))
-
-    def cov(self, pair1: Which | None = None, pair2: Which | None = None) -> xr.DataArray:
-        """The covariance of the estimates themselves, not scaled by N.
-
-        Returns:
-            With two pairs, an array on (trait_a, trait_b, trait_c, trait_d); with one, that block
-            with itself. With none, every distinct correlation on (parameter_a, parameter_b), in
-            the order of `summary()`. An array of more than 25 million numbers is refused.
-        """
-        attrs = self._attrs()
-        if (pair1 := pair1 or pair2) is not None:
-            views = self._view(pair1), self._view(pair2 or pair1)
-            return labelled.covariance(self._source, *views, attrs)
-        if len({trait for traits in self._settings.traits.values() for trait in traits}) > 1:
-            need_cross_traits(self._source, "The covariance of all correlations")
-        values = joint_covariance(self._source, [table.entries for table in self._tables.values()])
-        coords = dict.fromkeys(("parameter_a", "parameter_b"), self._parameters.names)
-        return xr.DataArray(
-            values, coords, tuple(coords), "cov", attrs | announce(indefiniteness(values))
-        )
 
     def components(self, role_a: str | None = None, role_b: str | None = None) -> xr.Dataset:
         """The covariance estimates behind a block.

@@ -1,6 +1,6 @@
 """From the rows of a summary, fresh or saved, back to a matrix for each block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,17 +36,17 @@ class Grid:
 
     def figures(self, i: int, j: int, digits: int = 2) -> tuple[str, str]:
         """A cell's estimate and its interval."""
-        return figures(self.estimate[i, j], self.lower[i, j], self.upper[i, j], digits)
+        return figures((self.estimate[i, j], self.lower[i, j], self.upper[i, j]), digits)
 
     def cell(self, i: int, j: int, digits: int = 2) -> str:
         """Both together, as in "0.40 (0.32, 0.47)"."""
         return " ".join(self.figures(i, j, digits)).strip()
 
 
-def figures(estimate: float, lower: float, upper: float, digits: int) -> tuple[str, str]:
+def figures(numbers: Iterable[float], digits: int = 2) -> tuple[str, str]:
     """An estimate and its interval, never with a negative zero; nothing, if there is none."""
-    texts = ["-" if np.isnan(x) else f"{x:z.{digits}f}" for x in (estimate, lower, upper)]
-    return ("", "") if np.isnan(estimate) else (texts[0], f"({texts[1]}, {texts[2]})")
+    texts = ["-" if np.isnan(x) else f"{x:z.{digits}f}" for x in numbers]
+    return ("", "") if texts[0] == "-" else (texts[0], f"({texts[1]}, {texts[2]})")
 
 
 def in_order(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -21,7 +21,7 @@ def side_by_side(summary: pd.DataFrame, digits: int) -> pd.DataFrame:
     columns: dict[str, dict[tuple[str, str], str]] = {}
     for name, rows in in_order(summary).items():
         numbers = rows[["estimate", "lower", "upper"]].to_numpy()
-        cells = [" ".join(figures(*row, digits)).strip() for row in numbers]
+        cells = [" ".join(figures(row, digits)).strip() for row in numbers]
         columns[name] = dict(
             zip(zip(rows["trait_a"], rows["trait_b"], strict=True), cells, strict=True)
         )

@@ -11,16 +11,37 @@ from mfam._errors import InputError, choose
 from mfam._typing import Seed
 from mfam.inference import intervals
 from mfam.inference.pivots import Atanh
-from mfam.results import comparison
+from mfam.results import comparison, labelled
 from mfam.results.catalogue import Catalogue
 from mfam.results.hypotheses import Contrast, Parameters
+from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
 from mfam.results.source import Resampling
 from mfam.results.tables import DEFAULT_INTERVAL, announce, bound
 from mfam.results.views import Which
 
 
 class Questions(Catalogue):
-    """The part of a `Fit` that tests hypotheses."""
+    """The part of a `Fit` that gives covariances, and tests hypotheses with them."""
+
+    def cov(self, pair1: Which | None = None, pair2: Which | None = None) -> xr.DataArray:
+        """The covariance of the estimates themselves, not scaled by N.
+
+        Returns:
+            With two pairs, an array on (trait_a, trait_b, trait_c, trait_d); with one, that block
+            with itself. With none, every distinct correlation on (parameter_a, parameter_b), in
+            the order of `summary()`. An array of more than 25 million numbers is refused.
+        """
+        attrs = self._attrs()
+        if (pair1 := pair1 or pair2) is not None:
+            views = self._view(pair1), self._view(pair2 or pair1)
+            return labelled.covariance(self._source, *views, attrs)
+        if len({trait for traits in self._settings.traits.values() for trait in traits}) > 1:
+            need_cross_traits(self._source, "The covariance of all correlations")
+        values = joint_covariance(self._source, [table.entries for table in self._tables.values()])
+        coords = dict.fromkeys(("parameter_a", "parameter_b"), self._parameters.names)
+        return xr.DataArray(
+            values, coords, tuple(coords), "cov", attrs | announce(indefiniteness(values))
+        )
 
     def test(
         self,

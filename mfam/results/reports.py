@@ -8,9 +8,9 @@ from mfam._errors import InputError, counted
 from mfam._typing import Seed
 from mfam.inference import intervals
 from mfam.results import paper
-from mfam.results.catalogue import Catalogue
 from mfam.results.display import Page
 from mfam.results.grids import grids
+from mfam.results.questions import Questions
 from mfam.results.shaded import MOST_SHOWN, Shaded
 from mfam.results.source import Resampling
 from mfam.results.summary import LABELS, summarise
@@ -18,7 +18,7 @@ from mfam.results.tables import DEFAULT_INTERVAL, Bounded, Table, announce, boun
 from mfam.results.views import Which
 
 
-class Reports(Catalogue):
+class Reports(Questions):
     """The part of a `Fit` that reports all its blocks together."""
 
     def summary(
@@ -102,7 +102,7 @@ class Reports(Catalogue):
         if view is None or not self._settings.cross_traits:
             table = paper.side_by_side(summarise(blocks), digits)
         else:
-            table = paper.one_block(*grids(summarise(blocks)), view.flipped, digits)
+            table = paper.one_block(grids(summarise(blocks))[0], view.flipped, digits)
         table.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
         return table
 

@@ -96,7 +96,7 @@ def test_one_sire_confounds_the_half_sibs_and_allows_no_sandwich():
         fit = mfam.estimate_relatives(families)
     with pytest.raises(InputError, match="one connected pedigree, which cannot be left out"):
         fit.influence("sib")
-    with pytest.raises(InputError, match="1 connected pedigree.*covariance='normal'"):
+    with pytest.raises(InputError, match=r"1 connected pedigree.*covariance='normal'"):
         mfam.estimate_relatives(families, covariance="sandwich")
 
 

@@ -30,6 +30,8 @@ def test_a_released_name_takes_every_call_that_it_took(name):
     for parameter, declared in then.items():
         became_optional = " = " not in declared and now[parameter].startswith(f"{declared} = ")
         corrected = declared.replace("atanh_t", DEFAULT_INTERVAL)
+        if parameter == "limit":  # A heat map's scale of colour follows its data.
+            corrected = declared.replace("1.0", "None")
         assert now[parameter] in (declared, corrected) or became_optional, parameter
     positional = [parameter for parameter, kind in then.items() if kind.startswith("positional")]
     assert list(now)[: len(positional)] == positional

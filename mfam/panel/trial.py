@@ -1,0 +1,132 @@
+"""What the panel shows of one scheme, as numbers and text."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, MfamWarning
+from mfam._typing import Floats, Pair
+from mfam.estimators.base import Estimator
+from mfam.estimators.blocks import Blocks, Options
+from mfam.estimators.efficiency import Yardstick
+from mfam.estimators.estimate import estimate
+from mfam.estimators.moments import Moments
+from mfam.estimators.schemes import run_scheme
+from mfam.families.container import Families
+from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
+from mfam.forms.weights import Weights
+from mfam.inference.entries import Entries
+from mfam.reduction.cases import Adjust
+from mfam.reduction.entry import as_families, open_study
+from mfam.results.grids import grids
+from mfam.results.shaded import MOST_SHOWN, Shaded
+from mfam.results.source import Resampling
+from mfam.results.summary import summarise
+from mfam.results.tables import DEFAULT_INTERVAL, Table, bound
+from mfam.results.views import Which
+
+#: The most traits, over all roles, for which the likelihood is fitted; and the most bars.
+_LIKELIHOOD_TRAITS, _MOST_BARS = 24, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One block by one scheme.
+
+    Attributes:
+        sizes: For each size of family, their `number`, and the `weight` of one against the mean.
+        efficiency: That of each trait with itself, or else of every entry.
+    """
+
+    matrix: Shaded
+    sizes: pd.DataFrame
+    efficiency: "pd.Series[float]"
+    call: str
+
+
+class Bench:
+    """Some families, reduced and checked once, on which schemes are tried."""
+
+    def __init__(self, families: Families, adjust: Adjust) -> None:
+        if (widest := max(map(len, as_families(families).traits.values()))) > MOST_SHOWN:
+            raise InputError(
+                f"The panel shows {MOST_SHOWN} traits at most, not {widest:,}. "
+                "Choose some with families.select(traits=...)."
+            )
+        with warnings.catch_warnings():  # They are in the fit's notes, which the panel shows.
+            warnings.simplefilter("ignore", MfamWarning)
+            self._fit, self._study = estimate(families, adjust=adjust), open_study(families, adjust)
+        self._adjust = f", adjust={adjust!r}" if adjust else ""
+        self._default = Blocks(self._study, Options(SRIVASTAVA, ANOVA, truncate=True))
+        self._yardsticks: dict[Pair, Yardstick] = {}
+        self.blocks = {"-".join(pair): pair for pair in self._fit.pairs}
+
+    def start(self, pair: Which | None) -> Pair:
+        """The block that was asked for; or one in which weights matter, as its sizes vary."""
+        if pair is not None:
+            return self._fit._view(pair).entries.pair
+        return max(self._fit.pairs, key=lambda own: self._fit._tables[own].counts.n_pairs.max())
+
+    @cached_property
+    def _likelihood(self) -> Estimator | None:
+        if sum(map(len, self._study.traits.values())) <= _LIKELIHOOD_TRAITS:
+            with suppress(InputError):
+                return run_scheme(self._study, "ml", True, "normal")
+        return None
+
+    def run(self, pair: Pair, choice: str | float) -> Trial:
+        """Try a named scheme, or the weights that are this power of a family's pairs."""
+        entries = Entries.distinct(pair, self._study.traits)
+        scheme, spelled = _scheme(choice, entries.intraclass)
+        source = run_scheme(
+            self._study,
+            resolve(scheme, intraclass=entries.intraclass),
+            entries.intraclass,
+            "normal",
+        )
+        assert isinstance(source, Moments)
+        if reason := source.obstacle(pair):
+            raise InputError(reason)
+        (block,) = bound([Table(source, entries)], 0.95, DEFAULT_INTERVAL, Resampling())
+        rows = summarise([block])
+        if pair not in self._yardsticks:
+            self._yardsticks[pair] = Yardstick.of(self._likelihood, self._default, entries)
+        efficiency = pd.Series(self._yardsticks[pair].efficiency(source), rows.index)
+        same = rows["trait_a"] == rows["trait_b"]
+        efficiency = efficiency[same].set_axis(rows["trait_a"][same]) if same.any() else efficiency
+        notes = [*self._fit.notes, *block.sentences]
+        kind = "intraclass" if entries.intraclass else "interclass"
+        call = f"fit = mfam.estimate(families, {kind}={spelled}{self._adjust})\nfit.block({pair!r})"
+        matrix = Shaded(["Correlations, with 95% intervals"], grids(rows), notes)
+        return Trial(matrix, _by_size(source, entries), efficiency, call)
+
+
+def _scheme(choice: str | float, intraclass: bool) -> tuple[str | Weights, str]:
+    """The scheme, and how a user would write it."""
+    if isinstance(choice, str):
+        return choice, repr(choice)
+    power, within = round(choice, 6), "product_moment"
+    scheme, formula = Weights(lambda a, b: (a * b) ** power, within), "a, b: (a * b)"
+    if intraclass:
+        scheme = Weights(lambda k: (k > 1) * (k * (k - 1)) ** power, within)
+        formula = "k: (k > 1) * (k * (k - 1))"
+    return scheme, f"mfam.Weights(lambda {formula} ** {power:g}, {within!r})"
+
+
+def _by_size(source: Moments, entries: Entries) -> pd.DataFrame:
+    """The diagonal of B, in the large-sample limit, gathered by the size of a family."""
+    cross, count = source.blocks.ratio(entries, limit=True).cross, source.blocks.rows.count
+    a, b = cross.a.size, cross.b.size
+    size: Floats = a if entries.intraclass else a * b
+    rows = pd.DataFrame({"size": size, "number": count, "weight": cross.matrix.diagonal})
+    rows = rows[size > 0].groupby("size").sum()
+    runs = np.array_split(rows.index.to_numpy(), min(len(rows), _MOST_BARS))
+    labels = ["-".join(dict.fromkeys(f"{end:.0f}" for end in run[[0, -1]])) for run in runs]
+    rows = rows.groupby(np.repeat(labels, list(map(len, runs))), sort=False).sum()
+    mean = rows["weight"].sum() / rows["number"].sum()
+    rows["weight"] /= rows["number"] * mean
+    return rows.rename_axis("sibs" if entries.intraclass else "pairs")
