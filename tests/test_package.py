@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+import mfam
 from mfam import datasets
 
 
@@ -29,8 +30,14 @@ def test_smiths_table_has_its_printed_totals():
     assert totals == {"sister": (24, 71), "brother": (25, 102), "mother": (14, 50)}
 
 
+@pytest.mark.parametrize("name", ["datasets", "design", "genetics", "plot", "univariate"])
+def test_tab_completion_offers_public_names_only(name):
+    module = getattr(mfam, name)
+    assert dir(module) == sorted(module.__all__)
+
+
 def test_importing_loads_no_extra_and_no_slow_part_of_scipy():
-    slow = "matplotlib dask narwhals tqdm scipy.stats scipy.optimize scipy.sparse"
+    slow = "matplotlib ipywidgets dask narwhals tqdm scipy.stats scipy.optimize scipy.sparse"
     script = (
         "import sys, xarray, scipy.special; before = set(sys.modules); import mfam; "
         f"print(*set({slow.split()}) & set(sys.modules) - before)"

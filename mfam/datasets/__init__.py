@@ -81,3 +81,7 @@ def _load(
 ) -> Families:
     table, by_role = _table(name), dict.fromkeys(roles, traits)
     return from_long(table, family="family", role="role", traits=by_role, covariates=covariates)
+
+
+def __dir__() -> list[str]:
+    return __all__

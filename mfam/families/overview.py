@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import counted, listing
+from mfam._html import framed
 from mfam._typing import Ints
 
 #: No colour is set, so the table follows a light or a dark page.
@@ -38,14 +39,12 @@ class Overview:
         table = self._table(6).reset_index(names="role")
         body = "".join(_row("td", row) for row in table.itertuples(index=False, name=None))
         remarks = "".join(f"<li>{escape(remark)}</li>" for remark in self.remarks)
-        # The two classes keep a notebook from reading a $ in a name as mathematics.
-        return (
-            '<div class="mfam tex2jax_ignore mathjax_ignore">'
-            f"<p><strong>{counted(self.n_families, 'family', 'families')}</strong></p>"
+        content = (
             '<table style="border-collapse:collapse;table-layout:auto;margin-left:0">'
             f"<thead>{_row('th', list(table))}</thead><tbody>{body}</tbody></table>"
-            f"<ul>{remarks}</ul></div>"
+            f"<ul>{remarks}</ul>"
         )
+        return framed([counted(self.n_families, "family", "families")], [], content)
 
     def _table(self, most_traits: int) -> pd.DataFrame:
         rows = {}

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+from mfam._html import framed
 from mfam.panel.trial import Trial
-from mfam.results.display import framed
 
 _CELL = "padding: 0 0.5em; line-height: 1.5; text-align: right"
 

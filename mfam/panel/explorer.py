@@ -20,7 +20,7 @@ def explore(families: Families, pair: Which | None = None, *, adjust: Adjust = (
 
     Choose a block and a scheme, or slide from the `family` scheme, which weights all families
     alike, to `pairwise`, which weights all pairs alike. The panel shows the weight of each size of
-    family, the correlations, their efficiency as in `compare_schemes`, and the call that gives them.
+    family, the correlations, their efficiency as in `compare_schemes`, and the call for them.
 
     Args:
         families: The data, with 40 traits a role at most. People who lack a trait are left out.

@@ -60,19 +60,16 @@ def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
     """
     data = fit.to_xarray() if isinstance(fit, Fit) else fit
     data = style.check(data, [*INTERVAL, "n_families", "n_a", "n_b", "note"], "fit.to_xarray()")
-    rows = (
-        data.drop_vars("cov", errors="ignore")
-        .drop_dims(["parameter_a", "parameter_b"], errors="ignore")
-        .to_dataframe()
-    )
+    rows = data[[name for name in data if data[name].dims == ("parameter",)]].to_dataframe()
     if rows["trait_a"].nunique() > 1 and (rows["trait_a"] == rows["trait_b"]).all():
         raise InputError("This fit has no cross-trait correlations. Use plot.forest.")
     blocks = grids(rows)
     limit, side = _limit(limit, blocks), max(max(block.estimate.shape) for block in blocks)
     labelled = side <= _LABELLED
-    inches = 0.8 if labelled else min(0.3, 4.9 / side)
-    wide, high = (max(inches * side, 1.3) + margin for margin in (1.1, 1.4))
+    inches = max(0.8, 1.2 / side) if labelled else min(0.3, 4.9 / side)
+    wide, high = (max(inches * side, 1.3) + margin for margin in (1.1, 1.4 if labelled else 1.9))
     figure, panels = style.panels(len(blocks), int(13 / wide), wide, high, beside=1.0)
+    figure.set_layout_engine("compressed")
     for ax, block in zip(panels, blocks, strict=True):
         cells = _draw(ax, block, limit, inches, labelled)
         ax.set_title(f"{block.name}\n{block.counts}", size=9, **PLAIN)

@@ -1,5 +1,6 @@
 """The families behind an estimate, and those that move it most."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mfam.families.container import Families
 from mfam.families.members import Members
 from mfam.plot import style
 from mfam.plot.style import PLAIN
+from mfam.reduction.cases import Adjust
 from mfam.reduction.entry import as_families
 from mfam.reduction.study import ReducedStudy
 from mfam.results.fit import Fit
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 _NAMED, _MOST_POINTS, _MOST_PANELS, _MOST_ROWS = 3, 5000, 12, 60
 
 
-def pairs(families: Families, pair: Which) -> "Figure":
+def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
     """Relative against relative, with the three families that move each estimate most named.
 
     A point is a pair of people, and two sibs are drawn both ways round. Above 5,000 pairs, a
@@ -36,6 +38,7 @@ def pairs(families: Families, pair: Which) -> "Figure":
         families: The data. People who lack a trait that is drawn are left out.
         pair: A block or an entry. Up to three traits a side, every entry has a panel. With more,
             each trait with itself has one, for the first twelve.
+        adjust: As in `estimate`. The points are then residuals, about the trait's mean.
     """
     view = View.of(pair, as_families(families).traits)
     (a, b), cells, n_across = view.pair, *_cells(families, pair, view)
@@ -43,9 +46,10 @@ def pairs(families: Families, pair: Which) -> "Figure":
         role: [x for x in families.traits[role] if any(x in c for c in cells)] for role in (a, b)
     }
     chosen = families.select(traits=wanted)
-    fit = estimate(chosen)
+    fit = estimate(chosen, adjust=adjust)
     block, moved = fit.block((a, b)), fit.influence((a, b))
-    members = ReducedStudy.of(chosen, (), "drop").members
+    study = ReducedStudy.of(chosen, adjust, "drop")
+    members = {role: _adjusted(study, role) for role in wanted}
     first, second, total = _some_pairs(members[a], members[b], np.ones(len(chosen), dtype=bool))
     figure, panels = style.panels(len(cells), n_across, 3.3, 3.2)
     for ax, (x, y) in zip(panels, cells, strict=True):
@@ -64,8 +68,16 @@ def pairs(families: Families, pair: Which) -> "Figure":
         ax.set_xlabel(f"{a}: {x}", **PLAIN)
         ax.set_ylabel(f"{'another ' * (a == b)}{b}: {y}", **PLAIN)
     sample = f"\nA random {len(first):,} of {total:,} points" * (total > len(first))
-    figure.supxlabel(f"Coloured: a family, and what it adds{sample}", size=9)
+    adjusted = "\nAdjusted for the covariates" * any(study.covariates.values())
+    figure.supxlabel(f"Coloured: a family, and what it adds{sample}{adjusted}", size=9)
     return figure
+
+
+def _adjusted(study: ReducedStudy, role: str) -> Members:
+    people, columns = study.members[role], study.design(role).columns
+    columns = columns - columns.mean(axis=0)
+    slopes = np.linalg.lstsq(columns, people.values - people.values.mean(axis=0), rcond=None)[0]
+    return replace(people, values=people.values - columns @ slopes)
 
 
 def _cells(families: Families, pair: Which, view: View) -> tuple[list[Pair], int]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import pandas as pd
+
+from mfam._html import framed
 
 _NUMBERS = ("estimate", "se", "bias", "lower", "upper")
 
@@ -61,16 +62,6 @@ class Page:
         """A fragment of HTML, in which the user's names stay text."""
         table = self.table.to_html(index=False, border=0, escape=True)
         return framed(self.heading, self.notes, table)
-
-
-def framed(heading: Sequence[str], notes: Sequence[str], body: str) -> str:
-    """Some HTML under a heading, and under the notes, where they cannot be missed."""
-    title, *rest = map(escape, heading)
-    lines = "<br>".join([f"<strong>{title}</strong>", *rest])
-    look = "border-left: 3px solid #E69F00; padding-left: 0.6em; margin: 0.3em 0"
-    remarks = "".join(f'<p style="{look}">{escape(note)}</p>' for note in notes)
-    # The two classes keep a notebook from reading a $ in a name as mathematics.
-    return f'<div class="mfam tex2jax_ignore mathjax_ignore"><p>{lines}</p>{remarks}{body}</div>'
 
 
 def _decimal(value: float) -> str:

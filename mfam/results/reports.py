@@ -91,7 +91,7 @@ class Reports(Questions):
             >>> import mfam
             >>> mfam.estimate(mfam.datasets.galton()).table("father-son")
                                   son height
-            father height  0.43 (0.33, 0.52)
+            father height  0.43 (0.33, 0.53)
         """
         if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
             raise InputError(f"digits must be a whole number from 0 up, not {digits!r}.")

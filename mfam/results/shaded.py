@@ -7,7 +7,8 @@ from html import escape
 
 import numpy as np
 
-from mfam.results.display import framed, printable
+from mfam._html import framed
+from mfam.results.display import printable
 from mfam.results.grids import Grid, deepest
 
 #: The most traits along a side that are shown at all.

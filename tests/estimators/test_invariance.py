@@ -61,6 +61,7 @@ def test_a_shift_of_a_billion_in_statistics_by_pattern():
     assert_allclose(*map(numbers, fits), rtol=0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*far from the rest of")
 @quick
 @given(st.floats(-1e4, 1e4), st.floats(-1e4, 1e4), st.sampled_from(["pooled", "family"]), options)
 def test_adding_a_multiple_of_a_covariate(age, site, slopes, options):

@@ -102,10 +102,9 @@ class TestSandwich:
         twice = pd.concat([TABLE, TABLE.assign(family=TABLE["family"] + "'")]).assign(
             unit=[*TABLE["family"]] * 2
         )
-        fits = [
-            mfam.estimate(f, covariance="sandwich")
-            for f in (families_of(twice, TRAITS, cluster="unit"), FAMILIES)
-        ]
+        with pytest.warns(mfam.DataWarning, match="entered twice"):
+            copies = families_of(twice, TRAITS, cluster="unit")
+        fits = [mfam.estimate(f, covariance="sandwich") for f in (copies, FAMILIES)]
         assert_allclose(*(fit.summary()["se"] for fit in fits), rtol=0.02)
 
     def test_too_few_clusters_draw_a_warning(self):

@@ -15,11 +15,8 @@ FAMILIES, ADJUST = mfam.datasets.simulated(), ["sex", "age"]
 class Panel:
     def __init__(self, *arguments, **options):
         def leaves(widget):
-            return (
-                [x for child in widget.children for x in leaves(child)]
-                if hasattr(widget, "children")
-                else [widget]
-            )
+            inner = getattr(widget, "children", ())
+            return [leaf for child in inner for leaf in leaves(child)] or [widget]
 
         shown = leaves(mfam.explore(*arguments, **options))
         self.block, self.scheme, self.slider, self.matrix, self.bars, self.call = (

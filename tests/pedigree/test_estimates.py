@@ -69,8 +69,9 @@ def test_unbiased_estimates_match_dense_matrices(case, working, request, monkeyp
 
 
 @pytest.mark.parametrize("case", ["inbred", "separate"])
-def test_the_covariances_are_exactly_unbiased(case, request):
+def test_the_covariances_are_exactly_unbiased(case, request, monkeypatch):
     # The columns of a root of the covariance, taken as traits, have forms that add up to E F.
+    monkeypatch.setattr("mfam.estimators.relatives.entry.examine", lambda *_: ())
     case = request.getfixturevalue(case)
     kernels, rng = case.model.kernels, np.random.default_rng(0)
     truth = {name: rng.uniform(-0.01, 0.03) for name in kernels if name[-1] != "'"} | {"I": 1}

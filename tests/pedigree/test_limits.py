@@ -34,7 +34,12 @@ def test_it_is_a_fit_like_any_other(tmp_path):
     difference, test = fit.compare(*lines), fit.wald_test(equal=lines)
     variance = sum(fit.block(line).se.item() ** 2 for line in lines) - 2 * fit.cov(*lines).item()
     assert difference.se.item() ** 2 == pytest.approx(variance)
-    assert test.statistic == pytest.approx(difference.estimate.item() ** 2 / variance)
+    r = np.array([fit.block(line).estimate.item() for line in lines])
+    covariance = np.array([[fit.cov(a, b).item() for a in lines] for b in lines])
+    slope = [1, -1] / (1 - r**2)
+    assert test.statistic == pytest.approx(
+        np.ptp(np.arctanh(r)) ** 2 / (slope @ covariance @ slope)
+    )
     block = fit.block("sib")
     assert fit.test("sib", block.lower.item()).p_value.item() == pytest.approx(0.05)
     fit.to_xarray(cov=True).to_netcdf(tmp_path / "fit.nc")

@@ -18,9 +18,8 @@ FIT = mfam.estimate(FAMILIES, adjust=["sex", "age"])
 def sibs(names, seed=0, n=80, shared=1.0):
     rng = np.random.default_rng(seed)
     family = np.repeat(np.arange(n), 3)
-    values = shared * rng.normal(size=(n, len(names)))[family] + rng.normal(
-        size=(3 * n, len(names))
-    )
+    values = shared * rng.normal(size=(n, len(names)))[family]
+    values += rng.normal(size=values.shape)
     table = pd.DataFrame(values, columns=names).assign(family=family)
     return mfam.from_long(table, family="family", traits=names)
 
@@ -68,7 +67,9 @@ def test_a_table_for_a_paper(tmp_path):
     assert expected in FIT.table().to_latex(escape=True)
     assert expected in FIT.table().to_markdown()
     FIT.table().to_excel(tmp_path / "table.xlsx")
-    assert pd.read_excel(tmp_path / "table.xlsx", index_col=0).equals(FIT.table())
+    assert pd.read_excel(tmp_path / "table.xlsx", index_col=0, engine="openpyxl").equals(
+        FIT.table()
+    )
     assert figures([-0.004, -0.2, np.nan]) == ("0.00", "(-0.20, -)")
     with pytest.raises(InputError, match="digits"):
         FIT.table(digits=-1)

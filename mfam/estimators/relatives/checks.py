@@ -99,7 +99,8 @@ def _check_codes(exam: InPedigree) -> Check:
         if not 2 < len(levels) <= min(_MOST_CODES, len(codes) / 5):
             continue
         sums, sizes = (
-            group_sums(own, codes, len(levels)) for own in (sample.residuals, sample.seen * 1.0)
+            group_sums(own.astype(float), codes, len(levels))
+            for own in (sample.residuals, sample.seen)
         )
         beyond_chance = divide(sums**2, sizes).sum(axis=0) - len(levels) - 5 * len(levels) ** 0.5
         share = divide(beyond_chance, sizes.sum(axis=0))
