@@ -49,7 +49,7 @@ def _run(args: Namespace) -> str:
             # Every output shows the same bootstrap, seeded or not.
             seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
             options = {"level": args.level, "interval": args.interval, "rng": seed}
-            table = (fit._matrices if args.matrices else fit._page)(**options).text()
+            table = (fit._matrices if args.matrices else fit._page)(**options, aloud=True).text()
             outputs.write(fit, args.output, options)
         finally:  # A warning often explains the error that follows it.
             for message in dict.fromkeys(str(warning.message) for warning in caught):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ class Page:
     def html(self) -> str:
         """A fragment of HTML, in which the user's names stay text."""
         table = self.table.to_html(index=False, border=0, escape=True)
-        return framed(self.heading, self.notes, table)
+        return framed(self.heading, [], table + "".join(f"<p>{escape(n)}</p>" for n in self.notes))
 
 
 def _decimal(value: float) -> str:

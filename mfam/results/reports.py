@@ -125,19 +125,23 @@ class Reports(Questions):
         return self._matrices().html()
 
     def _matrices(
-        self, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+        self,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        rng: Seed = None,
+        aloud: bool = False,
     ) -> Shaded | Page:
         """Shaded matrices; or rows, if each block is one number or only a diagonal."""
         widest = max(map(len, self._settings.traits.values()))
         if widest == 1 or not self._settings.cross_traits:
-            return self._page(level, interval, rng, most=MOST_SHOWN)
+            return self._page(level, interval, rng, aloud, MOST_SHOWN)
         tables, notes = list(self._tables.values()), list(self._notes)
         if widest > MOST_SHOWN:
             shown = (t.entries[np.maximum(t.entries.i, t.entries.j) < MOST_SHOWN] for t in tables)
             tables = [Table(self._source, entries) for entries in shown]
             notes.append(f"The first {MOST_SHOWN} of {widest:,} traits; summary() has all.")
         blocks = bound(tables, level, interval, Resampling(rng=rng))
-        notes += [sentence for block in blocks for sentence in block.sentences]
+        notes += _remarks(blocks, aloud)
         return Shaded(self._heading(level, interval), grids(summarise(blocks)), notes)
 
     def _page(
@@ -145,10 +149,11 @@ class Reports(Questions):
         level: float = 0.95,
         interval: str = DEFAULT_INTERVAL,
         rng: Seed = None,
+        aloud: bool = False,
         most: int | None = None,
     ) -> Page:
         blocks = self._all(level, interval, Resampling(rng=rng))
-        notes = [*self._notes, *(sentence for block in blocks for sentence in block.sentences)]
+        notes = [*self._notes, *_remarks(blocks, aloud)]
         return Page.of(self._heading(level, interval), summarise(blocks), notes, most)
 
     def _heading(self, level: float, interval: str) -> list[str]:
@@ -175,3 +180,10 @@ class Reports(Questions):
 
     def _all(self, level: float, interval: str, options: Resampling) -> list[Bounded]:
         return bound(list(self._tables.values()), level, interval, options)
+
+
+def _remarks(blocks: list[Bounded], aloud: bool) -> list[str]:
+    """What a display says of its numbers. It is in sight there, so a warning is optional."""
+    sentences = [sentence for block in blocks for sentence in block.sentences]
+    announce(sentences if aloud else [])
+    return sentences

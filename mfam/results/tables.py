@@ -48,6 +48,8 @@ class Table:
             advice = "maximum_likelihood with missing='use' needs fewer"
         elif self.source.settings.blocks:
             advice = "covariance='normal' holds in any number of pedigrees"
+        elif (families := self.source.settings.families) and families._lineage is not None:
+            advice = "mfam.estimate_relatives holds in any number of pedigrees"
         remarks = self.too_few(ENOUGH_CLUSTERS, "reliable sandwich errors", advice)
         return errors._replace(remarks={**errors.remarks, **remarks})
 

@@ -229,6 +229,13 @@ def test_a_private_output_stays_private(run, save):
     assert (old.stat().st_mode & 0o777, old.read_text()[:9]) == (0o600, "parameter")
 
 
+@pytest.mark.parametrize("layout", ["", "--matrices"])
+def test_a_remark_on_an_entry_goes_to_standard_error_too(run, layout):
+    _, output, error = run(f"example smith --covariance sandwich {layout}")
+    assert "too few families" in output
+    assert "too few families" in error
+
+
 def test_matrices(run):
     assert run(f"estimate study.csv {LONG} --matrices")[1] == f"{mfam.estimate(read(STUDY))!r}\n"
 

@@ -50,7 +50,7 @@ def estimate_relatives(
             pairs, with each pair (`"pairwise"`) or each pedigree (`"uniform"`) counting alike.
         by_sex: Relationships to split by the two people's sexes, as into `sib_male_female`.
         by_line: Relationships to split by the parent who links them, as into `half_sib_maternal`.
-        covariance: `"normal"`; or `"sandwich"`, which does without normality, but needs some 30
+        covariance: `"normal"`; or `"sandwich"`, which does without normality, but needs 20 or more
             separate pedigrees.
         adjust: Covariates. Everyone shares one mean and one set of slopes.
         missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them. With

@@ -1,6 +1,7 @@
 """P = V^-1 - U U', which weights people by V = I + ratio A and takes the covariates out."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -72,12 +73,18 @@ class Projection:
     def __init__(self, kinship: Kinship, working: float, present: Bools, design: Floats) -> None:
         self.kinship, self.present, self.design = kinship, present, design
         self.ratio = working / (1 - working)
-        self._inverses: WeakKeyDictionary[Piece, Inverse] = WeakKeyDictionary()
         self.root = design[:, :0]
         solved = self._solve(design.copy())
         self.gram = design.T @ solved
         self.white = whitener(self.gram, np.diag(self.gram).max())
         self.root = solved @ self.white
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_inverses"}
+
+    @cached_property
+    def _inverses(self) -> "WeakKeyDictionary[Piece, Inverse]":
+        return WeakKeyDictionary()
 
     def on(self, piece: Piece) -> Weighting:
         """The rows and columns of P that belong to a piece."""
