@@ -1,24 +1,55 @@
 site_name: mfam
 theme:
-  name: readthedocs
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
 nav:
-  - Guide: index.md
-  - Getting data in: data.md
-  - Estimating: estimating.md
-  - Which weights?: weights.md
-  - Inference: inference.md
-  - Likelihood: likelihood.md
-  - Planning and plots: planning.md
-  - The command: command.md
-  - Scale and speed: scale.md
-  - Methods: methods.md
-  - Validation: validation.md
-  - Limits: limits.md
-  - Coming from FCOR or R: names.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - What mfam is for: index.md
+  - Guide: guide.md
+  - Data:
+      - Getting data in: data.md
+      - Files: files.md
+      - The command: command.md
+  - Analysis:
+      - Estimating: estimating.md
+      - Which weights?: weights.md
+      - B matrices: b-matrices.md
+      - Missing values: missing.md
+      - Intervals and tests: inference.md
+      - Diagnostics: diagnostics.md
+      - Likelihood: likelihood.md
+      - Pedigrees: pedigrees.md
+      - Heritability: genetics.md
+      - Planning a study: planning.md
+  - Results:
+      - Tables and saving: reporting.md
+      - Plots: plots.md
+  - Reference:
+      - Methods: methods.md
+      - Validation: validation.md
+      - Scale and speed: scale.md
+      - Limits: limits.md
+      - Coming from FCOR or R: names.md
+      - Upgrading: upgrading.md
+      - API: api.md
+      - Architecture: architecture.md
 validation:
   anchors: warn
+extra_css: [style.css]
+extra_javascript: ["https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js"]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: math
+          class: arithmatex
+          format: !!python/object/apply:pymdownx.arithmatex.arithmatex_fenced_format
+            kwds: {mode: generic}
+  - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:
