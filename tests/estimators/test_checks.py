@@ -194,7 +194,19 @@ def test_a_thousand_skewed_traits_get_one_warning_and_ranks_end_the_false_discov
 def test_ranks_are_not_advised_for_a_trait_that_is_mostly_zero():
     table = sibships(np.tile([2, 3], 60), 0.2)
     families = read(table.assign(x=(table.x > 1.6) * 1.0 + (table.x > 1.9)))
-    assert "no transform parts its ties" in warned("normality", mfam.estimate, families)[1]
+    assert "ranking would not mend" in warned("normality", mfam.estimate, families)[1]
+
+
+def test_ranks_are_not_advised_where_they_leave_the_adjusted_values_far_from_normal():
+    table, rng = sibships(np.full(400, 4), 0.5), np.random.default_rng(1)
+    sex = rng.integers(2, size=len(table))
+    table = table.assign(x=table.x + 9 * sex, sex=sex)
+    ranked = read(table, covariates="sex").transform("rank_normal")
+    sentence = warned("normality", mfam.estimate, ranked, adjust="sex")[1]
+    assert sentence.endswith("ranking would not mend that, so use covariance='sandwich'.")
+    assert set(
+        mfam.estimate(ranked, adjust="sex", covariance="sandwich").diagnostics().verdict
+    ) == {"ok"}
 
 
 def test_the_test_of_normality_has_its_level():

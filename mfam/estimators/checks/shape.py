@@ -55,11 +55,15 @@ def shape_of(values: Floats, seen: Bools) -> tuple[Floats, Floats]:
 def misshapen(values: Floats, seen: Bools, clumping: Floats, level: float) -> Floats:
     """How skewed and heavy-tailed each column is; 0 if but little, or if that may be chance."""
     skewness, kurtosis = shape_of(values, seen)
-    found = (np.abs(skewness) > 0.4) | (kurtosis > 0.5)  # Rounding alone fails the test.
+    found = _marked(skewness, kurtosis)  # Rounding alone fails the test.
     if found.any():
         deviates = abnormality(values[:, found], seen[:, found], clumping[found])
         found[found] = deviates > -special.ndtri(level)
     return np.asarray(found * (skewness**2 + np.abs(kurtosis)))
+
+
+def _marked(skewness: Floats | float, kurtosis: Floats | float) -> Bools:
+    return np.asarray((np.abs(skewness) > 0.4) | (kurtosis > 0.5))
 
 
 def too_often(skewness: float, kurtosis: float, n_pairs: float, p: float) -> float:
@@ -92,7 +96,8 @@ def check_shape(exam: Examination, far: Mapping[str, Floats]) -> tuple[Check, li
         n_pairs = max(doubtful.n_pairs.min(), 1) if len(doubtful) else np.inf
         often = too_often(skewness, kurtosis, n_pairs, p)
         short, chance = 1.0, 0.0
-        if normal and len(robust := exam.measure(people, covariance="sandwich")):
+        robust = exam.measure(people, covariance="sandwich") if normal else plain[:0]
+        if len(robust):
             ratios, noise = robust.se / plain.se, 1 / np.sqrt(robust.n_families)
             entry = (ratios - noise).idxmax()
             short, chance = float(ratios[entry]), float(noise[entry])
@@ -107,8 +112,15 @@ def check_shape(exam: Examination, far: Mapping[str, Floats]) -> tuple[Check, li
             f"Trait {trait!r} is far from normal, with skewness {skewness:z.1f} and excess "
             f"kurtosis {kurtosis:z.1f}, so {' and '.join(harms)}{and_others(len(found))}"
         )
-        ranked = _shape(np.asarray(TRANSFORMS["rank_normal"](sample.people.values[rows, column])))
-        advice = _advice(list(found), often, too_often(*ranked, n_pairs, p), normal)
+        ranked = np.asarray(TRANSFORMS["rank_normal"](sample.people.values[rows, column]))
+        basis = sample.basis[rows]
+        left = _shape(ranked - basis @ np.linalg.lstsq(basis, ranked, rcond=1e-8)[0])
+        if too_often(*left, n_pairs, p) >= _TOO_OFTEN or (often < _TOO_OFTEN and _marked(*left)):
+            advice = _without_ranks(often >= _TOO_OFTEN, len(robust) > 0)
+        else:
+            traits = f", {list(found)}" * (len(found) <= 4)
+            advice = f"use families.transform('rank_normal'{traits})"
+            advice += ", or covariance='sandwich'" * (often < _TOO_OFTEN)
         return Check("normality", largest, finding, advice), list(found)
     return Check("normality", largest, "No trait is far enough from normal to matter"), []
 
@@ -118,9 +130,7 @@ def _shape(values: Floats) -> tuple[float, float]:
     return float(skewness[0]), float(kurtosis[0])
 
 
-def _advice(traits: list[str], often: float, often_ranked: float, normal: bool) -> str:
-    if often_ranked >= _TOO_OFTEN:
-        start = "use covariance='sandwich', and " if normal else ""
-        return f"no transform parts its ties, so {start}take p-values below 0.01 as rough"
-    call = f"families.transform('rank_normal'{f', {traits}' if len(traits) <= 4 else ''})"
-    return f"use {call}" + (", or covariance='sandwich'" if often < _TOO_OFTEN else "")
+def _without_ranks(rough: bool, sandwich: bool) -> str:
+    """Advice for a trait that ranking leaves far from normal: by ties, or once adjusted."""
+    steps = ["use covariance='sandwich'"] * sandwich + ["take p-values below 0.01 as rough"] * rough
+    return f"ranking would not mend that, so {', and '.join(steps)}"
