@@ -198,15 +198,13 @@ def test_ranks_are_not_advised_for_a_trait_that_is_mostly_zero():
 
 
 def test_ranks_are_not_advised_where_they_leave_the_adjusted_values_far_from_normal():
-    table, rng = sibships(np.full(400, 4), 0.5), np.random.default_rng(1)
-    sex = rng.integers(2, size=len(table))
-    table = table.assign(x=table.x + 9 * sex, sex=sex)
-    ranked = read(table, covariates="sex").transform("rank_normal")
-    sentence = warned("normality", mfam.estimate, ranked, adjust="sex")[1]
+    table = sibships(np.full(1000, 4), 0.5)
+    age = np.random.default_rng(1).uniform(0, 25, 1000)[table.family]
+    ranked = read(table.assign(x=table.x + age, age=age), covariates="age").transform("rank_normal")
+    sentence = warned("normality", mfam.estimate, ranked, adjust="age")[1]
     assert sentence.endswith("ranking would not mend that, so use covariance='sandwich'.")
-    assert set(
-        mfam.estimate(ranked, adjust="sex", covariance="sandwich").diagnostics().verdict
-    ) == {"ok"}
+    robust = mfam.estimate(ranked, adjust="age", covariance="sandwich")
+    assert set(robust.diagnostics().verdict) == {"ok"}
 
 
 def test_the_test_of_normality_has_its_level():
