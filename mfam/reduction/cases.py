@@ -166,31 +166,9 @@ def _advice(role: str, group: Members, lost: Bools, undescribed: Bools) -> str:
         "Both missing='pairwise' in estimate and missing='use' in maximum_likelihood would keep "
         f"{some}."
     )
-    if (trait := _tells_of_gaps(group)) is not None:
-        return f"{counts} Those with gaps differ in {trait!r}, and only 'use' corrects for that."
     if len(group.traits) > 10:
-        return f"{counts} With so many traits, 'pairwise' is much the quicker."
-    return f"{counts} Of the two, 'use' is the more precise."
-
-
-def _tells_of_gaps(group: Members) -> str | None:
-    """A trait whose mean differs between the people with gaps and the rest, if one clearly does.
-
-    The test is at 1% over all traits, and allows for relatives being alike.
-    """
-    from scipy.special import ndtri
-
-    assert group.missing is not None
-    gappy, scores = np.asarray(group.missing.any(axis=1)), np.zeros(len(group.traits))
-    for place, column in enumerate(group.values.T[:200]):
-        seen = ~np.isnan(column)
-        if 5 <= gappy[seen].sum() <= seen.sum() - 5:
-            with np.errstate(all="ignore"):
-                terms = (gappy[seen] - gappy[seen].mean()) * (column[seen] - column[seen].mean())
-                sums = np.bincount(group.family[seen], terms)
-                scores[place] = np.nan_to_num(abs(sums.sum()) / np.sqrt(sums @ sums))
-    clear = scores.max() > -ndtri(0.005 / min(len(scores), 200))
-    return group.traits[scores.argmax()] if clear else None
+        return f"{counts} 'pairwise' is much the quicker, if the gaps are unrelated to the traits."
+    return f"{counts} 'use' is the more precise, and allows gaps to depend on other traits."
 
 
 def prepare(group: Members, covariates: Sequence[str], sizes: Ints) -> CompleteCases:

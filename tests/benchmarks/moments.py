@@ -4,6 +4,7 @@ import subprocess
 import sys
 from functools import partial
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,13 @@ def options():
             2,
         )
     ]
+
+    def unchecked():
+        with mock.patch("mfam.estimators.estimate.examine", return_value=()):
+            analyse(table)
+
+    ours, theirs = seconds(partial(analyse, table), unchecked)
+    rows.append(row("the default two, with their checks", ours, "without", theirs, 1.25))
     table = study(100_000, 10)
     sandwich = partial(analyse, table, covariance="sandwich")
     ours, theirs = seconds(sandwich, partial(analyse, table))

@@ -42,10 +42,10 @@ def files():
         }
         times = {work: seconds(*pair, rounds=3) for work, pair in calls.items()}
     rows = [
-        row(work, ours, "`pandas.read_csv`", theirs, np.nan)
-        for work, (ours, theirs) in times.items()
+        row(work, ours, "`pandas.read_csv`", theirs, target)
+        for (work, (ours, theirs)), target in zip(times.items(), (2.5, 28), strict=True)
     ]
-    show("Reading", pd.DataFrame(rows).iloc[:, :5])
+    show("Reading", rows)
 
 
 def beyond_memory():

@@ -1,5 +1,7 @@
 """Weights and B matrices of the user's own; the data-driven schemes; `compare_schemes`."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,3 +189,15 @@ class TestCompareSchemes:
             table = mfam.compare_schemes(families, ("mother", "son"))
         assert pd.isna(table.estimate.sel(scheme="ml")).all()
         assert (table.efficiency.drop_sel(scheme="ml") > 0.5).all()
+
+
+def test_matrices_that_do_not_suit_a_block_name_the_selection_that_mends_it():
+    def centring(families):
+        return mfam.BMatrices(B_s=np.eye(len(families)) - 1 / len(families))
+
+    families = mfam.datasets.galton().select(["father", "son"])
+    with pytest.warns(mfam.DataWarning, match="having=") as record:
+        mfam.estimate(families, interclass=centring(families))
+    mended = eval(re.search(r"families\.select\(.*?\)", str(record[0].message))[0])
+    found = mfam.estimate(mended, interclass=centring(mended)).interclass().estimate
+    assert found.item() == pytest.approx(mfam.estimate(families).interclass().estimate.item())

@@ -178,18 +178,14 @@ class TestAdjusting:
         with pytest.raises(InputError, match=message):
             mfam.estimate(FAMILIES, adjust=term)
 
-    @pytest.mark.parametrize(
-        ("gaps", "message"),
-        [
-            (lambda t: t.index % 3 == 0, "would keep all of them. Of the two, 'use'"),
-            (lambda t: t["x"] > t["x"].median(), "differ in 'x', and only 'use' corrects"),
-        ],
-    )
-    @pytest.mark.filterwarnings("ignore:.*who lack some value differ")
-    def test_the_warning_about_gaps_says_what_suits(self, gaps, message):
+    def test_the_warning_about_gaps_says_what_suits(self):
         table = self.TABLE[self.TABLE["role"] == "child"]
-        with pytest.warns(DataWarning, match=message):
-            mfam.estimate(read(table.assign(y=table["y"].mask(gaps(table)))))
+        with pytest.warns(DataWarning, match="would keep all of them. 'use' is the more precise"):
+            mfam.estimate(read(table.assign(y=table["y"].mask(table.index % 3 == 0))))
+        with pytest.warns(mfam.MfamWarning) as record:
+            fit = mfam.estimate(read(table.assign(y=table["y"].mask(table.x > table.x.median()))))
+        assert "missing='use'" in fit.diagnostics().advice["missing values"]
+        assert len(record) == 2
 
     def test_gaps_in_a_covariate_have_another_remedy(self):
         table = self.TABLE.assign(age=self.TABLE["age"].mask(self.TABLE.index % 3 == 0))
