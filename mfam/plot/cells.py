@@ -67,9 +67,9 @@ def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
     limit, side = _limit(limit, blocks), max(max(block.estimate.shape) for block in blocks)
     labelled = side <= _LABELLED
     inches = max(0.8, 1.2 / side) if labelled else min(0.3, 4.9 / side)
-    wide, high = (max(inches * side, 1.3) + margin for margin in (1.1, 1.4 if labelled else 1.9))
+    wide, high = (max(inches * side, 1.3) + margin for margin in (1.3, 1.6 if labelled else 2.1))
     figure, panels = style.panels(len(blocks), int(13 / wide), wide, high, beside=1.0)
-    figure.set_layout_engine("compressed")
+    figure.set_layout_engine("compressed", h_pad=0.12, w_pad=0.1)
     for ax, block in zip(panels, blocks, strict=True):
         cells = _draw(ax, block, limit, inches, labelled)
         ax.set_title(f"{block.name}\n{block.counts}", size=9, **PLAIN)
