@@ -30,6 +30,9 @@ class Table:
     source: Source
     entries: Entries
 
+    def __getstate__(self) -> dict[str, object]:
+        return {"source": self.source, "entries": self.entries}  # A pivot may hold closures.
+
     @cached_property
     def estimate(self) -> Floats:
         """The correlations."""
