@@ -39,11 +39,13 @@ class Records:
         kept: Which of all the records those are. The others are blank, or comments.
         width: The number of fields that they all have.
         widest: The most fields in any record.
+        are_lines: Whether each line of the text is one of them.
     """
 
     kept: Bools
     width: int
     widest: int
+    are_lines: bool
 
     @classmethod
     def of(
@@ -76,7 +78,7 @@ class Records:
             line = quoted(masked[starts[row] : ends[row]].decode())
             raise ragged(origin, first_row + row, int(counts[row]), usual, sep, f": {line}")
         limits.check_columns(int(counts.max()), origin)
-        return cls(kept, width, int(counts.max()))
+        return cls(kept, width, int(counts.max()), masked is body and bool(kept.all()))
 
 
 def ragged(

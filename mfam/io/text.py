@@ -2,11 +2,13 @@
 
 import csv
 import io
+import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from mfam.io.records import WHITESPACE, Records, check_lines, ragged
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE)
 #: How much of the top of a file is looked at, to tell its separator and its decimal mark.
 _SAMPLE_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 23
 
 
 def split_rows(data: bytes, sep: str) -> Iterator[tuple[list[str], int]]:
@@ -148,9 +151,10 @@ class Body:
         """Columns of clean numbers come out as floats, and all others as text."""
         data, kept, words = self._tight, records.kept, list(self.reading.missing.words)
         missing: dict[Any, list[str]] = {p: [] if text else words for p, text in columns.items()}
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(data),
+
+        def read(block: bytes) -> pd.DataFrame:
+            return pd.read_csv(
+                io.BytesIO(block),
                 sep=r"\s+" if self.sep == WHITESPACE else self.sep,
                 header=None,
                 names=range(records.widest),
@@ -163,9 +167,27 @@ class Body:
                 skip_blank_lines=False,
                 low_memory=False,
             )
+
+        try:
+            numeric = [place for place, text in columns.items() if not text]
+            frame = _in_blocks(read, data, numeric) if records.are_lines else read(data)
             frame.index = pd.RangeIndex(self.first_row, self.first_row + len(kept))
         except (ValueError, OverflowError) as error:
             if "out of memory" in str(error):
                 raise MemoryError from None
             raise InputError(f"Cannot parse {self.origin}: {str(error).strip()}") from None
         return frame if kept.all() else frame.iloc[np.flatnonzero(kept)]
+
+
+def _in_blocks(
+    read: Callable[[bytes], pd.DataFrame], data: bytes, numeric: Sequence[int]
+) -> pd.DataFrame:
+    """Parse blocks of lines on several cores. A numeric column with any text must be read whole."""
+    ends = {data.find(b"\n", near) + 1 for near in range(_BLOCK_BYTES, len(data), _BLOCK_BYTES)}
+    spans = list(pairwise(sorted({0, *ends, len(data)})))
+    if len(spans) > 1:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            parts = list(pool.map(lambda span: read(data[span[0] : span[1]]), spans))
+        if all(kind.kind in "fi" for part in parts for kind in part.dtypes[list(numeric)]):
+            return pd.concat(parts, ignore_index=True)
+    return read(data)

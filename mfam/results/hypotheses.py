@@ -162,7 +162,7 @@ class Parameters:
         if hypothesis.scale_free and intervals.has_atanh(estimate).all():
             estimate, slope = intervals.on_atanh_scale(estimate)
             covariance = covariance * np.outer(slope, slope)
-        df = float(min(table.df.min() for table in tables))
+        df = float(min(table.joint_df(len(contrast)).min() for table in tables))
         empirical = source.settings.covariance == "sandwich"
         gap, variance = contrast @ estimate - value, contrast @ covariance @ contrast.T
         outcome = wald.wald(gap, variance, df, empirical)

@@ -91,14 +91,20 @@ class Table:
 
     @cached_property
     def df(self) -> Floats:
-        """The degrees of freedom of their variances.
+        """The degrees of freedom of their variances."""
+        return self.joint_df(1)
+
+    def joint_df(self, width: int) -> Floats:
+        """Those of the covariance matrix of `width` such estimates.
 
         A sum of the squares of N normal terms has N - 1. The sandwich's terms are products of two
-        normal ones, and their squares vary so much more that about half remain.
+        normal ones, and their squares vary so much more that about half remain. That excess is on
+        the matrix's diagonal, and so counts for less the wider the matrix is.
         """
         if not self.sandwich:
             return self.counts.df
-        return np.fmax(np.minimum((self.informing - 1) / 2, self.counts.df), 1)
+        share = (width + 1) / (width + 3)
+        return np.fmax(np.minimum((self.informing - 1) * share, self.counts.df), 1)
 
     @cached_property
     def pivot(self) -> Pivot:

@@ -385,3 +385,20 @@ class TestLimits:
         book.save(tmp_path / "far.xlsx")
         with pytest.raises(InputError, match="stray cell"):
             read(tmp_path / "far.xlsx")
+
+
+@pytest.mark.parametrize("cell", ["5", "NA", "5,5", "oops", "True"])
+def test_text_in_many_blocks_is_read_as_in_one(save, monkeypatch, cell):
+    rows = [f"{n // 3:03};{n % 7 if n < 40 else n / 8}" for n in range(90)]
+    path = save("\n".join(["family;y", *rows[:70], f"023;{cell}", *rows[70:]]))
+
+    def outcome():
+        try:
+            return mfam.from_long(path, family="family", traits="y").to_pandas().to_csv()
+        except mfam.InputError as error:
+            return str(error)
+
+    whole = outcome()
+    assert ("row 72" in whole) == (cell not in ("5", "NA"))
+    monkeypatch.setattr("mfam.io.text._BLOCK_BYTES", 64)
+    assert outcome() == whole

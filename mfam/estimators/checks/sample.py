@@ -10,8 +10,9 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members
 from mfam.reduction.covariates import Design
 
-#: A screen looks at no more people than this, and no more values: any harm shows in so many.
-_MOST_PEOPLE, _FEWEST_PEOPLE, _MOST_VALUES = 20_000, 1_000, 1 << 22
+#: A screen looks at no more people than this, since any harm shows in so many. Beyond a few
+#: traits the number falls with the root of theirs, down to the fewest.
+_MOST_PEOPLE, _FEWEST_PEOPLE, _FEW_TRAITS = 20_000, 1_000, 12
 #: But it looks at everyone if somebody is this many standard deviations from the mean.
 _FAR = 7
 
@@ -34,7 +35,8 @@ class Sample:
     def of(cls, group: Members, terms: tuple[str, ...]) -> "Sample":
         """Everyone in a small role, and the same random choice on every call in a large one."""
         rows = np.arange(0)
-        most = int(np.clip(_MOST_VALUES // len(group.traits), _FEWEST_PEOPLE, _MOST_PEOPLE))
+        share = min(_FEW_TRAITS / len(group.traits), 1) ** 0.5
+        most = max(int(share * _MOST_PEOPLE), _FEWEST_PEOPLE)
         if len(group) > 2 * most:
             rows = np.unique(np.random.default_rng(0).integers(len(group), size=most))
         if not len(rows) or _has_far_values(group.values, group.values[rows]):
