@@ -107,6 +107,17 @@ class TestSandwich:
         fits = [mfam.estimate(f, covariance="sandwich") for f in (copies, FAMILIES)]
         assert_allclose(*(fit.summary()["se"] for fit in fits), rtol=0.02)
 
+    def test_a_wide_joint_test_is_not_timid(self):
+        rng, names = np.random.default_rng(0), [f"t{n}" for n in range(5)]
+        people = {"family": np.arange(280) // 2, "role": ["mother", "child"] * 140}
+
+        def p_value():
+            table = people | dict(zip(names, rng.normal(size=(5, 280)), strict=True))
+            families = mfam.from_long(table, family="family", role="role", traits=names)
+            return mfam.estimate(families, covariance="sandwich").wald_test(zero="mother-child")
+
+        assert stats.kstest([p_value().p_value.item() for _ in range(80)], "uniform").pvalue > 0.01
+
     def test_too_few_clusters_draw_a_warning(self):
         table = TABLE.assign(unit=pd.factorize(TABLE["family"])[0] % 8)
         fit = mfam.estimate(families_of(table, TRAITS, cluster="unit"), covariance="sandwich")
