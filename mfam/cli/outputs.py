@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mfam._errors import InputError, require
+from mfam.results.display import printable
 from mfam.results.fit import Fit
 
 #: A spreadsheet runs a cell that starts with one of these as a formula.
@@ -51,7 +52,7 @@ def _storable(value: object) -> object:
     """A workbook has no NaN, infinity or control characters."""
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return repr(value)[1:-1] if isinstance(value, str) and not value.isprintable() else value
+    return printable(value) if isinstance(value, str) else value
 
 
 def _openpyxl() -> Any:

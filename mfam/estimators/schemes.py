@@ -150,7 +150,7 @@ def compare_schemes(
     for place, name in enumerate(chosen):
         if found := sources.get(name):
             (block,) = bound([Table(found, entries)], level, interval, Resampling())
-            notes += [f"{sentence[:-1]} ({name})." for sentence in block.sentences]
+            notes += block.tagged(name)
             efficiency = yardstick.efficiency(found)
             values[:, place] = [{**block.columns, "efficiency": efficiency}[v] for v in _VARIABLES]
     attrs = {"role_a": view.pair[0], "role_b": view.pair[1], "covariance": covariance}

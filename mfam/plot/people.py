@@ -1,6 +1,5 @@
 """The families behind an estimate, and those that move it most."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +9,9 @@ from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.estimators.estimate import estimate
 from mfam.families.container import Families
-from mfam.families.members import Members
 from mfam.plot import style
 from mfam.plot.style import PLAIN
-from mfam.reduction.cases import Adjust
+from mfam.reduction.cases import Adjust, CompleteCases
 from mfam.reduction.entry import as_families
 from mfam.reduction.study import ReducedStudy
 from mfam.results.fit import Fit
@@ -49,7 +47,7 @@ def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
     fit = estimate(chosen, adjust=adjust)
     block, moved = fit.block((a, b)), fit.influence((a, b))
     study = ReducedStudy.of(chosen, adjust, "drop")
-    members = {role: _adjusted(study, role) for role in wanted}
+    members = study.people
     first, second, total = _some_pairs(members[a], members[b], np.ones(len(chosen), dtype=bool))
     figure, panels = style.panels(len(cells), n_across, 3.3, 3.2)
     for ax, (x, y) in zip(panels, cells, strict=True):
@@ -73,13 +71,6 @@ def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
     return figure
 
 
-def _adjusted(study: ReducedStudy, role: str) -> Members:
-    people, columns = study.members[role], study.design(role).columns
-    columns = columns - columns.mean(axis=0)
-    slopes = np.linalg.lstsq(columns, people.values - people.values.mean(axis=0), rcond=None)[0]
-    return replace(people, values=people.values - columns @ slopes)
-
-
 def _cells(families: Families, pair: Which, view: View) -> tuple[list[Pair], int]:
     """The two traits of each panel, and how many panels stand in a row."""
     first, second = (families.traits[role] for role in view.pair)
@@ -92,7 +83,9 @@ def _cells(families: Families, pair: Which, view: View) -> tuple[list[Pair], int
     return same[:_MOST_PANELS], 4
 
 
-def _some_pairs(first: Members, second: Members, families: Bools) -> tuple[Ints, Ints, int]:
+def _some_pairs(
+    first: CompleteCases, second: CompleteCases, families: Bools
+) -> tuple[Ints, Ints, int]:
     """The two people of each pair in some families, or of a sample; and the number of pairs."""
     a, b = (np.bincount(m.family, minlength=len(families)) for m in (first, second))
     others = np.maximum(b - (first is second), 0)

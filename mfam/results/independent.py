@@ -68,7 +68,7 @@ def compare_fits(
             raise InputError(f"In {name!r}: {error}") from None
         (block,) = bound([fit._table(view)], level, DEFAULT_INTERVAL, Resampling())
         sides.append(Compared.of(views[-1], block))
-        notes += [f"{sentence[:-1]} ({name})." for sentence in block.sentences]
+        notes += block.tagged(name)
     first, tables = views[0], [side.table for side in sides]
     columns = {
         "estimate": [table.estimate for table in tables],

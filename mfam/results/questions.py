@@ -16,7 +16,7 @@ from mfam.results.catalogue import Catalogue
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
 from mfam.results.source import Resampling
-from mfam.results.tables import DEFAULT_INTERVAL, announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, announce, bound, sentences_of
 from mfam.results.views import Which
 
 
@@ -129,7 +129,7 @@ class Questions(Catalogue):
         groups = [tables] if other is None else [tables[:1], tables[1:]]
         blocks = [block for group in groups for block in bound(group, level, interval, options)]
         sides = comparison.Compared.of(first, blocks[0]), comparison.Compared.of(second, blocks[1])
-        notes = [sentence for block in blocks for sentence in block.sentences]
+        notes = sentences_of(blocks)
         between = np.zeros(first.index.size)
         if other is None:
             between = comparison.CORRELATIONS[correlation](

@@ -14,7 +14,7 @@ from mfam.results.questions import Questions
 from mfam.results.shaded import MOST_SHOWN, Shaded
 from mfam.results.source import Resampling
 from mfam.results.summary import LABELS, summarise
-from mfam.results.tables import DEFAULT_INTERVAL, Bounded, Table, announce, bound
+from mfam.results.tables import DEFAULT_INTERVAL, Bounded, Table, announce, bound, sentences_of
 from mfam.results.views import Which
 
 
@@ -42,7 +42,7 @@ class Reports(Questions):
         if p_adjust is not None:
             adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
             frame.insert(list(frame).index("p_value") + 1, "p_adjusted", adjusted)
-        notes = announce([sentence for block in blocks for sentence in block.sentences])
+        notes = announce(sentences_of(blocks))
         frame.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
         return frame
 
@@ -98,7 +98,7 @@ class Reports(Questions):
         view = None if pair is None else self._view(pair)
         tables = list(self._tables.values()) if view is None else [self._table(view)]
         blocks = bound(tables, level, interval, Resampling(rng=rng))
-        notes = announce([sentence for block in blocks for sentence in block.sentences])
+        notes = announce(sentences_of(blocks))
         if view is None or not self._settings.cross_traits:
             table = paper.side_by_side(summarise(blocks), digits)
         else:
@@ -184,6 +184,6 @@ class Reports(Questions):
 
 def _remarks(blocks: list[Bounded], aloud: bool) -> list[str]:
     """What a display says of its numbers. It is in sight there, so a warning is optional."""
-    sentences = [sentence for block in blocks for sentence in block.sentences]
+    sentences = sentences_of(blocks)
     announce(sentences if aloud else [])
     return sentences

@@ -162,6 +162,15 @@ class Bounded:
         """The remarks, as sentences."""
         return self.table.sentences(self.remarks)
 
+    def tagged(self, name: str) -> list[str]:
+        """Those sentences, each ending with the name of its scheme or group."""
+        return [f"{sentence[:-1]} ({name})." for sentence in self.sentences]
+
+
+def sentences_of(blocks: Sequence[Bounded]) -> list[str]:
+    """The remarks on several blocks."""
+    return [sentence for block in blocks for sentence in block.sentences]
+
 
 def bound(tables: Sequence[Table], level: float, method: str, options: Resampling) -> list[Bounded]:
     """Add intervals to tables of one fit. One bootstrap serves them all."""

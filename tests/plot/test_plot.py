@@ -79,6 +79,17 @@ def test_pairs_are_all_drawn_and_the_weightiest_families_named(pair):
     assert drawn(1) == sorted(both[both.family == first][["height_x", "height_y"]].values.tolist())
 
 
+def test_adjusted_pairs_are_residuals_about_the_mean():
+    families = mfam.datasets.simulated()
+    (ax,) = plot.pairs(families, ("father-mother", "height", "height"), adjust="age").axes
+    people = families.to_pandas()
+    fathers = people[people.role == "father"]
+    slope = np.polyfit(fathers.age, fathers.height, 1)[0]
+    expected = fathers.height - slope * (fathers.age - fathers.age.mean())
+    married = fathers.family.isin(people.family[people.role == "mother"])
+    assert_allclose(np.sort(ax.collections[0].get_offsets()[:, 0]), np.sort(expected[married]))
+
+
 def test_influence_from_a_fit_or_a_file(tmp_path):
     fit = mfam.estimate(GALTON)
     moved = fit.influence("son-son")
