@@ -1,4 +1,4 @@
-"""Lists the public surface. At a release: python -m tests.released.surface > surface.json."""
+"""Lists the public surface. At a release, `python -m tests.released.surface` writes it."""
 
 import dataclasses
 import inspect

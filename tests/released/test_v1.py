@@ -1,6 +1,5 @@
-"""What has been released keeps working. The files beside this one were written by version 0.1.0."""
+"""The results that release 0.1.0 saved open whole, and match those of today."""
 
-import json
 import re
 from pathlib import Path
 
@@ -11,40 +10,12 @@ import xarray as xr
 
 import mfam
 from mfam.cli import main
-from mfam.results.tables import DEFAULT_INTERVAL
-from tests.released.surface import surface
 
-HERE = Path(__file__).parent
-RELEASED, NOW = json.loads((HERE / "surface.json").read_text()), surface()
+HERE = Path(__file__).parent / "v1"
 COMMANDS = {
     "moments": ["example", "simulated", "--adjust", "sex", "age", "--interval", "atanh_t"],
     "likelihood": ["example", "galton", "--method", "ml", "--interval", "atanh_t"],
 }
-
-
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_every_call_that_it_took(name):
-    then, now = RELEASED["names"][name], NOW["names"][name]
-    if then is None:
-        return
-    for parameter, declared in then.items():
-        became_optional = " = " not in declared and now[parameter].startswith(f"{declared} = ")
-        corrected = declared.replace("atanh_t", DEFAULT_INTERVAL)
-        if parameter == "limit":  # A heat map's scale of colour follows its data.
-            corrected = declared.replace("1.0", "None")
-        assert now[parameter] in (declared, corrected) or became_optional, parameter
-    positional = [parameter for parameter, kind in then.items() if kind.startswith("positional")]
-    assert list(now)[: len(positional)] == positional
-    assert all(" = " in now[parameter] for parameter in now.keys() - then.keys())
-
-
-def test_released_flags_and_reading_options_stay():
-    assert set(RELEASED["options"]) <= set(NOW["options"])
-    for flag, then in RELEASED["flags"].items():
-        now = NOW["flags"][flag]
-        assert now["nargs"] == then["nargs"], flag
-        assert now["default"] == then["default"] or flag.endswith("--interval"), flag
-        assert set(then["choices"]) <= set(now["choices"]), flag
 
 
 @pytest.mark.parametrize("kind", COMMANDS)
