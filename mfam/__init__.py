@@ -9,12 +9,11 @@ from mfam._errors import (
     MfamError,
     MfamWarning,
 )
-from mfam.estimators.estimate import estimate
-from mfam.estimators.likelihood.maximum import maximum_likelihood
-from mfam.estimators.likelihood.nested import likelihood_ratio_test
-from mfam.estimators.relatives.entry import estimate_relatives
-from mfam.estimators.schemes import compare_schemes
 from mfam.families.container import Families
+from mfam.fitting.likelihood import maximum_likelihood
+from mfam.fitting.moments import estimate
+from mfam.fitting.relatives import estimate_relatives
+from mfam.fitting.schemes import compare_schemes
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.weights import Weights
 from mfam.inference.differences import mover
@@ -22,9 +21,10 @@ from mfam.intake.arrays import from_arrays
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
+from mfam.likelihood.nested import likelihood_ratio_test
 from mfam.panel.explorer import explore
+from mfam.results.compare_fits import compare_fits
 from mfam.results.fit import Fit
-from mfam.results.independent import compare_fits
 from mfam.results.likelihood_fit import LikelihoodFit
 
 __version__ = "0.2.0"

@@ -2,11 +2,11 @@
 
 import difflib
 import importlib
-import inspect
-import warnings
+import shlex
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -31,40 +31,44 @@ class DataWarning(MfamWarning):
 
 
 class InferenceWarning(MfamWarning):
-    """An estimate, error, interval or test may not mean what it usually does."""
+    """An estimate, standard error, interval or test may not mean what it usually does."""
 
 
 class ConvergenceWarning(InferenceWarning):
     """An iteration stopped before it reached its answer."""
 
 
-def warn(message: str, category: type[MfamWarning]) -> None:
-    """Warn at the line of the caller's own code, however deep in mfam we are."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("mfam", "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+_IN_COMMAND = ContextVar("in_command", default=False)
 
 
-@dataclass(eq=False)
-class Report:
-    """Sentences on the data, to be shown with them. Those in `warnings` are raised as well."""
+@contextmanager
+def command_wording() -> Iterator[None]:
+    """Within this context, messages name the command's flags in place of Python's arguments."""
+    token = _IN_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _IN_COMMAND.reset(token)
 
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
-    def add(self, sentence: str, *, serious: bool = False) -> None:
-        """Record a sentence, once."""
-        if sentence not in self.notes:
-            self.notes.append(sentence)
-            if serious:
-                self.warnings.append(sentence)
+def worded(python: str, command: str) -> str:
+    """One of two wordings of some advice, according to where the user is."""
+    return command if _IN_COMMAND.get() else python
 
-    def announce(self) -> list[str]:
-        """Raise the warnings, and return all the sentences."""
-        for sentence in self.warnings:
-            warn(sentence, DataWarning)
-        return self.notes
+
+def option(name: str, value: object = None) -> str:
+    """An argument as the user would type it: `adjust='sex'` in Python, `--adjust sex` in a shell.
+
+    Without a value it is `adjust=` or `--adjust`. For an argument that has no flag of the same
+    name, use `worded`.
+    """
+    if not _IN_COMMAND.get():
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    flag = ("--no-" if value is False else "--") + name.replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return flag
+    values = value if isinstance(value, list | tuple) else [value]
+    return shlex.join([flag, *map(str, values)])
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mfam._stacks import Number, agreed, times
+from mfam._stacks import Number, branch_or_split, times
 from mfam._typing import Floats, Ints
 
 #: A direction that holds less than this share of the variance counts as absent.
@@ -31,7 +31,9 @@ def root(scatter: Floats) -> Floats:
 def whitener(gram: Floats, scale: Number) -> Floats:
     """Columns W with W' gram W = I, leaving out directions that are negligible beside `scale`."""
     values, vectors = np.linalg.eigh(gram.T)
-    kept = [n for n, value in enumerate(values.T) if agreed(value > RANK_TOLERANCE * scale)]
+    kept = [
+        n for n, value in enumerate(values.T) if branch_or_split(value > RANK_TOLERANCE * scale)
+    ]
     return np.asarray(vectors.T[kept].swapaxes(0, 1) / np.sqrt(values.T[kept]))
 
 

@@ -15,19 +15,19 @@ from mfam._typing import Bools, Floats, Ints
 Number: TypeAlias = float | Floats
 
 
-class UnevenStackError(Exception):
+class SplitStack(Exception):
     """The studies of a stack need different branches of the code. `side` tells them apart."""
 
     def __init__(self, side: Bools) -> None:
         self.side = side
 
 
-def agreed(condition: Bools | np.bool_ | bool) -> bool:
+def branch_or_split(condition: Bools | np.bool_ | bool) -> bool:
     """Whether a condition holds, on which all the studies of a stack must agree."""
     if not isinstance(condition, np.ndarray):
         return bool(condition)
     if (some := bool(condition.any())) and not condition.all():
-        raise UnevenStackError(condition)
+        raise SplitStack(condition)
     return some
 
 

@@ -10,20 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfam._errors import InferenceWarning, InputError, Report, choose, warn
+from mfam._errors import InferenceWarning, InputError, choose
+from mfam._notes import Report, warn
 from mfam._typing import Pair, Seed
-from mfam.estimators import sib_mean
-from mfam.estimators.estimate import estimate
-from mfam.estimators.likelihood.maximum import maximum_likelihood
-from mfam.estimators.moments import Moments
-from mfam.estimators.schemes import LIKELIHOODS
 from mfam.families.container import Families
 from mfam.families.members import Members
+from mfam.fitting.likelihood import maximum_likelihood
+from mfam.fitting.moments import estimate
+from mfam.fitting.schemes import LIKELIHOODS
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.forms.weights import Weights
 from mfam.intake.arrays import read_labels, read_values
 from mfam.io.cells import together
+from mfam.moments import sib_mean
+from mfam.moments.estimator import MomentEstimator
 from mfam.results.fit import Fit
 from mfam.results.tables import DEFAULT_INTERVAL
 
@@ -206,7 +207,7 @@ def interclass(
         return replace(result, bias=result.bias + result.estimate - consistent, scheme="sib_mean")
     estimate(families)._view(pair)  # Says why, if there is no such block.
     plain = estimate(sib_mean.with_every_role(families), intraclass=intraclass, **options)._source
-    assert isinstance(plain, Moments)
+    assert isinstance(plain, MomentEstimator)
     fit = Fit(sib_mean.ModifiedSibMean(plain.study, plain.blocks.options, plain.settings))
     return replace(_correlation(fit, pair), scheme="modified_sib_mean")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import mfam
-from mfam.pedigree.additive import Additive
+from mfam.pedigree.additive import RelationshipMatrix
 from mfam.pedigree.links import Pedigree
 
 
@@ -45,7 +45,7 @@ class Population:
         genetic = np.atleast_2d(genetic)
         household = np.zeros_like(genetic) if household is None else np.atleast_2d(household)
         total = np.eye(len(genetic)) if phenotypic is None else phenotypic
-        additive = Additive(self.pedigree, np.arange(len(self)))
+        additive = RelationshipMatrix(self.pedigree, np.arange(len(self)))
         known = np.minimum(self.father, self.mother) >= 0
         key = np.where(known, self.father * len(self) + self.mother, -1 - np.arange(len(self)))
         home, width = pd.factorize(key)[0], copies * len(genetic)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 from mfam._errors import InputError, MfamError, MfamWarning
 from mfam.cli import arguments, inputs, outputs, relatives
-from mfam.estimators.estimate import estimate
-from mfam.estimators.likelihood.maximum import maximum_likelihood
 from mfam.families.container import Families
+from mfam.fitting.likelihood import maximum_likelihood
+from mfam.fitting.moments import estimate
 from mfam.results.fit import Fit
 
 __all__ = ["main"]

@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 from mfam import datasets
 from mfam._errors import InputError
 from mfam.cli import relatives
-from mfam.estimators.moments import COVARIANCES
 from mfam.families.transforms import TRANSFORMS
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.intake.keys import NO_FAMILY
 from mfam.intake.repeats import REPEATS
+from mfam.moments.estimator import COVARIANCES
 from mfam.results.tables import DEFAULT_INTERVAL, INTERVALS
 
 FORMATS = ("long", "wide", "pedigree", "plink", "merlin", "solar")

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from mfam import datasets
-from mfam._errors import DataWarning, InputError, counted, warn
+from mfam._errors import DataWarning, InputError, counted
+from mfam._notes import warn
 from mfam.cli.arguments import flag
 from mfam.families.container import Families
 from mfam.families.terms import factors
@@ -66,9 +67,9 @@ def read(args: Namespace) -> Families:
 
 def census(families: Families, args: Namespace) -> str:
     """How many people each role has; or a whole pedigree, if that is what is analysed."""
-    if args.command == "relatives" and (lineage := families._lineage):
-        people = counted(len(lineage.pedigree), "person", "people")
-        return f"a pedigree of {people}, of whom {len(lineage.people):,} are measured."
+    if args.command == "relatives" and (pedigree_data := families._pedigree_data):
+        people = counted(len(pedigree_data.pedigree), "person", "people")
+        return f"a pedigree of {people}, of whom {len(pedigree_data.people):,} are measured."
     sizes = families.sizes.sum("family").to_series()
     roles = ", ".join(f"{n_people:,} in role {role!r}" for role, n_people in sizes.items())
     return f"{counted(len(families), 'family', 'families')}; people: {roles}."

@@ -4,8 +4,8 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mfam.estimators.relatives.entry import WEIGHTS, estimate_relatives
 from mfam.families.container import Families
+from mfam.fitting.relatives import WEIGHTS, estimate_relatives
 from mfam.results.fit import Fit
 
 

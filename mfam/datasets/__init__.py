@@ -68,7 +68,7 @@ def simulated_pedigree() -> Families:
 
 
 def _marked(families: Families) -> Families:
-    return families._with(families._members, ["These data are simulated."], families._lineage)
+    return families._with(families._members, ["These data are simulated."], families._pedigree_data)
 
 
 def _table(name: str) -> pd.DataFrame:

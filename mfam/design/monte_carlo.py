@@ -11,14 +11,14 @@ from mfam._typing import Seed
 from mfam.design.model import Model
 from mfam.design.simulation import Simulator
 from mfam.design.sizes import AnySizes, as_sizes, whole
-from mfam.estimators.moments import COVARIANCES
-from mfam.estimators.schemes import LIKELIHOODS, Own, line_up, run_scheme
 from mfam.families.container import Families
+from mfam.fitting.schemes import LIKELIHOODS, Own, line_up, run_scheme
 from mfam.forms.scheme import Scheme
 from mfam.inference.entries import Entries
-from mfam.reduction.entry import open_study
-from mfam.results.source import Resampling
-from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
+from mfam.moments.estimator import COVARIANCES
+from mfam.reduction.prepare import open_study
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, announce
 from mfam.results.views import Which
 
 
@@ -62,7 +62,7 @@ def monte_carlo(
         line_up(moments, own, entries.intraclass, LIKELIHOODS),
         sizes._number(n_families),
     )
-    options = Resampling(rng=generator, progress=False)
+    options = IntervalOptions(rng=generator, progress=False)
     runs = np.full((4, whole("n_runs", n_runs, 2), len(chosen), len(entries)), np.nan)
     reasons = {}
     for run in track(range(n_runs), "Simulating", progress):
@@ -72,7 +72,7 @@ def monte_carlo(
             if isinstance(found, str):
                 reasons[name] = found
             else:
-                (block,) = bound([found], level, interval, options)
+                (block,) = add_intervals([found], level, interval, options)
                 runs[:, run, place] = found.estimate, found.se, *block.limits
     done = np.isfinite(runs).all(axis=0)
     if (done.sum(axis=0) < 2).all():
@@ -108,7 +108,7 @@ def monte_carlo(
 
 def _one_run(
     families: Families, scheme: Scheme | str, entries: Entries, covariance: str
-) -> Table | str:
+) -> EntryTable | str:
     """The block's table, or the reason why this study has none."""
     if not set(entries.pair) <= set(families.roles):
         return "Nobody was drawn for one of the roles."
@@ -117,4 +117,4 @@ def _one_run(
         source = run_scheme(open_study(families), bound_scheme, entries.intraclass, covariance)
     except InputError as error:
         return str(error)
-    return source.obstacle(entries.pair) or Table(source, entries)
+    return source.why_not_estimable(entries.pair) or EntryTable(source, entries)

@@ -13,7 +13,6 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.design.model import ImpossibleError, Model
 from mfam.design.sizes import Sizes
-from mfam.estimators.refusals import cannot_estimate
 from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
 from mfam.forms.quadratic import Ratio, UnestimableError
 from mfam.forms.scheme import FEWEST_FAMILIES, Block, Scheme
@@ -21,8 +20,9 @@ from mfam.forms.weights import Weights
 from mfam.inference import intervals
 from mfam.inference.entries import Entries, Slot
 from mfam.inference.f_ratio import FRatio, Reference
+from mfam.inference.normal import NormalTheory
 from mfam.inference.pivots import Estimates
-from mfam.inference.theory import NormalTheory
+from mfam.moments.blocks import cannot_estimate
 from mfam.reduction.rows import planned_rows
 from mfam.results.views import View
 

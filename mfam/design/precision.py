@@ -12,7 +12,7 @@ from mfam._typing import Floats
 from mfam.design.model import ImpossibleError, Model
 from mfam.design.plan import Plan, PlannedTest
 from mfam.design.sizes import AnySizes, as_sizes, whole
-from mfam.estimators.schemes import Own, line_up
+from mfam.fitting.schemes import Own, line_up
 from mfam.forms.named import resolve
 from mfam.forms.scheme import FEWEST_FAMILIES, Scheme
 from mfam.forms.weights import Weights

@@ -1,20 +1,25 @@
-"""`Families`: the people of a study, by family and role."""
+"""`Families`: the people of a study, by family and role.
+
+What `Families` show of themselves, as text or as HTML.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import InputError, Report, choose, counted, distinct, listing, unknown
+from mfam._errors import InputError, choose, counted, distinct, listing, unknown
+from mfam._html import framed
+from mfam._notes import Report
 from mfam._typing import Bools, Ints
 from mfam.families import reshaping
-from mfam.families.lineage import Lineage
 from mfam.families.members import Members, has_value, measured, persons
-from mfam.families.overview import Overview
+from mfam.families.pedigree_data import PedigreeData
 from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
 
@@ -35,7 +40,7 @@ class Families:
         *,
         cluster: Ints | None = None,
         notes: Iterable[str] = (),
-        lineage: Lineage | None = None,
+        pedigree_data: PedigreeData | None = None,
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
         notes = list(notes)
@@ -59,7 +64,7 @@ class Families:
         self._sizes = dict(zip(members, sizes, strict=True))
         self._cluster = cluster
         self._notes = tuple(notes)
-        self._lineage = lineage
+        self._pedigree_data = pedigree_data
         self._cache: dict[Hashable, Any] = {}  # The latest study of these families.
 
     @property
@@ -128,33 +133,35 @@ class Families:
         members = {role: self._role(role) for role in distinct("role", roles)}
         if traits is not None:
             members, names = reshaping.with_traits(members, traits)
-        notes, lineage = [], self._lineage
+        notes, pedigree_data = [], self._pedigree_data
         if ids is not None or len(having):
             kept = self._chosen(ids, [having] if isinstance(having, str) else having)
             members = {role: group.take(kept[group.family]) for role, group in members.items()}
             notes.append(f"Selected {kept.sum():,} of {counted(len(self), 'family', 'families')}.")
-        if lineage is not None and (notes or len(members) < len(self.roles)):
-            lineage = lineage.keeping(~lineage.apart(members.values()))
-        if lineage is not None and traits is not None:
-            people = lineage.people.with_traits(names)
-            lineage = replace(lineage, people=people).keeping(has_value(people.values))
-        return self._with(members, notes, lineage)
+        if pedigree_data is not None and (notes or len(members) < len(self.roles)):
+            pedigree_data = pedigree_data.keeping(~pedigree_data.apart(members.values()))
+        if pedigree_data is not None and traits is not None:
+            people = pedigree_data.people.with_traits(names)
+            pedigree_data = replace(pedigree_data, people=people).keeping(has_value(people.values))
+        return self._with(members, notes, pedigree_data)
 
     def drop(self, ids: Any) -> "Families":
         """Leave out the families with these IDs.
 
         In a pedigree, their people lose their values, unless they stand in another family too.
         """
-        gone, lineage = self._among(ids), self._lineage
+        gone, pedigree_data = self._among(ids), self._pedigree_data
         if gone.all():
             raise InputError("That would drop every family.")
         members = {role: group.take(~gone[group.family]) for role, group in self._members.items()}
-        if lineage is not None:
-            never_placed = lineage.apart(self._members.values())
-            lineage = lineage.keeping(never_placed | ~lineage.apart(members.values()))
+        if pedigree_data is not None:
+            never_placed = pedigree_data.apart(self._members.values())
+            pedigree_data = pedigree_data.keeping(
+                never_placed | ~pedigree_data.apart(members.values())
+            )
         dropped = counted(int(gone.sum()), "family", "families")
         note = f"Dropped {dropped}: {listing(self._ids[gone], 4)}."
-        return self._with(members, [note] if gone.any() else [], lineage)
+        return self._with(members, [note] if gone.any() else [], pedigree_data)
 
     def transform(self, how: Transform, traits: str | Sequence[str] | None = None) -> "Families":
         """Put traits on another scale. They keep their names.
@@ -174,8 +181,10 @@ class Families:
             ("Transformed 'height' by log.",)
         """
         report = Report()
-        members, lineage = transform_all(self._members, self._lineage, how, traits, report)
-        return self._with(members, report.announce(), lineage)
+        members, pedigree_data = transform_all(
+            self._members, self._pedigree_data, how, traits, report
+        )
+        return self._with(members, report.announce(), pedigree_data)
 
     def groupby(self, covariate: str) -> "dict[Any, Families]":
         """A `Families` for each value of a covariate, such as a population or a zygosity.
@@ -184,7 +193,9 @@ class Families:
         left out with a warning.
         """
         report = Report()
-        groups = reshaping.grouped(self._members, self._lineage, self._cluster, covariate, report)
+        groups = reshaping.grouped(
+            self._members, self._pedigree_data, self._cluster, covariate, report
+        )
         notes = report.announce()
         return {
             level: self._with(own, [*notes, f"Only those whose {covariate!r} is {level!r}."], kin)
@@ -203,7 +214,7 @@ class Families:
         report = Report()
         parts = reshaping.divided(role, self._role(role), by, into, report)
         members = reshaping.replacing(self._members, [role], parts)
-        return self._with(members, report.announce(), self._lineage)
+        return self._with(members, report.announce(), self._pedigree_data)
 
     def merge(self, roles: Sequence[str], into: str) -> "Families":
         """Join roles that have the same traits, as mothers and fathers into parents.
@@ -213,7 +224,7 @@ class Families:
         """
         old = {role: self._role(role) for role in distinct("role", roles)}
         members = reshaping.replacing(self._members, old, {into: reshaping.merged(old)})
-        return self._with(members, (), self._lineage)
+        return self._with(members, (), self._pedigree_data)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each person, family by family: `family`, `role`, the covariates, the traits.
@@ -239,7 +250,7 @@ class Families:
     def _repr_html_(self) -> str:
         return self._overview().html()
 
-    def _overview(self) -> Overview:
+    def _overview(self) -> "Overview":
         frequencies = {role: self._size_frequency(role) for role in self.roles}
         return Overview(len(self), frequencies, self.traits, self._remarks())
 
@@ -289,11 +300,64 @@ class Families:
         self,
         members: Mapping[str, Members],
         notes: Sequence[str] = (),
-        lineage: Lineage | None = None,
+        pedigree_data: PedigreeData | None = None,
     ) -> "Families":
         """The same families with other members. `notes` must account for any that are emptied."""
-        lineage = lineage and lineage.noting(notes)
-        families = Families(members, self._ids, cluster=self._cluster, lineage=lineage)
+        pedigree_data = pedigree_data and pedigree_data.noting(notes)
+        families = Families(members, self._ids, cluster=self._cluster, pedigree_data=pedigree_data)
         remarks = [n for n in families._notes if not (notes and n.endswith(_EMPTIED))]
         families._notes = (*self._notes, *notes, *remarks)
         return families
+
+
+#: No colour is set, so the table follows a light or a dark page.
+_CELL = "padding:.25em .7em;vertical-align:top;border-bottom:1px solid #8886;text-align:"
+_ALIGNED = ("left", "right", "right", "left;white-space:nowrap", "left;max-width:32em")
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """A row for each role, and remarks.
+
+    Attributes:
+        frequencies: How many families have 0, 1, 2, ... members in each role.
+    """
+
+    n_families: int
+    frequencies: Mapping[str, Ints]
+    traits: Mapping[str, Sequence[str]]
+    remarks: Sequence[str]
+
+    def text(self) -> str:
+        """Plain text."""
+        heading = f"<mfam.Families: {counted(self.n_families, 'family', 'families')}>"
+        return "\n".join([heading, self._table(3).to_string(), *self.remarks])
+
+    def html(self) -> str:
+        """A fragment of HTML, in which the user's names stay text."""
+        table = self._table(6).reset_index(names="role")
+        body = "".join(_row("td", row) for row in table.itertuples(index=False, name=None))
+        remarks = "".join(f"<li>{escape(remark)}</li>" for remark in self.remarks)
+        content = (
+            '<table style="border-collapse:collapse;table-layout:auto;margin-left:0">'
+            f"<thead>{_row('th', list(table))}</thead><tbody>{body}</tbody></table>"
+            f"<ul>{remarks}</ul>"
+        )
+        return framed([counted(self.n_families, "family", "families")], [], content)
+
+    def _table(self, most_traits: int) -> pd.DataFrame:
+        rows = {}
+        for role, frequency in self.frequencies.items():
+            sizes = np.flatnonzero(frequency[1:]) + 1
+            families, people = int(frequency[sizes].sum()), int(frequency[sizes] @ sizes)
+            spread = f"{sizes[0]}-{sizes[-1]}, mean {people / families:.2f}"
+            size = str(sizes[0]) if len(sizes) == 1 else spread
+            rows[role] = people, families, size, listing(self.traits[role], most_traits)
+        return pd.DataFrame.from_dict(rows, "index", None, ["people", "families", "size", "traits"])
+
+
+def _row(tag: str, cells: Sequence[object]) -> str:
+    texts = (escape(cell) if isinstance(cell, str) else f"{cell:,}" for cell in cells)
+    pairs = zip(_ALIGNED, texts, strict=True)
+    row = "".join(f'<{tag} style="{_CELL}{side}">{text}</{tag}>' for side, text in pairs)
+    return f"<tr>{row}</tr>"

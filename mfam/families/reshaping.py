@@ -1,4 +1,7 @@
-"""The work behind `select`, `groupby`, `split` and `merge`, on each role's members."""
+"""The work behind `select`, `groupby`, `split` and `merge`, on each role's members.
+
+Dividing people by the values of a covariate.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -7,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, choose, counted, listing
+from mfam._errors import InputError, choose, counted, listing
+from mfam._notes import Report
 from mfam._typing import Ints
-from mfam.families.levels import levels_of, new_roles, shared_code
-from mfam.families.lineage import Lineage
-from mfam.families.members import Members, all_traits, concatenate, known_traits, persons
+from mfam.families.members import Members, all_traits, concatenate, known_traits, persons, stacked
+from mfam.families.pedigree_data import PedigreeData
 from mfam.io import limits
 
 
@@ -37,15 +40,17 @@ def with_traits(
 
 def grouped(
     members: Mapping[str, Members],
-    lineage: Lineage | None,
+    pedigree_data: PedigreeData | None,
     cluster: Ints | None,
     covariate: str,
     report: Report,
-) -> dict[Any, tuple[dict[str, Members], Lineage | None]]:
+) -> dict[Any, tuple[dict[str, Members], PedigreeData | None]]:
     """The people who have each value of a covariate."""
     groups = list(members.values())
     _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
-    codes, levels = levels_of([*groups, *([lineage.people] if lineage else [])], covariate)
+    codes, levels = levels_of(
+        [*groups, *([pedigree_data.people] if pedigree_data else [])], covariate
+    )
     advice = "Group by a covariate with few values."
     limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
     family = np.concatenate([group.family for group in groups])
@@ -62,14 +67,14 @@ def grouped(
             "and their fits are not independent. To compare them in one fit, use split().",
             serious=True,
         )
-    if lineage is not None:
-        by_place = shared_code(persons(groups), own, len(lineage.pedigree))
-        codes[-1] = np.where(codes[-1] < 0, by_place[lineage.people.family], codes[-1])
+    if pedigree_data is not None:
+        by_place = shared_code(persons(groups), own, len(pedigree_data.pedigree))
+        codes[-1] = np.where(codes[-1] < 0, by_place[pedigree_data.people.family], codes[-1])
     parts = np.split(own, np.cumsum(list(map(len, groups)))[:-1])
     return {
         levels[code]: (
             {r: m.take(part == code) for r, m, part in zip(members, groups, parts, strict=True)},
-            lineage and lineage.keeping(codes[-1] == code),
+            pedigree_data and pedigree_data.keeping(codes[-1] == code),
         )
         for code in np.unique(own[own >= 0])
     }
@@ -126,3 +131,41 @@ def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
         raise InputError(
             f"{subject} no covariate {name!r}{others}. Name the column in covariates=."
         )
+
+
+def levels_of(groups: Sequence[Members], name: str) -> tuple[list[Ints], list[Any]]:
+    """Each group's codes in a covariate, with -1 for missing; and the values that they stand for.
+
+    Whole numbers come back as integers.
+    """
+    codes, levels = pd.factorize(pd.Series(stacked(groups, name)), sort=True)
+    values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels.tolist()]
+    return np.split(codes, np.cumsum([len(group) for group in groups])[:-1]), values
+
+
+def new_roles(levels: Sequence[Any], into: Mapping[Any, str] | None, by: str) -> list[str]:
+    """The new role of each level. Case counts only where `into` tells levels apart by it."""
+    names = list(map(_text, levels))
+    if into is None:
+        return names
+    exact = {_text(level): role for level, role in into.items()}
+    folded = {level.casefold(): role for level, role in exact.items()}
+    if len(folded) == len(exact):
+        exact = {name: folded[name.casefold()] for name in names if name.casefold() in folded}
+    if unplaced := [name for name in names if name not in exact]:
+        raise InputError(f"into= gives no role for {by!r} = {listing(unplaced)}. Add it there.")
+    return [exact[name] for name in names]
+
+
+def shared_code(unit: Ints, codes: Ints, n_units: int) -> Ints:
+    """The code that the people of each unit share: -1 if none has one, and -2 if they differ."""
+    unit, codes = unit[codes >= 0], codes[codes >= 0]
+    shared = np.full(n_units, -1)
+    shared[unit] = codes
+    shared[unit[shared[unit] != codes]] = -2
+    return shared
+
+
+def _text(value: object) -> str:
+    """A covariate's value as text, so that 1, 1.0 and '1' are one level."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

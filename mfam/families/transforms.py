@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, Report, choose, counted, listing
+from mfam._errors import InputError, choose, counted, listing
+from mfam._notes import Report
 from mfam._typing import Floats
-from mfam.families.lineage import Lineage
 from mfam.families.members import Members, all_traits, has_value, known_traits
+from mfam.families.pedigree_data import PedigreeData
 
 Transform: TypeAlias = str | Callable[[Floats], ArrayLike]
 
@@ -28,26 +29,26 @@ TRANSFORMS: dict[str, Callable[[Floats], ArrayLike]] = {"log": np.log, "rank_nor
 
 def transform_all(
     members: Mapping[str, Members],
-    lineage: Lineage | None,
+    pedigree_data: PedigreeData | None,
     how: Transform,
     traits: str | Sequence[str] | None,
     report: Report,
-) -> tuple[dict[str, Members], Lineage | None]:
+) -> tuple[dict[str, Members], PedigreeData | None]:
     """Transform each role on its own, or a pedigree's people all together."""
-    groups = members.values() if lineage is None else [lineage.people]
+    groups = members.values() if pedigree_data is None else [pedigree_data.people]
     names = all_traits(groups) if traits is None else known_traits(traits, groups)
     called = how if isinstance(how, str) else getattr(how, "__name__", "<lambda>")
     report.add(f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}.")
-    if lineage is None:
+    if pedigree_data is None:
         return {r: _transformed(m, how, set(names), report) for r, m in members.items()}, None
-    people = _transformed(lineage.people, how, set(names), report)
-    row = np.empty(len(lineage.pedigree), dtype=np.intp)
+    people = _transformed(pedigree_data.people, how, set(names), report)
+    row = np.empty(len(pedigree_data.pedigree), dtype=np.intp)
     row[people.family] = np.arange(len(people))
     members = {
         role: replace(group, values=people.with_traits(group.traits).values[row[group.person]])
         for role, group in members.items()
     }
-    return members, replace(lineage, people=people).keeping(has_value(people.values))
+    return members, replace(pedigree_data, people=people).keeping(has_value(people.values))
 
 
 def _transformed(

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mfam._errors import InferenceWarning, InputError, choose, warn
+from mfam._errors import InferenceWarning, InputError, choose
 from mfam._linalg import whitener
+from mfam._notes import warn
 from mfam._typing import Floats, Ints
 from mfam.families.container import Families
-from mfam.forms.matrices import Centring, Dense, LowRank, Matrix
 from mfam.forms.named import first_pass, resolve
-from mfam.forms.quadratic import Form, Ratio, UnestimableError
-from mfam.forms.scheme import Block, Scheme
+from mfam.forms.quadratic import Centring, Dense, Form, LowRank, Matrix, Ratio, UnestimableError
+from mfam.forms.scheme import SIBS, TOTAL, Block, Scheme, Target, role_form
 from mfam.forms.weights import Weights, along, frozen
-from mfam.forms.within import SIBS, TOTAL, Target, role_form
-from mfam.reduction.entry import open_study
+from mfam.reduction.prepare import open_study
 from mfam.reduction.rows import RoleRows
 
 #: The most families for which a scheme will show its N x N matrices.

@@ -1,18 +1,70 @@
-"""What every weighting scheme does: turn the rows of a study into three forms for each block."""
+"""The weights omega and nu that a form gives to the scatter within families.
+
+What every weighting scheme does: turn the rows of a study into three forms for each block.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from mfam._errors import counted
-from mfam._stacks import Number, agreed, dot
+from mfam._linalg import divide
+from mfam._stacks import Number, branch_or_split, dot
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.container import Families
-from mfam.forms.matrices import Centring, LowRank
-from mfam.forms.quadratic import Form, Ratio, UnestimableError
-from mfam.forms.within import SIBS, TOTAL, Target, role_form
+from mfam.forms.quadratic import Centring, Form, LowRank, Matrix, Ratio, UnestimableError
 from mfam.reduction.rows import RoleRows, Rows
+
+WITHIN_RULES = ("pooled", "unbiased", "product_moment")
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a form of one role with itself estimates: C + `share` A."""
+
+    symbol: str
+    share: float
+
+    def required(self, matrix: Matrix, role: RoleRows) -> Number:
+        """The sum of w_f (k_f - 1) that makes the form unbiased (Konishi and Khatri's 3.2)."""
+        return dot(matrix.diagonal, self.share - role.inverse_size)
+
+    def by_family(self, diagonal: Floats, role: RoleRows) -> Floats:
+        """The weights with which each family meets that condition alone, given its B[f, f]."""
+        omega = diagonal * role.inverse_size
+        return omega if self.share else -divide(omega, role.size - 1)
+
+
+TOTAL = Target("omega", 1.0)
+SIBS = Target("nu", 0.0)
+
+
+def role_form(
+    name: str, role: RoleRows, matrix: Matrix, target: Target, weight: Floats | None, used: Floats
+) -> Form:
+    """The form of a role with itself.
+
+    Args:
+        weight: The within weights, or None for the one constant that makes the form unbiased.
+            Covariates take degrees of freedom, so with covariates they are scaled to do the same.
+        used: 1 for the rows that the block uses, and 0 for the others.
+    """
+    if not branch_or_split((used * role.size > 1).any(axis=0)):
+        return Form(role, role, matrix)
+    if weight is None or role.adjusted:
+        shape = used if weight is None else weight
+        achieved = dot(shape, role.within.residual_df)
+        if branch_or_split(achieved == 0):
+            raise UnestimableError(
+                f"the covariates leave no variation within families in role {name!r}. "
+                "Adjust for fewer, or use slopes='pooled'."
+            )
+        weight = shape * (target.required(matrix, role) / achieved)
+    return Form(role, role, matrix, np.asarray(weight))
+
 
 #: Student's t on N - 2 degrees of freedom needs three families.
 FEWEST_FAMILIES = 3
@@ -59,9 +111,9 @@ class Block:
         def number(rows: Bools) -> int:
             return round(float(dot(count, rows).max()))
 
-        if self.intraclass and agreed(self.a.size.max(axis=0) == 1):
+        if self.intraclass and branch_or_split(self.a.size.max(axis=0) == 1):
             raise UnestimableError(f"each of the {number(self.present):,} families has one {a}.")
-        if agreed(dot(count, used) < FEWEST_FAMILIES + n_covariates):
+        if branch_or_split(dot(count, used) < FEWEST_FAMILIES + n_covariates):
             n_present, n_used = number(self.present), number(used)
             who = f"a {a}" if self.intraclass else f"both a {a} and a {b}"
             weighted = "" if n_used == n_present else f", {n_used} with any weight"
@@ -70,7 +122,7 @@ class Block:
                 f"too few families have {who} ({n_present:,}{weighted}). "
                 f"It takes at least {FEWEST_FAMILIES + n_covariates}{adjusted}."
             )
-        if self.intraclass and not agreed((used & (self.a.size > 1)).any(axis=0)):
+        if self.intraclass and not branch_or_split((used & (self.a.size > 1)).any(axis=0)):
             raise UnestimableError(f"no family with more than one {a} has any weight.")
 
 

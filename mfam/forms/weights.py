@@ -15,8 +15,7 @@ from mfam._typing import Floats, Ints
 from mfam.families.container import Families
 from mfam.forms.named import Named
 from mfam.forms.quadratic import Ratio
-from mfam.forms.scheme import Block, Scheme, weighted_ratio
-from mfam.forms.within import WITHIN_RULES
+from mfam.forms.scheme import WITHIN_RULES, Block, Scheme, weighted_ratio
 
 Weight: TypeAlias = Callable[..., ArrayLike] | ArrayLike
 

@@ -9,13 +9,13 @@ import xarray as xr
 from mfam._errors import InputError, choose, listing
 from mfam._linalg import independent_columns
 from mfam._typing import Bools, Floats, Pair
-from mfam.estimators.relatives.source import DISTANT, Relatives
-from mfam.genetics.evidence import Evidence, PedigreeEvidence, TraitPairs
 from mfam.genetics.flags import NO_ERROR, flagged_dataset
+from mfam.genetics.gls_inputs import GlsInputs, PedigreeGlsInputs, TraitPairs
 from mfam.genetics.least_squares import LeastSquares
 from mfam.genetics.sharing import SHARED, Sharing, Stated, sharing, spouses_alike
 from mfam.inference import intervals
 from mfam.pedigree.kinds import Shares
+from mfam.relatives.estimator import DISTANT, RelativesEstimator
 from mfam.results.fit import Fit
 
 MODELS = ("AE", "ACE", "ADE", "CE")
@@ -71,7 +71,7 @@ def variance_components(
     names = list(choose("model", model, MODELS))
     intervals.upper_tail(level)
     blocks = _blocks(fit, relationships)
-    evidence, shares = evidence_for(fit, blocks, model)
+    evidence, shares = gls_inputs_for(fit, blocks, model)
     traits, crossed = list(evidence.traits), fit._settings.cross_traits
     upper = np.triu_indices(len(traits) * crossed, 1)
     i, j = (np.concatenate([np.arange(len(traits)), own]) for own in upper)
@@ -122,14 +122,16 @@ def variance_components(
     return dataset.assign({name: (dims, laid_out(own)) for name, own in tests})
 
 
-def evidence_for(fit: Fit, blocks: Mapping[Pair, Sharing], model: str) -> tuple[Evidence, Floats]:
+def gls_inputs_for(
+    fit: Fit, blocks: Mapping[Pair, Sharing], model: str
+) -> tuple[GlsInputs, Floats]:
     """The rows to fit, and their shares of each component. Refuses what they cannot tell."""
     source, every = fit._source, {pair: own.shares for pair, own in blocks.items()}
     roles = [fit._settings.traits[role] for pair in blocks for role in pair]
     traits = [trait for trait in roles[0] if all(trait in own for own in roles)]
     if not traits:
         raise InputError("The blocks' roles have no trait in common.")
-    if isinstance(source, Relatives) and source.has_distant:
+    if isinstance(source, RelativesEstimator) and source.has_distant:
         every[DISTANT] = Shares(1)
     shares = np.array(list(every.values()))[:, [SHARED.index(name) for name in model[:-1]]]
     kept = independent_columns(shares.T @ shares)
@@ -142,9 +144,9 @@ def evidence_for(fit: Fit, blocks: Mapping[Pair, Sharing], model: str) -> tuple[
             )
         have = listing(map(fit._settings.name, blocks))
         raise InputError(f"The {model} model cannot be identified from {have}. It lacks {lack}.")
-    if isinstance(source, Relatives):
-        return PedigreeEvidence(source, list(every), traits), shares
-    return Evidence(source, list(every), traits), shares
+    if isinstance(source, RelativesEstimator):
+        return PedigreeGlsInputs(source, list(every), traits), shares
+    return GlsInputs(source, list(every), traits), shares
 
 
 def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, Sharing]:
@@ -154,7 +156,7 @@ def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, 
             "Give a model by name: model='ACE'."
         )
     blocks = {}
-    if stated is None or isinstance(fit._source, Relatives):
+    if stated is None or isinstance(fit._source, RelativesEstimator):
         blocks = {pair: sharing(fit, pair) for pair in fit.pairs}
     if unnamed := [fit._settings.name(pair) for pair, own in blocks.items() if not own.known]:
         raise InputError(
@@ -176,7 +178,7 @@ def _described(own: Sharing) -> str:
     return " ".join(f"{name}={share:.3g}" for name, share in zip(SHARED, own.shares, strict=True))
 
 
-def _notes(evidence: Evidence, pairs: TraitPairs) -> Sequence[str]:
+def _notes(evidence: GlsInputs, pairs: TraitPairs) -> Sequence[str]:
     """The remarks on the blocks behind the components."""
     tables = [table for table in evidence.tables(pairs) if not table.entries.same_person]
     return [

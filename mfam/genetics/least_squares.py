@@ -15,16 +15,15 @@ from scipy import special
 
 from mfam._linalg import RANK_TOLERANCE, divide
 from mfam._typing import Floats, Ints
-from mfam.genetics.evidence import Evidence, TraitPairs
+from mfam.genetics.gls_inputs import GlsInputs, TraitPairs
 from mfam.inference import delta, intervals
-from mfam.inference.pivots import Estimates
-from mfam.inference.unbounded import Unbounded
+from mfam.inference.pivots import Estimates, Unbounded
 
 _ROUNDS = 4
 Covariance: TypeAlias = Callable[[TraitPairs, TraitPairs], Floats]
 
 
-class Ratio(NamedTuple):
+class ComponentCorrelations(NamedTuple):
     """A component's correlations between traits, on (entry, component)."""
 
     estimate: Floats
@@ -44,7 +43,7 @@ class LeastSquares:
         estimate: On (entry, component). NaN where the blocks that have the entry cannot tell.
     """
 
-    def __init__(self, evidence: Evidence, shares: Floats, pairs: TraitPairs) -> None:
+    def __init__(self, evidence: GlsInputs, shares: Floats, pairs: TraitPairs) -> None:
         self._evidence, self._pairs, self._same = evidence, pairs, pairs[0] == pairs[1]
         self._shares = np.pad(shares, [(0, evidence.n_rows - 1 - len(shares)), (0, 0)])
         rows = evidence.estimates(pairs)
@@ -141,7 +140,7 @@ class LeastSquares:
         model = self._varied(chosen, spread * (step / spread[:, component])[:, None])
         return self._combined(partial(self._evidence.smooth, model), component, chosen, chosen)
 
-    def correlations(self, level: float) -> Ratio:
+    def correlations(self, level: float) -> ComponentCorrelations:
         """V_ij / sqrt(V_ii V_jj) for each component V; NaN unless both shares are positive."""
         (i, j), covariance = self._pairs, partial(self._evidence.covariance, self._model)
         positive = np.where(self.estimate > 0, self.estimate, np.nan)
@@ -156,7 +155,7 @@ class LeastSquares:
                 known = Estimates(own, se, 0 * se, self._df[chosen, component])
                 at = partial(self._ratio_variance_at, chosen, component, bottom[chosen, component])
                 found[1:, chosen, component] = se, *_limits(known, at, level)
-        return Ratio(*found)
+        return ComponentCorrelations(*found)
 
     def _ratio_variance(
         self, covariance: Covariance, chosen: Ints, component: int, values: Floats

@@ -15,8 +15,8 @@ from mfam.inference import intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit
 from mfam.results.joint import need_cross_traits
-from mfam.results.source import Resampling
-from mfam.results.tables import DEFAULT_INTERVAL, Table, bound
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
 
 
 def heritability(
@@ -55,7 +55,9 @@ def heritability(
     """
     entries, traits = _same_traits(fit, pair)
     shared = sharing(fit, entries.pair, relationship)
-    (block,) = bound([Table(fit._source, entries)], level, interval, Resampling(rng=rng))
+    (block,) = add_intervals(
+        [EntryTable(fit._source, entries)], level, interval, IntervalOptions(rng=rng)
+    )
     share = shared.shares.additive or np.nan
     values = {name: block.columns[name] / share for name in ("estimate", "se", "lower", "upper")}
     outside = ~((values["estimate"] >= 0) & (values["estimate"] <= 1))
@@ -88,7 +90,7 @@ def genetic_correlation(
         where a trait's own correlation is not positive.
     """
     own, traits = _same_traits(fit, pair)
-    source, table = fit._source, Table(fit._source, own)
+    source, table = fit._source, EntryTable(fit._source, own)
     need_cross_traits(source, "A genetic correlation")
     s, t = np.triu_indices(len(own), k=1)
     parts = [Entries(own.pair, own.i[x], own.j[y]) for x, y in ((s, t), (t, s), (s, s), (t, t))]

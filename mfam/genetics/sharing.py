@@ -7,14 +7,13 @@ import numpy as np
 
 from mfam._errors import InputError, choose, counted
 from mfam._typing import Bools, Pair
-from mfam.estimators.relatives.remarks import doubtful_half_sibs
-from mfam.estimators.relatives.source import Relatives
 from mfam.families.container import Families
-from mfam.families.lineage import Lineage, count_pairs
+from mfam.families.pedigree_data import PedigreeData, count_pairs
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS, Shares
+from mfam.relatives.estimator import RelativesEstimator, doubtful_half_sibs
 from mfam.results.fit import Fit
-from mfam.results.tables import Table
+from mfam.results.tables import EntryTable
 
 #: A relationship's name; or its additive share; or its shares of "A", "C" and "D".
 Stated: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
@@ -52,7 +51,7 @@ def sharing(fit: Fit, pair: Pair, stated: Stated | None = None) -> Sharing:
     """The relationship of a block, whose roles are in the fit's order."""
     if stated is not None:
         return _named(stated) if isinstance(stated, str) else _own(stated)
-    if isinstance(source := fit._source, Relatives):
+    if isinstance(source := fit._source, RelativesEstimator):
         found = _named(source.kinds[pair].relationship)
         if found.name == "half_sib":
             doubtful, halves = doubtful_half_sibs(source.kinship)
@@ -60,25 +59,25 @@ def sharing(fit: Fit, pair: Pair, stated: Stated | None = None) -> Sharing:
                 return found._replace(doubt=_UNSETTLED.format(counted(doubtful, "pair"), "half-"))
         return found
     families, names = fit._settings.families, [role.casefold() for role in pair]
-    lineage = None if families is None else families._lineage
+    pedigree_data = None if families is None else families._pedigree_data
     if pair[0] == pair[1] and names[0] in _WITH_ITSELF:
         return _named(_WITH_ITSELF[names[0]])
     first, second = (_is_parent(role, families) for role in pair)
-    if first and second and (pair[0] != pair[1] or lineage):
+    if first and second and (pair[0] != pair[1] or pedigree_data):
         return _named("spouse")
-    if lineage:
-        return _named("parent") if first or second else _sibs(lineage)
+    if pedigree_data:
+        return _named("parent") if first or second else _sibs(pedigree_data)
     sibs = pair[0] == pair[1] or set(names) <= _CHILDREN
     known = set(names) <= (_CHILDREN if sibs else _CHILDREN | _PARENTS)
     return _named("sib" if sibs else "parent")._replace(known=known)
 
 
-def _sibs(lineage: Lineage) -> Sharing:
+def _sibs(pedigree_data: PedigreeData) -> Sharing:
     """What the children of one sibship share, on average."""
-    full, half, unknown = lineage.sib_pairs
-    if lineage.half_sibs == "unknown":
+    full, half, unknown = pedigree_data.sib_pairs
+    if pedigree_data.half_sibs == "unknown":
         return _named("sib")._replace(doubt=_UNSETTLED.format(counted(unknown, "pair"), "full "))
-    twin = lineage.pedigree.twin[lineage.people.family]
+    twin = pedigree_data.pedigree.twin[pedigree_data.people.family]
     identical = min(count_pairs(np.bincount(twin[twin >= 0])), full)
     counts = {"mz_twin": identical, "sib": full - identical, "half_sib": half}
     counts = {name: n for name, n in counts.items() if n}
@@ -98,7 +97,7 @@ def spouses_alike(fit: Fit, traits: Sequence[str]) -> dict[str, Bools]:
     for pair in fit.pairs:
         if sharing(fit, pair).name == "spouse":
             entries = Entries.distinct(pair, fit._settings.traits, cross_traits=False)
-            table, names = Table(fit._source, entries), fit._settings.traits[pair[0]]
+            table, names = EntryTable(fit._source, entries), fit._settings.traits[pair[0]]
             own = np.array(names, dtype=object)[entries.i]
             clear = (table.estimate > _ALIKE * table.se) & np.isin(own, traits)
             alike |= np.isin(traits, own[clear])
@@ -132,9 +131,13 @@ def _own(stated: Stated) -> Sharing:
 
 def _is_parent(role: str, families: Families | None) -> bool:
     """By its name; or, since roles can be renamed, by all its people having children."""
-    if (named := role.casefold() in _PARENTS) or families is None or families._lineage is None:
+    if (
+        (named := role.casefold() in _PARENTS)
+        or families is None
+        or families._pedigree_data is None
+    ):
         return named
-    group, pedigree = families._members[role], families._lineage.pedigree
+    group, pedigree = families._members[role], families._pedigree_data.pedigree
     if group.person is None or role.casefold() in _CHILDREN or group.largest_size > 2:
         return False
     return bool(np.isin(group.person, [pedigree.father, pedigree.mother]).all())

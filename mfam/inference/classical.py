@@ -9,9 +9,8 @@ from scipy import special
 from mfam._errors import InputError
 from mfam._linalg import divide
 from mfam._typing import Bools, Floats, Ints
-from mfam.forms.matrices import Centring
 from mfam.forms.named import mean_variance
-from mfam.forms.quadratic import Form, Ratio
+from mfam.forms.quadratic import Centring, Form, Ratio
 from mfam.inference.entries import Entries
 from mfam.inference.intervals import on_atanh_scale, quantile, upper_tail
 from mfam.reduction.rows import RoleRows, Rows

@@ -20,10 +20,9 @@ from mfam._linalg import divide
 from mfam._stacks import Number, dot
 from mfam._typing import Bools, Floats
 from mfam.inference.entries import Entries
-from mfam.inference.normal import product
-from mfam.inference.pivots import Estimates, Patchwork, Pivot, as_normal, as_student, solve
+from mfam.inference.normal import NormalTheory, product
+from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, as_normal, as_student, solve
 from mfam.inference.plugin import Local
-from mfam.inference.theory import NormalTheory
 
 
 class Reference(NamedTuple):
@@ -35,7 +34,7 @@ class Reference(NamedTuple):
         share: E M = C + share A, where A = E W.
         weights: The estimates of C and of T are M plus these two multiples of W.
         largest: The size of the largest family.
-        between_sums: The `Coupling` of the cross form with itself, between families.
+        between_sums: The `FormProducts` of the cross form with itself, between families.
         within_sums: That within families: of T with T, of C with T, and of C with C.
         errors: The standard error and the bias that normal theory gives these forms. Where the
             known ones are others, as for the sandwich and the likelihood, the test is shifted and
@@ -100,7 +99,7 @@ def intraclass_pivot(
         return FRatio(some, part, own, inflation)
 
     below_one = (known.value < 1 - 1e-12) | ~entries.same_trait_intraclass
-    return Patchwork.of(known, below_one & (known.se > 1e-12), make)
+    return PiecewisePivot.of(known, below_one & (known.se > 1e-12), make)
 
 
 @dataclass(frozen=True, eq=False)

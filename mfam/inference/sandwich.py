@@ -9,8 +9,7 @@ import numpy as np
 from mfam._linalg import chunks, divide, group_sums
 from mfam._stacks import Number, dot, inner, side_by_side, times
 from mfam._typing import Floats, Ints
-from mfam.forms.matrices import Dense
-from mfam.forms.quadratic import Form, Ratio, columns
+from mfam.forms.quadratic import Dense, Form, Ratio, columns
 from mfam.inference.entries import Entries
 
 #: With fewer clusters of equal weight than this, sandwich errors are unreliable.
@@ -177,7 +176,7 @@ def cross_product(
     return covariance
 
 
-def informing(ratio: Ratio, clusters: Clusters, first: Floats, second: Floats) -> Floats:
+def effective_n_clusters(ratio: Ratio, clusters: Clusters, first: Floats, second: Floats) -> Floats:
     """How many clusters of equal weight would inform each entry as these do.
 
     A cluster's weight is what it adds to the variance of the cross form under normal theory, given

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, Report, distinct, listing
+from mfam._errors import InputError, distinct, listing
+from mfam._notes import Report
 from mfam._typing import Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members

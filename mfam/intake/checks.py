@@ -13,7 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import Report, counted, listing
+from mfam._errors import counted, listing
+from mfam._notes import Report
 from mfam._typing import Floats
 from mfam.families.members import Members, concatenate, unmeasured
 from mfam.intake import doubles, placeholders

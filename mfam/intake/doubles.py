@@ -9,8 +9,8 @@ from scipy.special import bdtrc, pdtrc
 
 from mfam._errors import counted
 from mfam._typing import Floats, Ints
-from mfam.families.lineage import count_pairs
 from mfam.families.members import Members
+from mfam.families.pedigree_data import count_pairs
 
 #: Rows that agree on this many traits are taken to agree on all.
 _TRAITS = 30

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, counted, listing
+from mfam._errors import InputError, counted, listing
+from mfam._notes import Report
 from mfam._typing import Bools, Ints
-from mfam.families.levels import shared_code
-from mfam.families.lineage import person_names
+from mfam.families.pedigree_data import person_names
+from mfam.families.reshaping import shared_code
 from mfam.intake import keys, placeholders
 from mfam.io.cells import Labels, together
 from mfam.io.missing import NO_PARENT, Missing

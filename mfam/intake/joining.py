@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, choose, counted, listing, unknown
+from mfam._errors import InputError, choose, counted, listing, unknown
+from mfam._notes import Report
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
-from mfam.families.levels import shared_code
-from mfam.families.lineage import Lineage
 from mfam.families.members import Covariate, Members, has_value
+from mfam.families.pedigree_data import PedigreeData
+from mfam.families.reshaping import shared_code
 from mfam.intake import columns, sexes
 from mfam.intake.identity import Keyed, Links, Register
 from mfam.intake.nuclear import nuclear_people
@@ -103,11 +104,11 @@ def join(
     everyone = Members(
         np.arange(len(register)), tuple(traits), values, own_covariates | {"sex": sex_covariate}
     )
-    lineage = Lineage(
+    pedigree_data = PedigreeData(
         register.pedigree, everyone.take(has_value(values)), sex_codes, by, register.keys
     )
     report.add(f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.")
-    return nuclear_people(lineage, everyone, report).admit(report)
+    return nuclear_people(pedigree_data, everyone, report).admit(report)
 
 
 def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:

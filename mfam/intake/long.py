@@ -6,7 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mfam._errors import InputError, Report, counted
+from mfam._errors import InputError, counted
+from mfam._notes import Report
 from mfam.families.container import Families
 from mfam.families.members import Covariate, persons
 from mfam.intake import columns, sexes

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, counted
+from mfam._errors import InputError, counted
+from mfam._notes import Report
 from mfam._typing import Bools, Ints
-from mfam.families.lineage import Lineage, id_text
 from mfam.families.members import Members, has_value
+from mfam.families.pedigree_data import PedigreeData, id_text
 from mfam.intake.people import People, own_traits
 from mfam.pedigree.links import Sibships
 
 
-def nuclear_people(lineage: Lineage, everyone: Members, report: Report) -> People:
+def nuclear_people(pedigree_data: PedigreeData, everyone: Members, report: Report) -> People:
     """A family for each sibship with a measured child, or with two measured parents.
 
     Args:
         everyone: A row for each person of the pedigree.
     """
-    pedigree, earlier = lineage.pedigree, len(report.notes)
-    sibships = pedigree.sibships(lineage.by)
+    pedigree, earlier = pedigree_data.pedigree, len(report.notes)
+    sibships = pedigree.sibships(pedigree_data.by)
     if not len(sibships.children):
         raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
     if (selfed := (sibships.father == sibships.mother) & (sibships.father >= 0)).any():
@@ -47,7 +48,7 @@ def nuclear_people(lineage: Lineage, everyone: Members, report: Report) -> Peopl
     eldest = np.empty(len(kept), dtype=np.intp)
     eldest[sibships.of_child[::-1]] = sibships.children[::-1]
     times = np.bincount(np.concatenate([p for p, _ in places.values()]), minlength=len(pedigree))
-    _describe(lineage, sibships, kept, report)
+    _describe(pedigree_data, sibships, kept, report)
     if lost := int((measured[:-1] & (times == 0)).sum()):
         report.add(
             f"{counted(lost, 'measured person has', 'measured people have')} no known parent, "
@@ -61,14 +62,17 @@ def nuclear_people(lineage: Lineage, everyone: Members, report: Report) -> Peopl
             "one family. covariance='sandwich' allows for that."
         )
     members = own_traits(members, report)
-    lineage = replace(lineage, nuclear_notes=frozenset(report.notes[earlier:]))
-    ids, cluster = _family_names(lineage, eldest[kept]), pedigree.connected("weak")[eldest[kept]]
+    pedigree_data = replace(pedigree_data, nuclear_notes=frozenset(report.notes[earlier:]))
+    ids, cluster = (
+        _family_names(pedigree_data, eldest[kept]),
+        pedigree.connected("weak")[eldest[kept]],
+    )
     remedy = "If so, give each one ID. If they are identical twins, mark them with twins=."
-    return People(members, ids, cluster, lineage, remedy=remedy)
+    return People(members, ids, cluster, pedigree_data, remedy=remedy)
 
 
-def _describe(lineage: Lineage, sibships: Sibships, kept: Bools, report: Report) -> None:
-    pedigree, by = lineage.pedigree, lineage.by
+def _describe(pedigree_data: PedigreeData, sibships: Sibships, kept: Bools, report: Report) -> None:
+    pedigree, by = pedigree_data.pedigree, pedigree_data.by
     report.add(f"It has {counted(len(kept), 'sibship')}.")
     parents = {"father": pedigree.father, "mother": pedigree.mother}
     known = [role for role, parent in parents.items() if parent.max() >= 0]
@@ -81,7 +85,7 @@ def _describe(lineage: Lineage, sibships: Sibships, kept: Bools, report: Report)
     if by == "both" and len(known) == 1:
         report.add(f"To group children by their {known[0]} alone, give by={known[0]!r}.")
     if by != "both":
-        some = counted(lineage.mixed, "sibship is", "sibships are")
+        some = counted(pedigree_data.mixed, "sibship is", "sibships are")
         report.add(
             f"Children are grouped by {by} alone, and {some} known to mix half-sibs. "
             f"A sibship has a {next(iter(parents))} only if all its children share one."
@@ -92,13 +96,20 @@ def _describe(lineage: Lineage, sibships: Sibships, kept: Bools, report: Report)
         report.add(f"Left out {counted(dropped, 'sibship')} with no measured child or couple.")
 
 
-def _family_names(lineage: Lineage, eldest: Ints) -> "pd.Index[Any]":
+def _family_names(pedigree_data: PedigreeData, eldest: Ints) -> "pd.Index[Any]":
     """`family:father x mother`, with the child's ID too where it stands alone."""
-    parents = {"father": lineage.pedigree.father[eldest], "mother": lineage.pedigree.mother[eldest]}
-    parents = parents if lineage.by == "both" else {lineage.by: parents[lineage.by]}
-    first, *second = (np.where(p < 0, "?", id_text(lineage.keys, 1, p)) for p in parents.values())
+    parents = {
+        "father": pedigree_data.pedigree.father[eldest],
+        "mother": pedigree_data.pedigree.mother[eldest],
+    }
+    parents = (
+        parents if pedigree_data.by == "both" else {pedigree_data.by: parents[pedigree_data.by]}
+    )
+    first, *second = (
+        np.where(p < 0, "?", id_text(pedigree_data.keys, 1, p)) for p in parents.values()
+    )
     names = first + " x " + second[0] if second else first
     alone = np.minimum.reduce(list(parents.values())) < 0
-    names[alone] += " (" + id_text(lineage.keys, 1, eldest[alone]) + ")"
-    family = id_text(lineage.keys, 0, eldest)
+    names[alone] += " (" + id_text(pedigree_data.keys, 1, eldest[alone]) + ")"
+    family = id_text(pedigree_data.keys, 0, eldest)
     return pd.Index(np.where(family == "", names, family + ":" + names), dtype=object)

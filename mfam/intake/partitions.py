@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import Report
+from mfam._notes import Report
 from mfam.families.container import Families
 from mfam.families.members import Members, has_value
 from mfam.intake import keys
@@ -26,8 +26,13 @@ from mfam.io.cells import Labels, clean
 from mfam.io.frames import open_frame
 from mfam.io.options import Reading
 from mfam.io.table import TypedTable
-from mfam.reduction.partitioned import PartitionedFamilies, add_up, check_width
-from mfam.reduction.sums import Sums, partition_sums
+from mfam.reduction.partitioned import (
+    PartitionedFamilies,
+    Sums,
+    add_up,
+    check_width,
+    partition_sums,
+)
 
 #: The column that a tidy partition is shuffled by. No trait has spaces around its name.
 _BUCKET = " bucket "

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, listing
+from mfam._errors import InputError, listing
+from mfam._notes import Report
 from mfam._typing import Ints
 from mfam.families.container import Families
-from mfam.families.lineage import Lineage
 from mfam.families.members import Members
+from mfam.families.pedigree_data import PedigreeData
 from mfam.intake.checks import WHOLE, Findings, Tally
 
 
@@ -32,7 +33,7 @@ class People:
     members: Mapping[str, Members]
     ids: "pd.Index[Any]"
     cluster: Ints | None = None
-    lineage: Lineage | None = None
+    pedigree_data: PedigreeData | None = None
     key: Sequence[str] = ()
     remedy: str = "If so, keep one row for each."
     tally: Tally = field(default_factory=Counter)
@@ -41,17 +42,19 @@ class People:
     def findings(self) -> Findings:
         """What the checks need to know."""
         apart = None
-        if self.lineage is not None:
-            apart = self.lineage.people.take(self.lineage.apart(self.members.values()))
+        if self.pedigree_data is not None:
+            apart = self.pedigree_data.people.take(self.pedigree_data.apart(self.members.values()))
         ids = self.ids if self.key else pd.RangeIndex(len(self.ids))
         return Findings.of(self.members, ids, apart, self.tally, self.examined)
 
     def admit(self, report: Report) -> Families:
         """Examine the people, raise the warnings, and make the families."""
         self.findings().judge(self.key, self.remedy, report)
-        lineage = self.lineage and self.lineage.noting(report.notes)
+        pedigree_data = self.pedigree_data and self.pedigree_data.noting(report.notes)
         notes = report.announce()
-        return Families(self.members, self.ids, cluster=self.cluster, notes=notes, lineage=lineage)
+        return Families(
+            self.members, self.ids, cluster=self.cluster, notes=notes, pedigree_data=pedigree_data
+        )
 
 
 def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Members]:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from mfam._errors import InputError, Report, listing
+from mfam._errors import InputError, listing
+from mfam._notes import Report
 from mfam.families.container import Families
 from mfam.intake import columns
 from mfam.intake.columns import Names, optional_name

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from mfam._errors import Report, counted
+from mfam._errors import counted
+from mfam._notes import Report
 from mfam._typing import Floats, Ints
-from mfam.families.levels import shared_code
 from mfam.families.members import Covariate, Members
+from mfam.families.reshaping import shared_code
 
 REPEATS = ("raise", "mean")
 

@@ -8,7 +8,8 @@ from itertools import permutations
 
 import numpy as np
 
-from mfam._errors import Report, counted, listing, unknown
+from mfam._errors import counted, listing, unknown
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.cells import clean
 from mfam.io.raw import RawTable

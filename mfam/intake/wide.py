@@ -8,7 +8,8 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, choose, distinct, listing
+from mfam._errors import InputError, choose, distinct, listing
+from mfam._notes import Report
 from mfam._typing import Bools, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, concatenate, has_value

@@ -4,7 +4,8 @@ import codecs
 import re
 from collections.abc import Collection
 
-from mfam._errors import InputError, Report
+from mfam._errors import InputError
+from mfam._notes import Report
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from mfam._errors import InputError, Report, require
+from mfam._errors import InputError, require
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.cells import clean
 from mfam.io.files import undamaged

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from mfam._errors import InputError, Report, choose, listing
+from mfam._errors import InputError, choose, listing
+from mfam._notes import Report
 from mfam.io.cells import clean
 
 #: How many rows of titles and comments may stand above the header.

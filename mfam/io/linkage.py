@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mfam._errors import InputError, Report, counted, quoted
+from mfam._errors import InputError, counted, quoted
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.encodings import as_text
 from mfam.io.files import FilePath, name_of, read_file

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Collection
 from typing import Any
 
-from mfam._errors import Report
+from mfam._notes import Report
 from mfam.io import packages
 from mfam.io.encodings import as_text
 from mfam.io.files import name_of, read_file

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, require
+from mfam._errors import InputError, require
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.files import undamaged
 from mfam.io.frames import open_frame

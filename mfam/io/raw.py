@@ -6,7 +6,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from mfam._errors import InputError, Report, unknown
+from mfam._errors import InputError, unknown
+from mfam._notes import Report
 from mfam.io.cells import clean
 from mfam.io.options import Reading
 from mfam.io.table import TypedTable

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mfam._errors import InputError, Report, counted, quoted
+from mfam._errors import InputError, counted, quoted
+from mfam._notes import Report
 from mfam._typing import Bools, Ints
 from mfam.io import limits
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, counted, listing, quoted
+from mfam._errors import InputError, counted, listing, quoted
+from mfam._notes import Report
 from mfam._typing import Bools, Floats, Ints
 from mfam.io import cells, dates, limits, numerals
 from mfam.io.cells import CellError, Labels

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report
+from mfam._errors import InputError
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.header import Header, find_header
 from mfam.io.numerals import decimal_marks

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from mfam._errors import Report, choose, require
+from mfam._errors import choose, require
+from mfam._notes import Report
 from mfam.io import limits
 from mfam.io.files import undamaged
 from mfam.io.header import choose_sheet, find_header

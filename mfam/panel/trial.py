@@ -10,23 +10,21 @@ import pandas as pd
 
 from mfam._errors import InputError, MfamWarning
 from mfam._typing import Floats, Pair
-from mfam.estimators.base import Estimator
-from mfam.estimators.blocks import Blocks, Options
-from mfam.estimators.efficiency import Yardstick
-from mfam.estimators.estimate import estimate
-from mfam.estimators.moments import Moments
-from mfam.estimators.schemes import run_scheme
 from mfam.families.container import Families
+from mfam.fitting.moments import estimate
+from mfam.fitting.schemes import Yardstick, run_scheme
 from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
 from mfam.forms.weights import Weights
 from mfam.inference.entries import Entries
+from mfam.moments.blocks import Blocks, SchemeOptions
+from mfam.moments.estimator import MomentEstimator
+from mfam.moments.nuclear import NuclearEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.entry import as_families, open_study
-from mfam.results.grids import grids
+from mfam.reduction.prepare import as_families, open_study
+from mfam.results.matrices import grids
 from mfam.results.shaded import MOST_SHOWN, Shaded
-from mfam.results.source import Resampling
-from mfam.results.summary import summarise
-from mfam.results.tables import DEFAULT_INTERVAL, Table, bound
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, summarise
 from mfam.results.views import Which
 
 #: The most traits, over all roles, for which the likelihood is fitted; and the most bars.
@@ -61,7 +59,7 @@ class Bench:
             warnings.simplefilter("ignore", MfamWarning)
             self._fit, self._study = estimate(families, adjust=adjust), open_study(families, adjust)
         self._adjust = f", adjust={adjust!r}" if adjust else ""
-        self._default = Blocks(self._study, Options(SRIVASTAVA, ANOVA, truncate=True))
+        self._default = Blocks(self._study, SchemeOptions(SRIVASTAVA, ANOVA, truncate=True))
         self._yardsticks: dict[Pair, Yardstick] = {}
         self.blocks = {"-".join(pair): pair for pair in self._fit.pairs}
 
@@ -72,7 +70,7 @@ class Bench:
         return max(self._fit.pairs, key=lambda own: self._fit._tables[own].counts.n_pairs.max())
 
     @cached_property
-    def _likelihood(self) -> Estimator | None:
+    def _likelihood(self) -> NuclearEstimator | None:
         if sum(map(len, self._study.traits.values())) <= _LIKELIHOOD_TRAITS:
             with suppress(InputError):
                 return run_scheme(self._study, "ml", True, "normal")
@@ -88,10 +86,12 @@ class Bench:
             entries.intraclass,
             "normal",
         )
-        assert isinstance(source, Moments)
-        if reason := source.obstacle(pair):
+        assert isinstance(source, MomentEstimator)
+        if reason := source.why_not_estimable(pair):
             raise InputError(reason)
-        (block,) = bound([Table(source, entries)], 0.95, DEFAULT_INTERVAL, Resampling())
+        (block,) = add_intervals(
+            [EntryTable(source, entries)], 0.95, DEFAULT_INTERVAL, IntervalOptions()
+        )
         rows = summarise([block])
         if pair not in self._yardsticks:
             self._yardsticks[pair] = Yardstick.of(self._likelihood, self._default, entries)
@@ -117,7 +117,7 @@ def _scheme(choice: str | float, intraclass: bool) -> tuple[str | Weights, str]:
     return scheme, f"mfam.Weights(lambda {formula} ** {power:g}, {within!r})"
 
 
-def _by_size(source: Moments, entries: Entries) -> pd.DataFrame:
+def _by_size(source: MomentEstimator, entries: Entries) -> pd.DataFrame:
     """The diagonal of B, in the large-sample limit, gathered by the size of a family."""
     cross, count = source.blocks.ratio(entries, limit=True).cross, source.blocks.rows.count
     a, b = cross.a.size, cross.b.size

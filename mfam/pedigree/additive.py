@@ -17,7 +17,7 @@ from mfam.pedigree.sparse import Sparse, Triangle, diagonal, selector, stacked
 _MOST_LINKS = 1 << 24
 
 
-class Additive:
+class RelationshipMatrix:
     """A, its square root, and the inverse of I + ratio A.
 
     Attributes:

@@ -7,8 +7,9 @@ the loops, whose factor would be dense. A small core is inverted, and a large on
 
 import numpy as np
 
-from mfam._errors import ConvergenceWarning, warn
+from mfam._errors import ConvergenceWarning
 from mfam._linalg import divide
+from mfam._notes import warn
 from mfam._typing import Bools, Floats
 from mfam.pedigree.sparse import Sparse, Triangle, diagonal, selector, stacked
 

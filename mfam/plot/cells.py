@@ -9,7 +9,7 @@ from mfam._errors import InputError, listing
 from mfam.plot import style
 from mfam.plot.style import INTERVAL, PLAIN
 from mfam.results.fit import Fit
-from mfam.results.grids import Grid, deepest, grids
+from mfam.results.matrices import Grid, deepest, grids
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

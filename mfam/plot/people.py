@@ -7,15 +7,15 @@ import xarray as xr
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints, Pair
-from mfam.estimators.estimate import estimate
 from mfam.families.container import Families
+from mfam.fitting.moments import estimate
 from mfam.plot import style
 from mfam.plot.style import PLAIN
 from mfam.reduction.cases import Adjust, CompleteCases
-from mfam.reduction.entry import as_families
+from mfam.reduction.prepare import as_families
 from mfam.reduction.study import ReducedStudy
 from mfam.results.fit import Fit
-from mfam.results.grids import figures
+from mfam.results.matrices import figures
 from mfam.results.views import View, Which
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mfam._errors import InputError, choose, listing
 from mfam.design.sizes import AnySizes, Sizes, as_sizes, whole
-from mfam.estimators.schemes import Own, line_up
+from mfam.fitting.schemes import Own, line_up
 from mfam.forms.named import resolve
 from mfam.forms.scheme import Block
 from mfam.plot import style

@@ -7,8 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report, choose, counted, listing
+from mfam._errors import InputError, choose, counted, listing
 from mfam._linalg import less_product
+from mfam._notes import Report
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Members

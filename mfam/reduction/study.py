@@ -1,6 +1,9 @@
-"""Families made ready for one analysis, and reduced no more often than they must be."""
+"""Families made ready for one analysis, and reduced no more often than they must be.
 
-from collections.abc import Mapping, Sequence
+Bootstrap samples of whole families, or of whole clusters.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, Report
+from mfam._errors import InputError
 from mfam._linalg import whitener
+from mfam._notes import Report
 from mfam._stacks import dot
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
@@ -227,3 +231,37 @@ def _too_large() -> InputError:
     return InputError(
         f"Some trait has values beyond {_LARGEST:g}, too large to square. Rescale it."
     )
+
+
+class _Groups:
+    """The items of each group, ready to be listed for any sequence of groups."""
+
+    def __init__(self, group: Ints, n_groups: int) -> None:
+        self.order = np.argsort(group, kind="stable")
+        self.sizes = np.bincount(group, minlength=n_groups)
+        self.first = np.cumsum(self.sizes) - self.sizes
+
+    def items(self, groups: Ints) -> tuple[Ints, Ints]:
+        """The items of those groups, and for each the place of its group in `groups`."""
+        sizes = self.sizes[groups]
+        place = np.repeat(np.arange(len(groups)), sizes)
+        offset = np.arange(len(place)) - (np.cumsum(sizes) - sizes)[place]
+        return self.order[self.first[groups][place] + offset], place
+
+
+def resamples(study: ReducedStudy, rng: np.random.Generator) -> Iterator[tuple[ReducedStudy, Ints]]:
+    """Endless bootstrap samples, each with the families that it is made of."""
+    study.need_people("The bootstrap")
+    n_families, cluster = len(study), study.cluster
+    roles = {role: _Groups(group.family, n_families) for role, group in study.members.items()}
+    cluster = np.arange(n_families) if cluster is None else cluster
+    clusters = _Groups(cluster, int(cluster.max()) + 1)
+    if len(clusters.sizes) < 3:
+        raise InputError(f"The bootstrap needs at least 3 clusters, not {len(clusters.sizes)}.")
+    while True:
+        families, _ = clusters.items(rng.integers(len(clusters.sizes), size=len(clusters.sizes)))
+        members = {}
+        for role, groups in roles.items():
+            people, family = groups.items(families)
+            members[role] = replace(study.members[role].take(people), family=family)
+        yield ReducedStudy(pd.RangeIndex(len(families)), members, study.covariates), families

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from itertools import combinations, combinations_with_replacement
 from typing import Any
 
-from mfam._errors import DataWarning, InputError, choose, listing, unknown, warn
+from mfam._errors import DataWarning, InputError, choose, listing, unknown
+from mfam._notes import warn
 from mfam._typing import Pair
 from mfam.inference.entries import Entries
 from mfam.results.source import Check, Settings, Source, doubts
-from mfam.results.tables import Table, announce
+from mfam.results.tables import EntryTable, announce
 from mfam.results.views import View, Which
 
 
@@ -29,15 +30,15 @@ class Catalogue:
         # The checks are drawn last, so that data which fail outright are refused first.
         self._source = source
         self._settings = settings = source.settings
-        self._tables: dict[Pair, Table] = {}
+        self._tables: dict[Pair, EntryTable] = {}
         self._obstacles: dict[Pair, str] = {}
         for entries in blocks_of(settings):
             pair = entries.pair
             reason = f"Roles {pair[0]!r} and {pair[1]!r} share no trait, and cross_traits=False."
-            if obstacle := source.obstacle(pair) if len(entries) else reason:
-                self._obstacles[pair] = obstacle
+            if why_not_estimable := source.why_not_estimable(pair) if len(entries) else reason:
+                self._obstacles[pair] = why_not_estimable
             else:
-                self._tables[pair] = Table(source, entries)
+                self._tables[pair] = EntryTable(source, entries)
         # That mothers have no sibs is no news. That a block with data has failed is.
         failed = [reason for pair, reason in self._obstacles.items() if source.has_pairs(pair)]
         if not self._tables:
@@ -85,8 +86,12 @@ class Catalogue:
             raise unknown("block", view.title, map(settings.name, self._tables))
         return view
 
-    def _table(self, view: View) -> Table:
-        return self._tables[view.entries.pair] if view.whole else Table(self._source, view.entries)
+    def _table(self, view: View) -> EntryTable:
+        return (
+            self._tables[view.entries.pair]
+            if view.whole
+            else EntryTable(self._source, view.entries)
+        )
 
     def _attrs(self) -> dict[str, Any]:
         settings = self._settings

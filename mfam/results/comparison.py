@@ -11,32 +11,32 @@ from mfam.inference import differences, intervals
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import FARTHEST, solve
 from mfam.results.source import Source
-from mfam.results.tables import Bounded, Table
+from mfam.results.tables import EntryTable, IntervalTable
 from mfam.results.views import View
 
 
 class Compared(NamedTuple):
     """One of the two things compared, with an entry for each cell, and their limits."""
 
-    table: Table
+    table: EntryTable
     limits: Floats
 
     @classmethod
-    def of(cls, view: View, bounded: Bounded) -> "Compared":
+    def of(cls, view: View, bounded: IntervalTable) -> "Compared":
         """Lay a table out as its view does."""
         index = view.index.ravel()
         in_order = np.array_equal(index, np.arange(len(view.entries)))
-        table = bounded.table if in_order else Table(bounded.table.source, view.cells)
+        table = bounded.table if in_order else EntryTable(bounded.table.source, view.cells)
         return cls(table, bounded.limits[:, index])
 
 
-def joint_correlation(source: Source, first: Table, second: Table) -> Floats:
+def joint_correlation(source: Source, first: EntryTable, second: EntryTable) -> Floats:
     """The correlation between the two estimates, from their joint covariance."""
     covariance = source.covariance(first.entries, second.entries, paired=True)
     return divide(covariance, first.se * second.se)
 
 
-def kowalik_correlation(source: Source, first: Table, second: Table) -> Floats:
+def kowalik_correlation(source: Source, first: EntryTable, second: EntryTable) -> Floats:
     """The same by Kowalik's approximation, with the fit's own interclass estimate."""
     roles = list(source.settings.traits)
     first, second = sorted((first, second), key=lambda side: roles.index(side.entries.pair[0]))
@@ -46,7 +46,7 @@ def kowalik_correlation(source: Source, first: Table, second: Table) -> Floats:
             "Kowalik's approximation applies only to the same-trait intraclass correlations of "
             "two different roles. Name such entries, or use correlation='joint'."
         )
-    if reason := source.obstacle((a, b)):
+    if reason := source.why_not_estimable((a, b)):
         raise InputError(f"Kowalik's approximation needs the interclass estimate. {reason}")
     interclass = source.estimate(Entries((a, b), first.entries.i, second.entries.i))
     sizes = np.array([source.harmonic_size(a), source.harmonic_size(b)])
@@ -86,7 +86,7 @@ def difference(
     }
 
 
-def _on_atanh_scale(first: Table, second: Table, correlation: Floats) -> Floats:
+def _on_atanh_scale(first: EntryTable, second: EntryTable, correlation: Floats) -> Floats:
     (z_1, slope_1), (z_2, slope_2) = (intervals.on_atanh_scale(t.estimate) for t in (first, second))
     curved = differences.spread(first.se * slope_1, second.se * slope_2, correlation)
     plain = differences.spread(first.se, second.se, correlation)
@@ -98,7 +98,7 @@ def _on_atanh_scale(first: Table, second: Table, correlation: Floats) -> Floats:
     return intervals.p_value(statistic, df=np.minimum(first.df, second.df))
 
 
-def _inverted(first: Table, second: Table, correlation: Floats) -> Floats:
+def _inverted(first: EntryTable, second: EntryTable, correlation: Floats) -> Floats:
     gap = first.estimate - second.estimate
     sign, se = np.where(gap < 0, -1, 1), differences.spread(first.se, second.se, correlation)
 

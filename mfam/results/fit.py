@@ -12,9 +12,8 @@ from mfam._typing import Pair, Seed
 from mfam.results import labelled
 from mfam.results.joint import check_size, need_cross_traits
 from mfam.results.reports import Reports
-from mfam.results.source import Resampling
-from mfam.results.summary import COUNTS
-from mfam.results.tables import DEFAULT_INTERVAL, Table, announce, bound
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import COUNTS, DEFAULT_INTERVAL, EntryTable, add_intervals, announce
 from mfam.results.views import View, Which
 
 _WITH_ITSELF = {"se": 0.0, "bias": 0.0, "p_value": np.nan}
@@ -62,7 +61,7 @@ class Fit(Reports):
             0.43
         """
         view = self._view(self._complete() if pair is None else pair)
-        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+        return self._block(view, level, interval, IntervalOptions(n_resamples, rng, progress))
 
     def interclass(
         self,
@@ -96,7 +95,7 @@ class Fit(Reports):
         if role_a is not None and role_a == role_b:
             raise InputError(f"Both roles are {role_a!r}. Use fit.intraclass({role_a!r}).")
         view = self._view(self._complete(role_a, role_b, intraclass=False))
-        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+        return self._block(view, level, interval, IntervalOptions(n_resamples, rng, progress))
 
     def intraclass(
         self,
@@ -114,7 +113,7 @@ class Fit(Reports):
         intervals `"f"`, `"thomas_hultquist"` and `"exact"`. A negative estimate is kept.
         """
         view = self._view(self._complete(role, role, intraclass=True))
-        return self._block(view, level, interval, Resampling(n_resamples, rng, progress))
+        return self._block(view, level, interval, IntervalOptions(n_resamples, rng, progress))
 
     def phenotypic(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
         """The ordinary correlations between the traits of one person, after any adjusting.
@@ -128,8 +127,8 @@ class Fit(Reports):
         apart = view.entries.i != view.entries.j
         if not apart.any():
             raise InputError(f"Role {role!r} has one trait, and it takes two for a correlation.")
-        table = Table(self._source, replace(view.entries[apart], same_person=True))
-        (block,) = bound([table], level, DEFAULT_INTERVAL, Resampling())
+        table = EntryTable(self._source, replace(view.entries[apart], same_person=True))
+        (block,) = add_intervals([table], level, DEFAULT_INTERVAL, IntervalOptions())
         cells = {}
         for name, values in block.columns.items():
             whole = np.full(len(apart), _WITH_ITSELF.get(name, 1.0))
@@ -168,7 +167,7 @@ class Fit(Reports):
         """
         view = self._view(self._complete() if pair is None else pair)
         check_size(self._settings.n_families * view.index.size, "Name a single entry.")
-        ids, moved = self._source.without_each(view.entries)
+        ids, moved = self._source.leave_one_out(view.entries)
         cells = {"influence": moved[:, view.index]}
         found = view.dataset(cells, {}, leading={"family": ids})["influence"]
         return found.assign_attrs(self._block_attrs(view))
@@ -192,8 +191,10 @@ class Fit(Reports):
             return roles[0]
         return choose("role", role, roles)
 
-    def _block(self, view: View, level: float, interval: str, options: Resampling) -> xr.Dataset:
-        (block,) = bound([self._table(view)], level, interval, options)
+    def _block(
+        self, view: View, level: float, interval: str, options: IntervalOptions
+    ) -> xr.Dataset:
+        (block,) = add_intervals([self._table(view)], level, interval, options)
         columns: dict[str, Any] = block.columns
         if self._settings.missing in ("pairwise", "use"):
             counts = [getattr(block.table.counts, name).astype(int) for name in COUNTS]

@@ -15,7 +15,7 @@ from mfam.inference import intervals, wald
 from mfam.inference.entries import Entries
 from mfam.results.joint import check_size, joint_covariance, need_cross_traits
 from mfam.results.source import Source
-from mfam.results.tables import Table, announce
+from mfam.results.tables import EntryTable, announce
 from mfam.results.views import View, Which, parameter_names
 
 Contrast: TypeAlias = Mapping[Any, float] | Sequence[Mapping[Any, float]] | ArrayLike
@@ -153,7 +153,7 @@ class Parameters:
         if len({traits[block.pair[0]][i] for block in blocks for i in block.i}) > 1:
             need_cross_traits(source, "A joint test over several traits")
         contrast, value = wald.independent_constraints(hypothesis.contrast, hypothesis.value)
-        tables = [Table(source, block) for block in blocks]
+        tables = [EntryTable(source, block) for block in blocks]
         notes = [s for table in tables for s in table.sentences(table.errors.remarks)]
         estimate = np.concatenate([table.estimate for table in tables])
         if np.isnan(estimate).any():

@@ -12,8 +12,8 @@ from mfam._typing import Floats, Ints, Seed
 from mfam.inference.parameters import Layout
 from mfam.inference.plugin import spans
 from mfam.results.fit import Fit
-from mfam.results.source import Check, Resampling, Source
-from mfam.results.tables import DEFAULT_INTERVAL, announce, bound
+from mfam.results.source import Check, IntervalOptions, Source
+from mfam.results.tables import DEFAULT_INTERVAL, add_intervals, announce
 from mfam.results.views import Which
 
 
@@ -140,7 +140,7 @@ class LikelihoodFit(Fit):
         view = self._view(entry)
         if len(view.entries) > 1:
             raise InputError("Name one entry, or pass interval='profile' for a whole block.")
-        (block,) = bound([self._table(view)], level, "profile", Resampling())
+        (block,) = add_intervals([self._table(view)], level, "profile", IntervalOptions())
         announce(block.sentences)
         return float(block.limits[0, 0]), float(block.limits[1, 0])
 

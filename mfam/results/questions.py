@@ -15,8 +15,8 @@ from mfam.results import comparison, labelled
 from mfam.results.catalogue import Catalogue
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.source import Resampling
-from mfam.results.tables import DEFAULT_INTERVAL, announce, bound, sentences_of
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import DEFAULT_INTERVAL, add_intervals, announce, sentences_of
 from mfam.results.views import Which
 
 
@@ -122,12 +122,14 @@ class Questions(Catalogue):
         choose("source of the correlation", correlation, ("joint", "kowalik"))
         if other is self or not isinstance(other, Questions | None):
             raise InputError("other= takes the fit to a different, independent study.")
-        second_fit, options = other or self, Resampling(n_resamples, rng, progress)
+        second_fit, options = other or self, IntervalOptions(n_resamples, rng, progress)
         first = self._view(pair1)
         second = second_fit._view(pair2).aligned(first)
         tables = [self._table(first), second_fit._table(second)]
         groups = [tables] if other is None else [tables[:1], tables[1:]]
-        blocks = [block for group in groups for block in bound(group, level, interval, options)]
+        blocks = [
+            block for group in groups for block in add_intervals(group, level, interval, options)
+        ]
         sides = comparison.Compared.of(first, blocks[0]), comparison.Compared.of(second, blocks[1])
         notes = sentences_of(blocks)
         between = np.zeros(first.index.size)

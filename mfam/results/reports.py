@@ -7,14 +7,21 @@ import xarray as xr
 from mfam._errors import InputError, counted
 from mfam._typing import Seed
 from mfam.inference import intervals
-from mfam.results import paper
 from mfam.results.display import Page
-from mfam.results.grids import grids
+from mfam.results.matrices import grids, one_block, side_by_side
 from mfam.results.questions import Questions
 from mfam.results.shaded import MOST_SHOWN, Shaded
-from mfam.results.source import Resampling
-from mfam.results.summary import LABELS, summarise
-from mfam.results.tables import DEFAULT_INTERVAL, Bounded, Table, announce, bound, sentences_of
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import (
+    DEFAULT_INTERVAL,
+    LABELS,
+    EntryTable,
+    IntervalTable,
+    add_intervals,
+    announce,
+    sentences_of,
+    summarise,
+)
 from mfam.results.views import Which
 
 
@@ -37,7 +44,7 @@ class Reports(Questions):
             p_adjust: `"holm"` or `"benjamini_hochberg"` adds `p_adjusted`, over all the rows.
                 The other arguments are those of `interclass`.
         """
-        blocks = self._all(level, interval, Resampling(n_resamples, rng, progress))
+        blocks = self._all(level, interval, IntervalOptions(n_resamples, rng, progress))
         frame = summarise(blocks)
         if p_adjust is not None:
             adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
@@ -97,12 +104,12 @@ class Reports(Questions):
             raise InputError(f"digits must be a whole number from 0 up, not {digits!r}.")
         view = None if pair is None else self._view(pair)
         tables = list(self._tables.values()) if view is None else [self._table(view)]
-        blocks = bound(tables, level, interval, Resampling(rng=rng))
+        blocks = add_intervals(tables, level, interval, IntervalOptions(rng=rng))
         notes = announce(sentences_of(blocks))
         if view is None or not self._settings.cross_traits:
-            table = paper.side_by_side(summarise(blocks), digits)
+            table = side_by_side(summarise(blocks), digits)
         else:
-            table = paper.one_block(grids(summarise(blocks))[0], view.flipped, digits)
+            table = one_block(grids(summarise(blocks))[0], view.flipped, digits)
         table.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
         return table
 
@@ -138,9 +145,9 @@ class Reports(Questions):
         tables, notes = list(self._tables.values()), list(self._notes)
         if widest > MOST_SHOWN:
             shown = (t.entries[np.maximum(t.entries.i, t.entries.j) < MOST_SHOWN] for t in tables)
-            tables = [Table(self._source, entries) for entries in shown]
+            tables = [EntryTable(self._source, entries) for entries in shown]
             notes.append(f"The first {MOST_SHOWN} of {widest:,} traits; summary() has all.")
-        blocks = bound(tables, level, interval, Resampling(rng=rng))
+        blocks = add_intervals(tables, level, interval, IntervalOptions(rng=rng))
         notes += _remarks(blocks, aloud)
         return Shaded(self._heading(level, interval), grids(summarise(blocks)), notes)
 
@@ -152,7 +159,7 @@ class Reports(Questions):
         aloud: bool = False,
         most: int | None = None,
     ) -> Page:
-        blocks = self._all(level, interval, Resampling(rng=rng))
+        blocks = self._all(level, interval, IntervalOptions(rng=rng))
         notes = [*self._notes, *_remarks(blocks, aloud)]
         return Page.of(self._heading(level, interval), summarise(blocks), notes, most)
 
@@ -178,11 +185,11 @@ class Reports(Questions):
         kinds = {"intraclass" if a == b else "interclass": None for a, b in self._tables}
         return "; ".join(f"{kind}: {getattr(self._settings, kind)}" for kind in kinds)
 
-    def _all(self, level: float, interval: str, options: Resampling) -> list[Bounded]:
-        return bound(list(self._tables.values()), level, interval, options)
+    def _all(self, level: float, interval: str, options: IntervalOptions) -> list[IntervalTable]:
+        return add_intervals(list(self._tables.values()), level, interval, options)
 
 
-def _remarks(blocks: list[Bounded], aloud: bool) -> list[str]:
+def _remarks(blocks: list[IntervalTable], aloud: bool) -> list[str]:
     """What a display says of its numbers. It is in sight there, so a warning is optional."""
     sentences = sentences_of(blocks)
     announce(sentences if aloud else [])

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfam._html import framed
 from mfam.results.display import printable
-from mfam.results.grids import Grid, deepest
+from mfam.results.matrices import Grid, deepest
 
 #: The most traits along a side that are shown at all.
 MOST_SHOWN = 40

@@ -11,7 +11,7 @@ from mfam._typing import Bools, Floats, Pair, Seed
 from mfam.families.container import Families
 from mfam.inference.entries import Entries
 from mfam.inference.intervals import has_atanh
-from mfam.inference.pivots import Estimates, Patchwork, Pivot, Stabilised
+from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, Stabilised
 from mfam.inference.plugin import Lookup
 
 
@@ -25,7 +25,7 @@ class Counts(NamedTuple):
     n_pairs: Floats
 
 
-class Errors(NamedTuple):
+class SamplingErrors(NamedTuple):
     """Each entry's variance and bias, and remarks with the entries that they concern."""
 
     variance: Floats
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
     remarks: Mapping[str, Bools]
 
 
-class Resampling(NamedTuple):
+class IntervalOptions(NamedTuple):
     """The options of an interval that takes long."""
 
     n_resamples: int = 2000
@@ -107,7 +107,7 @@ class Source(ABC):
     settings: Settings
 
     @abstractmethod
-    def obstacle(self, pair: Pair) -> str | None:
+    def why_not_estimable(self, pair: Pair) -> str | None:
         """Why a block cannot be estimated, or None if it can."""
 
     @abstractmethod
@@ -127,14 +127,14 @@ class Source(ABC):
         """The families and people behind them."""
 
     @abstractmethod
-    def errors(self, entries: Entries) -> Errors:
+    def errors(self, entries: Entries) -> SamplingErrors:
         """Their variances and biases."""
 
     @abstractmethod
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
         """What each `variance` would be if the true value were rho0."""
 
-    def informing(self, entries: Entries) -> Floats:
+    def effective_n_clusters(self, entries: Entries) -> Floats:
         """How many independent families or clusters of equal weight would inform them as well."""
         return self.counts(entries).df + 2
 
@@ -145,19 +145,19 @@ class Source(ABC):
             some, part = entries[chosen], known.take(chosen)
             return Stabilised(part, partial(self.null_variance, some, part.se**2))
 
-        return Patchwork.of(known, has_atanh(known.value) & (known.se > 1e-12), stabilised)
+        return PiecewisePivot.of(known, has_atanh(known.value) & (known.se > 1e-12), stabilised)
 
     @abstractmethod
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
         """The covariance of each of `first` with each of `second`, or, if paired, with its own."""
 
     @abstractmethod
-    def without_each(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+    def leave_one_out(self, entries: Entries) -> tuple[Sequence[str], Floats]:
         """The families' IDs, and on (family, entry) each estimate less what it is without one."""
 
     @abstractmethod
     def limits(
-        self, entries: Sequence[Entries], method: str, level: float, options: Resampling
+        self, entries: Sequence[Entries], method: str, level: float, options: IntervalOptions
     ) -> list[tuple[Floats, Mapping[str, Bools]]]:
         """Limits on (2, entry), with remarks, by a method that needs more than standard errors."""
 

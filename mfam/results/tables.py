@@ -1,18 +1,23 @@
-"""The numbers of a set of entries, and the remarks that must go with them."""
+"""The numbers of a set of entries, and the remarks that must go with them.
+
+The whole of a fit as one table.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from mfam._errors import InferenceWarning, choose, listing, warn
+from mfam._errors import InferenceWarning, choose, listing
+from mfam._notes import warn
 from mfam._typing import Bools, Floats
 from mfam.inference import classical, intervals
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import Estimates, Pivot
 from mfam.inference.sandwich import ENOUGH_CLUSTERS
-from mfam.results.source import Counts, Errors, Resampling, Source
+from mfam.results.source import Counts, IntervalOptions, SamplingErrors, Source
 from mfam.results.views import parameter_names
 
 DEFAULT_INTERVAL = "small_sample"
@@ -24,7 +29,7 @@ OUTSIDE = "the interval does not contain the estimate"
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class EntryTable:
     """Each column is worked out once, when it is first needed."""
 
     source: Source
@@ -39,7 +44,7 @@ class Table:
         return self.source.estimate(self.entries)
 
     @cached_property
-    def errors(self) -> Errors:
+    def errors(self) -> SamplingErrors:
         """Their variances and biases."""
         errors = self.source.errors(self.entries)
         if not self.sandwich:
@@ -51,7 +56,7 @@ class Table:
             advice = "maximum_likelihood with missing='use' needs fewer"
         elif self.source.settings.blocks:
             advice = "covariance='normal' holds in any number of pedigrees"
-        elif (families := self.source.settings.families) and families._lineage is not None:
+        elif (families := self.source.settings.families) and families._pedigree_data is not None:
             advice = "mfam.estimate_relatives holds in any number of pedigrees"
         remarks = self.too_few(ENOUGH_CLUSTERS, "reliable sandwich errors", advice)
         return errors._replace(remarks={**errors.remarks, **remarks})
@@ -62,13 +67,13 @@ class Table:
         return self.source.settings.covariance == "sandwich"
 
     @cached_property
-    def informing(self) -> Floats:
+    def effective_n_clusters(self) -> Floats:
         """How many independent families of equal weight would inform them as well."""
-        return np.minimum(self.source.informing(self.entries), self.counts.n_pairs)
+        return np.minimum(self.source.effective_n_clusters(self.entries), self.counts.n_pairs)
 
     def too_few(self, enough: int, purpose: str, advice: str) -> dict[str, Bools]:
         """A remark on the entries that fewer than `enough` families inform."""
-        number = np.minimum(self.informing, self.counts.df + 2)
+        number = np.minimum(self.effective_n_clusters, self.counts.df + 2)
         if not (few := number < enough - 0.5).any():
             return {}
         low, high = (f"{end(number[few]):.0f}" for end in (np.min, np.max))
@@ -104,7 +109,7 @@ class Table:
         if not self.sandwich:
             return self.counts.df
         share = (width + 1) / (width + 3)
-        return np.fmax(np.minimum((self.informing - 1) * share, self.counts.df), 1)
+        return np.fmax(np.minimum((self.effective_n_clusters - 1) * share, self.counts.df), 1)
 
     @cached_property
     def pivot(self) -> Pivot:
@@ -137,10 +142,10 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Bounded:
+class IntervalTable:
     """A table with its confidence limits, on (2, entry)."""
 
-    table: Table
+    table: EntryTable
     limits: Floats
     remarks: Mapping[str, Bools]
 
@@ -167,12 +172,14 @@ class Bounded:
         return [f"{sentence[:-1]} ({name})." for sentence in self.sentences]
 
 
-def sentences_of(blocks: Sequence[Bounded]) -> list[str]:
+def sentences_of(blocks: Sequence[IntervalTable]) -> list[str]:
     """The remarks on several blocks."""
     return [sentence for block in blocks for sentence in block.sentences]
 
 
-def bound(tables: Sequence[Table], level: float, method: str, options: Resampling) -> list[Bounded]:
+def add_intervals(
+    tables: Sequence[EntryTable], level: float, method: str, options: IntervalOptions
+) -> list[IntervalTable]:
     """Add intervals to tables of one fit. One bootstrap serves them all."""
     choose("interval", method, INTERVALS)
     intervals.upper_tail(level)
@@ -209,7 +216,7 @@ def bound(tables: Sequence[Table], level: float, method: str, options: Resamplin
             "the estimate is at or beyond +/-1": extreme & ~stands_in,
             OUTSIDE: outside & ~extreme,
         }
-        bounded.append(Bounded(table, limits, remarks))
+        bounded.append(IntervalTable(table, limits, remarks))
     return bounded
 
 
@@ -219,3 +226,33 @@ def announce(sentences: Sequence[str]) -> dict[str, str]:
     for sentence in sentences:
         warn(sentence, InferenceWarning)
     return {"notes": " ".join(sentences)} if sentences else {}
+
+
+LABELS = ("role_a", "role_b", "trait_a", "trait_b")
+COUNTS = ("n_families", "n_a", "n_b")
+
+
+def summarise(blocks: Sequence[IntervalTable]) -> pd.DataFrame:
+    """A row for each distinct correlation."""
+    return pd.concat([_rows(block) for block in blocks])
+
+
+def _rows(block: IntervalTable) -> pd.DataFrame:
+    table = block.table
+    entries, settings = table.entries, table.source.settings
+    traits = settings.traits
+    names = [np.array(traits[role], dtype=object)[trait] for role, trait in entries.slots]
+    note = np.full(len(entries), "", dtype=object)
+    for remark, concerned in block.remarks.items():
+        note[concerned] = [f"{old}; {remark}" if old else remark for old in note[concerned]]
+    return pd.DataFrame(
+        {
+            **({"relationship": settings.name(entries.pair)} if settings.blocks else {}),
+            **dict(zip(LABELS, [*entries.pair, *names], strict=True)),
+            **block.columns,
+            **{name: getattr(table.counts, name).round().astype(int) for name in COUNTS},
+            "note": note,
+            "n_pairs": table.counts.n_pairs.round().astype(int),
+        },
+        index=pd.Index(parameter_names(entries, traits), name="parameter"),
+    )

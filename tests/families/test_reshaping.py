@@ -32,8 +32,8 @@ def pedigree(**options):
 
 
 def measured(families):
-    lineage = families._lineage
-    return " ".join(lineage.names(lineage.people.family))
+    pedigree_data = families._pedigree_data
+    return " ".join(pedigree_data.names(pedigree_data.people.family))
 
 
 class TestPicking:
@@ -119,7 +119,7 @@ class TestPedigree:
         families = pedigree()
         families = pickle.loads(pickle.dumps(families.merge(["mother", "child"], "kin")))
         assert measured(families) == "F M a b c d G e f g loner"
-        assert families._lineage.sex[:3].tolist() == [1, 0, 1]
+        assert families._pedigree_data.sex[:3].tolist() == [1, 0, 1]
 
     def test_picking_acts_on_the_pedigree(self):
         families = pedigree()
@@ -131,9 +131,13 @@ class TestPedigree:
         assert groups == {"n": "F M a b c d", "s": "G e f g loner"}
 
     def test_what_sibs_are_to_each_other(self):
-        assert pedigree()._lineage.half_sibs == "none"
-        lineage = pedigree(by="father")._lineage
-        assert (lineage.mixed, lineage.sib_pairs, lineage.half_sibs) == (1, (3, 2, 0), "mixture")
+        assert pedigree()._pedigree_data.half_sibs == "none"
+        pedigree_data = pedigree(by="father")._pedigree_data
+        assert (pedigree_data.mixed, pedigree_data.sib_pairs, pedigree_data.half_sibs) == (
+            1,
+            (3, 2, 0),
+            "mixture",
+        )
 
     def test_the_overlap_follows(self):
         assert (pedigree()._overlap, pedigree().select("child")._overlap) == (2, 0)

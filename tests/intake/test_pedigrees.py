@@ -8,7 +8,7 @@ import pytest
 
 import mfam
 from mfam import DataWarning, InferenceWarning, InputError
-from mfam.reduction.entry import open_study
+from mfam.reduction.prepare import open_study
 from tests.intake.common import values_of
 from tests.studies import numbers, random_table
 
@@ -250,7 +250,7 @@ class TestFormats:
             mfam.read_merlin(save(ped), save("Z twin\nT x", "d")),
             mfam.read_solar(links, save("ID,x\na,1\nb,2\n", "p"), traits="x"),
         ):
-            assert families._lineage.pedigree.twin[:4].tolist() == [0, 0, -1, -1]
+            assert families._pedigree_data.pedigree.twin[:4].tolist() == [0, 0, -1, -1]
 
     def test_in_solar_only_a_blank_is_missing(self, save):
         links = save("ID,FA,MO\na,F,M\nb,F,M\n")

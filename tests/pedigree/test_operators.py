@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mfam.pedigree import additive, elimination
-from mfam.pedigree.additive import Additive
+from mfam.pedigree.additive import RelationshipMatrix
 from mfam.pedigree.kernels import Paths
 from mfam.pedigree.kinds import RELATIONSHIPS, Kind, ends_in_order, kinds
 from mfam.pedigree.links import Pedigree
@@ -51,7 +51,7 @@ def test_each_kind_has_its_own_ends_with_the_first_before_the_second():
 
 
 def test_the_additive_matrix_and_its_root():
-    operator = Additive(PEOPLE.pedigree, MEASURED)
+    operator = RelationshipMatrix(PEOPLE.pedigree, MEASURED)
     root = operator.inherit(np.eye(operator.n_nodes))
     assert np.diag(A).max() > 1.2
     assert operator.exact
@@ -65,15 +65,15 @@ def test_the_inverse_by_each_way_of_solving(small, inverted, monkeypatch):
     monkeypatch.setattr(elimination, "_DENSE_CORE", inverted)
     present = np.arange(len(A)) % 5 > 0
     among = np.ix_(present, present)
-    found = Additive(PEOPLE.pedigree, MEASURED).inverse(1.5, present) @ UNIT
+    found = RelationshipMatrix(PEOPLE.pedigree, MEASURED).inverse(1.5, present) @ UNIT
     assert_allclose(found[among], np.linalg.inv((UNIT + 1.5 * A)[among]), atol=1e-8)
 
 
 def test_inbreeding_is_nearly_right_when_the_ancestors_outgrow_their_room(monkeypatch):
     people = pedigrees.closed(60, 12)
-    exact = Additive(people.pedigree, np.arange(len(people)))
+    exact = RelationshipMatrix(people.pedigree, np.arange(len(people)))
     monkeypatch.setattr(additive, "_MOST_LINKS", 1000)
-    folded = Additive(people.pedigree, np.arange(len(people)))
+    folded = RelationshipMatrix(people.pedigree, np.arange(len(people)))
     assert not folded.exact
     # With 64 columns an F has an error of about 1 / 16, and each parent passes on a quarter of it.
     assert 0 < np.sqrt(np.mean((folded._mendelian - exact._mendelian) ** 2)) < 2 / 64
@@ -83,7 +83,7 @@ def test_selfing_and_reciprocal_crosses():
     links = np.array([[-1, -1, 0, 0, 0, 1, 2], [-1, -1, 0, 0, 1, 0, 2], [-1] * 7])
     everyone, pedigree = np.arange(7), Pedigree(*links)
     paths, wholes = Paths(pedigree, np.full(7, -1), everyone), dense.kernels(*links)
-    assert_allclose(Additive(pedigree, everyone) @ np.eye(7), dense.additive(*links))
+    assert_allclose(RelationshipMatrix(pedigree, everyone) @ np.eye(7), dense.additive(*links))
     for name in ("parent", "sib", "half_sib", "grandparent", "avuncular"):
         assert_array_equal(paths.kernel(Kind(name)) @ np.eye(7), wholes[name, ""], name)
     assert (paths.kernel(Kind("spouse")) @ np.eye(7)).sum() == 1

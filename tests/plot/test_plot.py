@@ -59,7 +59,7 @@ def test_matrices_share_one_scale_and_can_be_drawn_from_a_file(tmp_path):
         for ax in panels:
             block = fit.block(ax.get_title().splitlines()[0])
             assert_allclose(ax.collections[0].get_array(), block.estimate.values.ravel())
-    released = xr.load_dataset(Path(__file__).parents[1] / "released" / "moments.nc")
+    released = xr.load_dataset(Path(__file__).parents[1] / "released" / "v1" / "moments.nc")
     assert len(plot.matrices(released).axes) == 5
 
 

@@ -1,5 +1,6 @@
 """The results that release 0.2.0 saved open whole, and match those of today."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from tests.released import analyses
 
 HERE = Path(__file__).parent / "v2"
+read_workbook = partial(pd.read_excel, engine="openpyxl")
 
 
 @pytest.mark.parametrize("name", analyses.ANALYSES)
@@ -34,7 +36,7 @@ def numbers(path):
 def test_the_command_prints_and_writes_what_it_did(name, tmp_path):
     analyses.run_command(name, tmp_path)
     assert numbers(tmp_path / f"{name}.txt") == numbers(HERE / f"{name}.txt")
-    for suffix, read in (("csv", pd.read_csv), ("xlsx", pd.read_excel)):
+    for suffix, read in (("csv", pd.read_csv), ("xlsx", read_workbook)):
         then, now = (read(folder / f"{name}.{suffix}") for folder in (HERE, tmp_path))
         pd.testing.assert_frame_equal(now.iloc[:, : then.shape[1]], then, rtol=1e-5)
-    assert list(pd.read_excel(tmp_path / f"{name}.xlsx", None)) == ["correlations", "notes"]
+    assert list(read_workbook(tmp_path / f"{name}.xlsx", None)) == ["correlations", "notes"]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import mfam
 from mfam import InputError
-from mfam.results.grids import figures
+from mfam.results.matrices import figures
 
 FAMILIES = mfam.datasets.simulated()
 FIT = mfam.estimate(FAMILIES, adjust=["sex", "age"])

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 import mfam
-from mfam.estimators.relatives import kinship
-from mfam.estimators.relatives.working import rough_heritabilities, working_heritability
-from mfam.genetics.components import _blocks, evidence_for
+from mfam.genetics.components import _blocks, gls_inputs_for
 from mfam.genetics.least_squares import LeastSquares
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS
-from mfam.results.source import Resampling
-from mfam.results.tables import DEFAULT_INTERVAL, Table, bound
+from mfam.relatives import kinship
+from mfam.relatives.spec import rough_heritabilities, working_heritability
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
 from tests import pedigrees
 from tests.pedigree import dense
 from tests.simulations.common import generator, main, show
@@ -63,7 +63,7 @@ class Studies:
         if weights == "adaptive":
             first = self.fit([0])
             own, source = first._source.kinship, first._source
-            people = source.lineage.names(source.people.family).astype(int) - 1
+            people = source.pedigree_data.names(source.people.family).astype(int) - 1
             rough = rough_heritabilities(own, self.values[people], np.ones((len(people), 1)))
             chosen = np.array([working_heritability(two) for two in rough.reshape(-1, 2)])
         for value in np.unique(chosen).tolist():
@@ -91,13 +91,13 @@ def coverage_of(studies, weights, **options):
     for runs, fit in studies.fits(weights, **options):
         i, j = own_entries(len(runs))
         for pair in fit.pairs:
-            table, name = Table(fit._source, Entries(pair, i, j)), fit._settings.name(pair)
-            (block,) = bound([table], 0.95, DEFAULT_INTERVAL, Resampling())
+            table, name = EntryTable(fit._source, Entries(pair, i, j)), fit._settings.name(pair)
+            (block,) = add_intervals([table], 0.95, DEFAULT_INTERVAL, IntervalOptions())
             shares = RELATIONSHIPS[name].shares
             truth = shares.additive * studies.genes + shares.household * studies.home
             record(name, block.limits, truth, i, j)
         model = "ACE" if studies.home.any() else "AE"
-        parts = LeastSquares(*evidence_for(fit, _blocks(fit, None), model), (i, j))
+        parts = LeastSquares(*gls_inputs_for(fit, _blocks(fit, None), model), (i, j))
         limits, ratio = parts.limits(0.95), parts.correlations(0.95)
         for place, (name, truth) in enumerate([("A", studies.genes), ("C", studies.home)]):
             if name in model:
@@ -225,10 +225,10 @@ def probes():
             {
                 "design": f"{title}, {studies.people.measured.sum():,} people",
                 "estimates move, in errors": np.sqrt(np.mean(moved**2)),
-                "as stated": np.mean([own.fits[0][0].disturbance for own in subsets]),
+                "as stated": np.mean([own.fits[0][0].monte_carlo_error for own in subsets]),
                 "errors move, as a share": np.sqrt(np.mean((found["se"] / exact["se"] - 1) ** 2)),
                 "as stated, at most": np.mean(
-                    [c.disturbance for own in subsets for c in own.couplings.values()]
+                    [c.monte_carlo_error for own in subsets for c in own.couplings.values()]
                 ),
             }
         )

@@ -10,8 +10,8 @@ from mfam import design
 from mfam.families.members import Members
 from mfam.inference.entries import Entries
 from mfam.inference.intervals import adjust_p_values
-from mfam.results.source import Resampling
-from mfam.results.tables import Table, bound
+from mfam.results.source import IntervalOptions
+from mfam.results.tables import EntryTable, add_intervals
 from tests.simulations.common import (
     TWO_CLASSES,
     batches,
@@ -79,8 +79,8 @@ def across_traits(draw, rho, person, rng, n_covariates=0, n_fits=100, n_traits=4
     for _ in range(n_fits):
         families, adjust = sibships(draw(rng), rho, n_traits, rng, person, n_covariates)
         fit = mfam.estimate(families, adjust=adjust, **options)
-        table = Table(fit._source, Entries(("child", "child"), first, first + 1))
-        (block,) = bound([table], 0.95, "small_sample", Resampling())
+        table = EntryTable(fit._source, Entries(("child", "child"), first, first + 1))
+        (block,) = add_intervals([table], 0.95, "small_sample", IntervalOptions())
         misses.append(tails(block.limits, rho * person))
     return np.concatenate(misses)
 

@@ -1,0 +1,183 @@
+"""`Note`: anything that mfam has to say about some data or a result.
+
+Readers, estimators and checks make notes with `fact` and `warning`, and collect them in lists. The
+function that the user called passes its list to `announce`, which raises the warnings among them.
+Data and results keep their notes, show them, and save them.
+"""
+
+import inspect
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, TypeAlias
+
+from mfam._errors import DataWarning, MfamWarning, listing
+
+Level: TypeAlias = Literal["fact", "warning"]
+
+
+class Note(str):
+    """A message, which is a string that also knows its parts.
+
+    Attributes:
+        code: A short name for the kind of message, such as `"people_left_out"`. Code that needs to
+            recognise a note looks at this, and never at the text.
+        finding: What is so, and where. On entries it is a clause, to follow "For these entries:".
+        remedy: What to do about it, as the user would type it (see `mfam._errors.option`).
+        category: The class of warning to raise, or None for a fact.
+        entries: The names of the estimates that it concerns; none, if it concerns the whole.
+    """
+
+    code: str
+    finding: str
+    remedy: str
+    category: type[MfamWarning] | None
+    entries: tuple[str, ...]
+    _subject: str
+
+    def __new__(
+        cls,
+        code: str,
+        finding: str,
+        remedy: str = "",
+        category: type[MfamWarning] | None = None,
+        entries: Sequence[str] = (),
+        subject: str = "",
+    ) -> Self:
+        opening = f"For {subject}: {finding}" if subject else finding
+        note = super().__new__(cls, " ".join(_sentence(part) for part in (opening, remedy) if part))
+        note.code, note.finding, note.remedy, note.category = code, finding, remedy, category
+        note.entries, note._subject = tuple(entries), subject
+        return note
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.code, self.finding, self.remedy, self.category, self.entries, self._subject
+
+    @property
+    def level(self) -> Level:
+        """Whether it merely informs, or casts doubt on a number."""
+        return "fact" if self.category is None else "warning"
+
+    @property
+    def clause(self) -> str:
+        """The finding and the remedy without the entries' names, for a cell in an entry's row."""
+        return ". ".join(part.removesuffix(".") for part in (self.finding, self.remedy) if part)
+
+    def about(self, entries: Sequence[str], subject: str = "") -> "Note":
+        """The same note on some entries. Its text lists them, unless `subject` names them all."""
+        subject = subject or listing(entries, 3)
+        return Note(self.code, self.finding, self.remedy, self.category, entries, subject)
+
+    def within(self, group: str) -> "Note":
+        """The same note on entries, from one of several schemes or groups."""
+        return self.about(self.entries, f"{self._subject} ({group})" if self._subject else group)
+
+
+def _sentence(text: str) -> str:
+    return text if text.endswith((".", "?", ".)")) else f"{text}."
+
+
+def fact(code: str, finding: str, remedy: str = "") -> Note:
+    """A note that informs, and is shown but never raised."""
+    return Note(code, finding, remedy)
+
+
+def warning(
+    code: str, finding: str, remedy: str = "", category: type[MfamWarning] = DataWarning
+) -> Note:
+    """A note that casts doubt on a number, and that `announce` raises as a Python warning."""
+    return Note(code, finding, remedy, category)
+
+
+def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """Raise the warnings among some notes at the caller's own line. Returns the distinct notes."""
+    distinct = tuple(dict.fromkeys(notes))
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("mfam", "functools"):
+        frame, level = frame.f_back, level + 1
+    for note in distinct:
+        if note.category is not None:
+            with _CELL.watching():
+                warnings.warn(str(note), note.category, stacklevel=level)
+    return distinct
+
+
+def as_attrs(notes: Iterable[Note]) -> dict[str, str]:
+    """Some notes as the `notes` attribute of a result; nothing, if there are none."""
+    text = " ".join(dict.fromkeys(notes))
+    return {"notes": text} if text else {}
+
+
+@dataclass(eq=False)
+class Report:
+    notes: list[Note] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[Note]:
+        return [note for note in self.notes if note.category]
+
+    def add(self, sentence: str, *, serious: bool = False) -> None:
+        if sentence not in self.notes:
+            self.notes.append((warning if serious else fact)("", str(sentence)))
+
+    def announce(self) -> list[Note]:
+        return list(announce(self.notes))
+
+
+def warn(message: str, category: type[MfamWarning]) -> None:
+    announce([warning("", message, category=category)])
+
+
+class _NotebookCell:
+    """Remembers which warnings the running notebook cell has printed, so that its display of a
+    result need not repeat them. A warning that the user has filtered out was not printed.
+    """
+
+    def __init__(self) -> None:
+        self._number: int | None = None
+        self._printed: set[str] = set()
+
+    def printed(self) -> set[str]:
+        """The texts of those warnings. Outside a notebook there are none."""
+        number = self._running()
+        if number is None or number != self._number:
+            self._number, self._printed = number, set()
+        return self._printed
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Record what is printed within this context."""
+        if self._running() is None:
+            yield
+            return
+        show = warnings.showwarning
+
+        def record(message: Warning | str, *details: Any) -> None:
+            self.printed().add(str(message))
+            show(message, *details)
+
+        warnings.showwarning = record  # type: ignore[assignment]
+        try:
+            yield
+        finally:
+            warnings.showwarning = show
+
+    @staticmethod
+    def _running() -> int | None:
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        return None if shell is None else int(shell.execution_count)
+
+
+_CELL = _NotebookCell()
+
+
+def not_yet_shown(notes: Iterable[Note]) -> list[Note]:
+    """The notes for a display, with one line in place of the warnings that stand just above it."""
+    notes, printed = list(notes), _CELL.printed()
+    rest = [note for note in notes if note not in printed]
+    if n_above := len(notes) - len(rest):
+        pointer = f"See the {'warning' if n_above == 1 else f'{n_above} warnings'} above."
+        return [warning("shown_above", pointer), *rest]
+    return rest

@@ -1,1 +1,0 @@
-"""From families to a fit."""

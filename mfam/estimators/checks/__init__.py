@@ -1,1 +1,0 @@
-"""Checks of what a fit assumes. Each screens the data, then tries its remedy to see the harm."""

@@ -1,1 +1,0 @@
-"""Maximum likelihood and REML, after Smith (1980)."""

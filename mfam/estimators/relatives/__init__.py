@@ -1,1 +1,0 @@
-"""Correlations between any relatives in a pedigree, by quadratic forms on people."""

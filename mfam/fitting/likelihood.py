@@ -1,0 +1,96 @@
+"""`maximum_likelihood`: from families to a fit, by Smith's method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mfam._errors import InputError, choose
+from mfam._notes import warn
+from mfam.diagnostics.nuclear import examine
+from mfam.families.container import Families
+from mfam.likelihood.constraints import Restrictions
+from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
+from mfam.likelihood.notes import cautions
+from mfam.moments.nuclear import describe_adjustment, opening_notes
+from mfam.reduction.cases import Adjust
+from mfam.reduction.prepare import open_study
+from mfam.results.likelihood_fit import LikelihoodFit
+from mfam.results.source import Settings
+
+Roles = Sequence[str] | Sequence[Sequence[str]]
+
+
+def maximum_likelihood(
+    families: Families,
+    *,
+    reml: bool = False,
+    adjust: Adjust = (),
+    equal_means: Roles = (),
+    equal_variances: Roles = (),
+    equal_between: Roles = (),
+    equal_within: Roles = (),
+    equal_correlations: Sequence[Roles] = (),
+    zero_correlations: Roles = (),
+    allow_negative: bool = False,
+    covariance: str = "normal",
+    missing: str = "drop",
+    progress: bool = True,
+) -> LikelihoodFit:
+    """Fit all roles and traits together by normal likelihood (Smith 1980, sections 8 and 9).
+
+    Two people in roles a and b of one family have covariance C_ab, and one person has
+    C_aa + A_a. Each `equal_` argument takes one group or a list of groups.
+
+    Args:
+        families: The data.
+        reml: Whether to maximise the restricted likelihood.
+        adjust: Fixed effects for all roles, or `{role: covariates}`. Each role has its own slopes.
+        equal_means: Roles that have one mean, such as `("mother", "daughter")`.
+        equal_variances: Roles whose traits have the same total variances.
+        equal_between: Roles with sibs that have the same C_aa.
+        equal_within: Roles with sibs that have the same A_a.
+        equal_correlations: Blocks or entries that are equal, such as
+            `[("son", "son"), ("daughter", "daughter")]`.
+        zero_correlations: A block or entry that is zero, or a list of them.
+        allow_negative: Smith's model, in which C need not be positive semidefinite. Its
+            likelihood can be unbounded, which is an error.
+        covariance: `"normal"` for the inverse information, or `"sandwich"`.
+        missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them.
+            `"use"` takes every observed value, and is right even when gaps depend on other traits.
+        progress: Whether a long fit shows its progress.
+
+    Examples:
+        >>> import mfam
+        >>> fit = mfam.maximum_likelihood(mfam.datasets.galton())
+        >>> round(fit.loglik, 4), fit.converged
+        (-2967.0874, True)
+    """
+    choose("covariance for a likelihood fit", covariance, ("normal", "sandwich"))
+    choose("rule for missing values in a likelihood fit", missing, ("drop", "raise", "use"))
+    restrictions = Restrictions.read(
+        equal_means=equal_means,
+        equal_variances=equal_variances,
+        equal_between=equal_between,
+        equal_within=equal_within,
+        equal_correlations=equal_correlations,
+        zero_correlations=zero_correlations,
+    )
+    study = open_study(families, adjust, missing)
+    if covariance == "sandwich":
+        study.need_people("The sandwich")
+        if study.cluster is not None and study.cluster.max() < 2:
+            raise InputError("Sandwich errors need at least 3 clusters.")
+    name, details = "reml" if reml else "ml", describe_adjustment(study) | restrictions.describe()
+    if allow_negative:
+        details["allow_negative"] = "true"
+    notes = opening_notes(families, study, covariance)
+    settings = Settings(
+        study.traits, name, name, covariance, len(study), True, missing, details, families=families
+    )
+    source = LikelihoodEstimator(
+        study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
+    )
+    for sentence, category in cautions(source):
+        notes.append(sentence)
+        warn(sentence, category)
+    source.settings = replace(settings, notes=notes)
+    return LikelihoodFit(source, source.solution, examine(families, source))

@@ -1,0 +1,107 @@
+"""`estimate`: from families to a fit, by the method of moments."""
+
+from mfam._errors import InputError, choose
+from mfam.diagnostics.nuclear import examine
+from mfam.families.container import Families
+from mfam.forms.bmatrices import BMatrices
+from mfam.forms.named import resolve
+from mfam.forms.weights import Weights
+from mfam.moments.blocks import SchemeOptions
+from mfam.moments.estimator import COVARIANCES, MomentEstimator
+from mfam.moments.nuclear import describe_adjustment, opening_notes
+from mfam.moments.pairwise import PairwiseEstimator
+from mfam.reduction.cases import Adjust
+from mfam.reduction.prepare import open_study
+from mfam.results.fit import Fit
+from mfam.results.source import Settings
+
+#: The most traits, over all roles, for which every pair is estimated: some 8 million entries.
+MOST_TRAITS = 4000
+
+
+def estimate(
+    families: Families,
+    *,
+    interclass: str | Weights | BMatrices = "srivastava",
+    intraclass: str | Weights | BMatrices = "anova",
+    covariance: str = "normal",
+    adjust: Adjust = (),
+    slopes: str = "pooled",
+    missing: str = "drop",
+    truncate: bool = False,
+    cross_traits: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Estimate every interclass and intraclass correlation matrix that the data allow.
+
+    Each covariance is a quadratic form (X_a' B X_b + sum w S) / tr B in the families' means X and
+    their within scatter S, and a scheme sets B and w (Konishi and Khatri 1990, 3.3).
+
+    Args:
+        families: The data.
+        interclass: The scheme for two different roles: `"srivastava"`, `"ensemble"`, `"pairwise"`,
+            `"pairwise_unbiased"`, `"pairwise_pooled"`, `"family"`, `"class_a"`, `"class_b"`,
+            `"adaptive"`, or your own.
+        intraclass: The scheme for a role with itself: `"anova"`, `"srivastava"`, `"pairwise"`,
+            `"individual"`, `"family"`, `"eliasziw"`, `"smith"`, `"adaptive"`, or your own.
+        covariance: `"normal"` is normal theory with B as it is, and `"asymptotic"` the papers'
+            large-sample limit of it. `"sandwich"` does without normality, and allows for clusters.
+        adjust: Covariates for all roles, or `{role: covariates}`.
+        slopes: Within families, one `"pooled"` regression or one for each `"family"`.
+        missing: `"drop"` leaves out people who lack a trait and `"raise"` refuses them. With
+            `"pairwise"` each entry uses everyone it can, and errors come from the sandwich.
+        truncate: Whether variances take a negative same-trait intraclass correlation as 0.
+            The estimate itself is kept.
+        cross_traits: If false, only same-trait correlations, at a cost linear in the traits.
+        progress: Whether long pairwise calculations show their progress.
+
+    Examples:
+        >>> import mfam
+        >>> fit = mfam.estimate(mfam.datasets.galton())
+        >>> round(fit.intraclass("son").estimate.item(), 4)
+        0.3852
+    """
+    choose("covariance", covariance, COVARIANCES)
+    choose("kind of slopes", slopes, ("pooled", "family"))
+    if missing == "use":
+        raise InputError("missing='use' is for maximum_likelihood. Here, pass missing='pairwise'.")
+    study = open_study(families, adjust, missing)
+    if cross_traits and (width := sum(map(len, study.traits.values()))) > MOST_TRAITS:
+        raise InputError(
+            f"The roles have {width:,} traits between them; the limit for cross-trait "
+            f"correlations is {MOST_TRAITS:,}. Pass cross_traits=False, or select fewer."
+        )
+    if missing == "pairwise":
+        if covariance == "asymptotic":
+            raise InputError("With missing='pairwise', errors can only come from the sandwich.")
+        covariance = "sandwich"
+    if covariance == "sandwich":
+        study.need_people("The sandwich")
+    schemes = [resolve(interclass, intraclass=False), resolve(intraclass, intraclass=True)]
+    if any(scheme._by_family for scheme in schemes):
+        study.need_people("A weight for each family")
+    between, within = (scheme._bound(families) for scheme in schemes)
+    details = describe_adjustment(study)
+    if details:
+        details["slopes"] = slopes
+    if truncate:
+        details["truncate"] = "true"
+    settings = Settings(
+        study.traits,
+        between._name,
+        within._name,
+        covariance,
+        len(study),
+        bool(cross_traits),
+        missing,
+        details,
+        opening_notes(families, study, covariance),
+        families=families,
+    )
+    options = SchemeOptions(between, within, slopes, bool(truncate), bool(cross_traits))
+    source = (
+        PairwiseEstimator(study, options, settings, progress)
+        if missing == "pairwise"
+        else MomentEstimator(study, options, settings)
+    )
+    return Fit(source, examine(families, source, options))

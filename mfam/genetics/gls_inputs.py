@@ -1,0 +1,199 @@
+"""What each relationship says of a pair of traits, and the covariance of all that under a model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mfam._errors import InputError
+from mfam._linalg import divide
+from mfam._typing import Floats, Ints, Pair
+from mfam.inference.entries import Entries
+from mfam.relatives.estimator import RelativesEstimator
+from mfam.relatives.normal_errors import PedigreeTheory
+from mfam.results.source import Source
+from mfam.results.tables import EntryTable
+
+#: Some pairs of traits, by their places among the traits that all the blocks have.
+TraitPairs: TypeAlias = tuple[Ints, Ints]
+
+
+class _Reading(NamedTuple):
+    """One orientation of a block, or the correlations within the people of one role."""
+
+    pair: Pair
+    flipped: bool = False
+    same_person: bool = False
+
+
+class GlsInputs:
+    """Rows of estimates: each block's mean of rho_ij and rho_ji; and, last, that within a person.
+
+    Between them stand the differences between the roles' correlations within a person. Those are
+    zero in any model, but share their noise with the blocks, and so help to remove it.
+
+    A model is the rows' true values on (trait, trait, row), or on (trait, 1, row) without cross
+    traits. Here it moves each variance, and leaves the correlations between estimates as they are.
+    """
+
+    def __init__(self, source: Source, blocks: Sequence[Pair], traits: Sequence[str]) -> None:
+        self.source, self.traits, settings = source, traits, source.settings
+        self._crossed = settings.cross_traits and len(traits) > 1
+        self._places = {
+            role: np.array([own.index(trait) for trait in traits])
+            for role, own in settings.traits.items()
+            if set(traits) <= set(own)
+        }
+        rows = [
+            {_Reading(pair, flipped): 1.0 for flipped in (False, True)[: 1 + (pair[0] != pair[1])]}
+            for pair in blocks
+        ]
+        rows.append(person := self._within_person(blocks) if self._crossed else {})
+        self._readings = [reading for row in rows for reading in row]
+        average = np.array([[row.get(reading, 0) for reading in self._readings] for row in rows])
+        average = divide(average, average.sum(axis=1, keepdims=True))
+        differences = np.diff(np.eye(average.shape[1])[average.shape[1] - len(person) :], axis=0)
+        self._average = np.vstack([average[:-1], differences, average[-1]])
+        self.n_blocks, self.n_rows = len(blocks), len(self._average)
+        self._tables: dict[tuple[_Reading, bytes], EntryTable] = {}
+        self._covariances: dict[bytes, Floats] = {}
+        self._stretches: dict[bytes, Floats] = {}
+
+    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Reading, float]:
+        """The roles that have correlations within a person, by their numbers of people."""
+        people: dict[_Reading, float] = {}
+        for pair in blocks:
+            counts = self.source.counts(self._entries(_Reading(pair), (np.zeros(1, int),) * 2))
+            for role, n in zip(pair, (counts.n_a, counts.n_b), strict=True):
+                reading = _Reading((role, role), same_person=True)
+                people[reading] = max(people.get(reading, 0), n[0])
+        return {reading: n for reading, n in people.items() if self._has(reading)}
+
+    def _has(self, reading: _Reading) -> bool:
+        entries = self._entries(reading, np.triu_indices(len(self.traits), 1))
+        try:
+            self.source.counts(entries)
+            return bool(np.isfinite(self.source.estimate(entries)).any())
+        except InputError:
+            return False
+
+    def _entries(self, reading: _Reading, pairs: Sequence[Ints]) -> Entries:
+        ends = zip(reading.pair, pairs[:: -1 if reading.flipped else 1], strict=True)
+        i, j = (self._places[role][own] for role, own in ends)
+        if reading.pair[0] == reading.pair[1]:
+            i, j = np.minimum(i, j), np.maximum(i, j)
+        return Entries(reading.pair, i, j, reading.same_person)
+
+    def tables(self, pairs: TraitPairs) -> list[EntryTable]:
+        """The entries behind the rows."""
+        key = np.array(pairs).tobytes()
+        return [
+            self._tables.setdefault(
+                (reading, key), EntryTable(self.source, self._entries(reading, pairs))
+            )
+            for reading in self._readings
+        ]
+
+    def estimates(self, pairs: TraitPairs) -> Floats:
+        """The rows, on (entry, row). They are NaN where they have no estimate, or tell nothing."""
+        own = np.transpose([table.estimate for table in self.tables(pairs)])
+        rows = np.nan_to_num(own) @ self._average.T
+        rows[np.isnan(own) @ (self._average.T != 0)] = np.nan
+        rows[pairs[0] == pairs[1], self.n_blocks :] = np.nan
+        rows[pairs[0] == pairs[1], -1] = 1
+        return np.asarray(rows)
+
+    def bias(self, pairs: TraitPairs) -> Floats:
+        """The rows' biases, for a trait with itself. Across traits they do not matter."""
+        tables, same = self.tables(pairs), pairs[0] == pairs[1]
+        own = [0 * same if t.entries.same_person else t.errors.bias * same for t in tables]
+        return np.asarray(np.nan_to_num(own).T @ self._average.T)
+
+    def df(self, pairs: TraitPairs) -> Floats:
+        """The degrees of freedom of the rows' variances."""
+        own, weight = np.nan_to_num([t.df for t in self.tables(pairs)]), np.abs(self._average)
+        return divide(own.T @ weight.T, weight.sum(axis=1))
+
+    def covariance(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
+        """Of the rows of each of `first` with those of its own in `second`. NaN counts as zero."""
+        return self._averaged(self._joint(model, first, second), first, second)
+
+    def smooth(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
+        """The same by normal theory, if the source has that: weights should not be noisy."""
+        return self.covariance(model, first, second)
+
+    def _averaged(self, joint: Floats, first: TraitPairs, second: TraitPairs) -> Floats:
+        joint = self._average @ np.nan_to_num(joint) @ self._average.T
+        joint[first[0] == first[1], self.n_blocks :] = 0
+        joint[second[0] == second[1], :, self.n_blocks :] = 0
+        return np.asarray(joint)
+
+    def _joint(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
+        if (key := np.array([first, second]).tobytes()) not in self._covariances:
+            each = [
+                self.source.covariance(one.entries, other.entries, paired=True)
+                for one, other in product(self.tables(first), self.tables(second))
+            ]
+            self._covariances[key] = np.transpose(each).reshape(-1, *[len(self._readings)] * 2)
+        if model is None:
+            return self._covariances[key]
+        one, other = self._stretch(model, first), self._stretch(model, second)
+        return np.asarray(self._covariances[key] * one[:, :, None] * other[:, None, :])
+
+    def _stretch(self, model: Floats, pairs: TraitPairs) -> Floats:
+        """On (entry, reading), each standard error under the model over that at the estimate."""
+        stretch, truth = np.ones((len(self._readings), len(pairs[0]))), at(model, pairs)
+        if (key := np.array(pairs).tobytes() + truth.tobytes()) in self._stretches:
+            return self._stretches[key]
+        for place, table in enumerate(self.tables(pairs)):
+            if not table.entries.same_person:
+                variance, rho = table.errors.variance, truth[:, self._average[:, place].argmax()]
+                at_model = self.source.null_variance(table.entries, variance, rho)
+                stretch[place] = np.sqrt(divide(at_model, variance))
+        return self._stretches.setdefault(key, stretch.T)
+
+
+class PedigreeGlsInputs(GlsInputs):
+    """In a pedigree, normal theory gives the whole covariance under any model."""
+
+    source: RelativesEstimator
+
+    def __init__(
+        self, source: RelativesEstimator, blocks: Sequence[Pair], traits: Sequence[str]
+    ) -> None:
+        super().__init__(source, blocks, traits)
+        mirror, none = source.kinship.basis.mirror, np.arange(0)
+        own = [
+            source.cells(Entries(r.pair, none, none, r.same_person)).kernel for r in self._readings
+        ]
+        self._kernels = np.where([reading.flipped for reading in self._readings], mirror[own], own)
+
+    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Reading, float]:
+        return {_Reading((blocks[0][0],) * 2, same_person=True): 1.0}
+
+    def _entries(self, reading: _Reading, pairs: Sequence[Ints]) -> Entries:
+        i, j = pairs[:: -1 if reading.flipped else 1]
+        return Entries(reading.pair, i, j, reading.same_person)
+
+    def _theory(self, model: Floats | None) -> PedigreeTheory:
+        theory, between = self.source.theory, self._kernels > 0
+        if model is None:
+            return theory
+        truth = theory.truth.copy()
+        truth[..., self._kernels[between]] = model[..., self._average.argmax(axis=0)[between]]
+        return replace(theory, truth=truth)
+
+    def covariance(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
+        sandwich = self.source.settings.covariance == "sandwich"
+        return (super().covariance if sandwich else self.smooth)(model, first, second)
+
+    def smooth(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
+        joint = self._theory(model).joint((self._kernels, self._kernels), first, second)
+        return self._averaged(joint, first, second)
+
+
+def at(values: Floats, pairs: TraitPairs) -> Floats:
+    """Some entries of an array on (trait, trait, ...) or on (trait, 1, ...)."""
+    return np.asarray(values[pairs[0], pairs[1] * (values.shape[1] > 1)])

@@ -1,0 +1,1 @@
+"""Smith's (1980) maximum likelihood and REML for nuclear families."""

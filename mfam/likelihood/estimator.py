@@ -1,0 +1,328 @@
+"""A likelihood fit as a source of estimates and errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mfam._errors import InputError
+from mfam._linalg import is_positive_definite, positive_part
+from mfam._typing import Bools, Floats, Ints, Pair
+from mfam.forms.named import ANOVA, SRIVASTAVA
+from mfam.inference import classical
+from mfam.inference.entries import Entries
+from mfam.inference.information import own_traits_variance
+from mfam.inference.normal import carry_to_null, positive_variance
+from mfam.inference.parameters import Correlations
+from mfam.inference.plugin import Components, Local, Lookup
+from mfam.likelihood.constraints import (
+    Constraints,
+    Restrictions,
+    free_directions,
+    matched,
+)
+from mfam.likelihood.identify import check_identified, check_measured, collapse
+from mfam.likelihood.means import MeanModel
+from mfam.likelihood.objective import Objective
+from mfam.likelihood.optimiser import Optimum, UnboundedError, maximise
+from mfam.likelihood.profile import profile_limits
+from mfam.likelihood.uncertainty import Uncertainty, family_scores
+from mfam.likelihood.vectors import Batch, complete_batch, gap_batches
+from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
+from mfam.moments.nuclear import NuclearEstimator
+from mfam.reduction.study import ReducedStudy
+from mfam.results.likelihood_fit import Solution
+from mfam.results.source import Counts, SamplingErrors, Settings, Slopes
+
+NOT_CONVERGED = "the likelihood did not converge"
+UNKNOWN = "no estimate, as these traits were never measured on two such people"
+
+
+@dataclass(frozen=True)
+class LikelihoodModel:
+    """The arguments of `maximum_likelihood` that set the estimates."""
+
+    reml: bool = False
+    allow_negative: bool = False
+    restrictions: Restrictions = Restrictions()  # noqa: RUF009
+
+
+class LikelihoodEstimator(NuclearEstimator):
+    """Making one runs the iteration."""
+
+    def __init__(
+        self, study: ReducedStudy, model: LikelihoodModel, settings: Settings, progress: bool
+    ) -> None:
+        self.study, self.model, self.settings = study, model, settings
+        check_measured(study)
+        self.blocks = Blocks(study.filled, SchemeOptions(SRIVASTAVA, ANOVA))
+        check_identified(self.blocks)
+        traits, rows = study.traits, self.blocks.rows
+        self.scale = np.sqrt(np.concatenate([self._variances(role) for role in traits]))
+        batches = (
+            gap_batches(study, rows, self.scale)
+            if study.has_gaps
+            else [complete_batch(rows, self.scale)]
+        )
+        self.layout = layout = batches[0].strata.layout
+        tied = matched(model.restrictions.equal_means, traits, layout)
+        ties = [(int(s), int(t)) for slots in tied for s, t in zip(*slots, strict=True)]
+        self.objective = Objective(batches, MeanModel.of(study, rows, self.scale, ties), model.reml)
+        self.observed = self.objective.observed
+        self.constraints = self.constraints_for(model.restrictions)
+        self.optimum = self._maximum(progress)
+        self.point = self.optimum.point
+        self.fitted = self.point.components
+
+    def _variances(self, role: str) -> Floats:
+        """Rough ones. Filling its gaps shrinks a trait's variance to the share that is there."""
+        variances, gaps = (
+            self.blocks.role_forms(role)[1].variances,
+            self.study.members[role].missing,
+        )
+        return variances if gaps is None else variances / (1 - gaps.mean(axis=0))
+
+    def constraints_for(self, restrictions: Restrictions) -> Constraints:
+        """Restrictions, in this fit's coordinates."""
+        semidefinite, study = not self.model.allow_negative, self.study
+        made = Constraints.of(restrictions, study.traits, self.layout, self.scale, semidefinite)
+        gappy = [role for role, group in study.members.items() if group.missing is not None]
+        return replace(made, gappy=gappy)
+
+    def _start(self) -> Floats:
+        """The moment estimates, moved inside the parameter space if they are not there."""
+        start = Components.from_lookup(self.layout.widths, self.blocks.lookup)
+        between = start.between
+        if not is_positive_definite(between):
+            between = positive_part(between) + 0.05 * np.eye(len(between))
+        return self.layout.pack(between, start.within)
+
+    def _maximum(self, progress: bool) -> Optimum:
+        cause = "the traits' covariance is too nearly singular"
+        try:
+            if start := self.objective.at(self._start()):
+                found = maximise(start, self.constraints, progress)
+                # Among few families, rounding can halt an endless ascent before it is plain.
+                if found.converged or not self.study.has_gaps or found.point.sharpest < 1e6:
+                    return found
+                raise UnboundedError(found.point)
+        except UnboundedError as error:
+            cause = collapse(error.point, self.study.traits)
+        advice = "Select fewer traits."
+        if self.model.allow_negative:
+            advice = "Leave allow_negative off."
+        elif self.study.has_gaps:
+            advice = "Select fewer traits, or use mfam.estimate with missing='pairwise'."
+        raise InputError(f"The likelihood is unbounded: {cause}. {advice}")
+
+    def refit(self, study: ReducedStudy, families: Ints) -> "LikelihoodEstimator | None":
+        try:
+            again = LikelihoodEstimator(study, self.model, self.settings, progress=False)
+        except InputError:
+            return None
+        return again if again.optimum.converged else None
+
+    @cached_property
+    def free(self) -> Floats:
+        """The directions in which theta is free."""
+        return free_directions(self.constraints.at(self.point.theta)[1])
+
+    @cached_property
+    def hidden(self) -> Floats:
+        """Those of them on which no data bear, as when two roles never meet."""
+        if self.observed.sees_all:
+            return self.free[:, :0]
+        jacobian = self.constraints.at(self.point.theta)[1]
+        return free_directions(np.vstack([jacobian, self.observed.seen]))
+
+    @cached_property
+    def estimable(self) -> Floats:
+        """The rest of them."""
+        if not self.hidden.size:
+            return self.free
+        return self.free @ free_directions(self.hidden.T @ self.free)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The errors under normal theory."""
+        gaps = self.study.has_gaps
+        return Uncertainty(self.point, self.constraints, self.estimable, gaps, self.on_boundary)
+
+    @cached_property
+    def _family_batches(self) -> Sequence[Batch]:
+        if self.study.has_gaps or self.blocks.rows is self.study.by_family:
+            return self.objective.batches
+        return [complete_batch(self.study.by_family, self.scale)]
+
+    def _influence(self, onto: Floats) -> Floats:
+        """Each cluster's score times `onto`, centred, and scaled for the centring."""
+        terms = self.point.terms_of(self._family_batches)
+        scores = family_scores(terms, self.point.means, onto, len(self.study))
+        has_data = np.sum([people.sizes for people in self.study.people.values()], axis=0)
+        scores, used = self.clusters.sums(scores), self.clusters.sums(has_data * 1.0) > 0
+        scores -= np.outer(used, scores.sum(axis=0) / used.sum())
+        scores *= np.sqrt(used.sum() / max(used.sum() - 1, 1))
+        return scores
+
+    def influence(self, entries: Entries) -> Floats:
+        """Each cluster's influence, on (cluster, entry): to first order, what it adds to each."""
+        whole = self.uncertainty.whole
+        return self._influence(whole[:, : len(self.layout)] @ self.jacobian(entries).T)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """Of theta and then the coefficients."""
+        if self.settings.covariance != "sandwich":
+            return self.uncertainty.whole
+        influence = self._influence(self.uncertainty.whole)
+        return np.asarray(influence.T @ influence)
+
+    def _correlations(self, entries: Entries) -> Correlations:
+        return Correlations(self.layout.forms(entries), self.point.theta)
+
+    def is_hidden(self, rows: Floats) -> Bools:
+        """Which of some linear functions of theta the data leave open."""
+        return np.asarray(np.abs(rows @ self.hidden).max(axis=-1, initial=0) > 1e-6)
+
+    def unknown(self, entries: Entries) -> Bools:
+        """Which entries the data leave open."""
+        if not self.hidden.size:
+            return np.zeros(len(entries), dtype=bool)
+        return self.is_hidden(self._correlations(entries).jacobian)
+
+    def jacobian(self, entries: Entries) -> Floats:
+        """The entries' derivatives: 0 if the constraints fix them, and NaN if they are unknown."""
+        jacobian = self._correlations(entries).jacobian
+        if len(self.free) > self.free.shape[1]:
+            jacobian[np.abs(jacobian @ self.free).max(axis=1) < 1e-7] = 0
+        jacobian[self.is_hidden(jacobian)] = np.nan
+        return jacobian
+
+    def plug_in(self) -> Lookup:
+        if self.study.has_gaps and self.hidden.size:
+            raise InputError("Some of this fit's correlations have no estimate. See fit.notes.")
+        return self.fitted.lookup
+
+    def why_not_estimable(self, pair: Pair) -> str | None:
+        if reason := self.blocks.why_not_estimable(pair):
+            return reason
+        if self.hidden.size and self.unknown(Entries.distinct(pair, self.study.traits)).all():
+            return cannot_estimate(pair, "no two such relatives were both measured.")
+        return None
+
+    def estimate(self, entries: Entries) -> Floats:
+        values = self.fitted.lookup(*entries.slots, entries.same_person)
+        return np.where(self.unknown(entries), np.nan, np.where(np.abs(values) < 1e-9, 0, values))
+
+    def _present(self, entries: Entries) -> Floats:
+        first, second = (self.study.people[role].sizes for role in entries.pair)
+        return np.asarray((first * second > 0) * 1.0)
+
+    def counts(self, entries: Entries) -> Counts:
+        counts = self.blocks.counts(entries)
+        if self.study.has_gaps:
+            counts = self.observed.counts(entries, self.blocks.ratio(entries).n_covariates)
+        if self.settings.covariance != "sandwich":
+            return counts
+        return self.clustered(counts, self._present(entries))
+
+    def errors(self, entries: Entries) -> SamplingErrors:
+        jacobian, uncertainty = self.jacobian(entries), self.uncertainty
+        variance = np.maximum(self.covariance(entries, entries, paired=True), 0)
+        curvature = self._correlations(entries).curvature_bias(uncertainty.theta)
+        bias = jacobian @ uncertainty.bias + curvature * jacobian.any(axis=1)
+        remarks = {
+            NOT_CONVERGED: np.full(len(entries), not self.optimum.converged),
+            UNKNOWN: self.unknown(entries),
+        }
+        return SamplingErrors(variance, bias, remarks)
+
+    def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
+        own_traits = partial(own_traits_variance, *self.observed.size_table(entries), entries)
+        local = Local.among(entries.slots, self.fitted.lookup)
+        at_null, _ = positive_variance(own_traits, local.at_null(entries, rho0))
+        moved = carry_to_null(variance, own_traits(local), at_null)
+        return np.where(np.isnan(variance), np.nan, moved)
+
+    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
+        one, n = self.jacobian(first), len(self.layout)
+        left, other = (
+            one @ self._covariance[:n, :n],
+            one if second is first else self.jacobian(second),
+        )
+        return np.asarray((left * other).sum(axis=1) if paired else left @ other.T)
+
+    @cached_property
+    def _units(self) -> Floats:
+        return self.layout.pack(*[np.outer(self.scale, self.scale)] * 2)
+
+    def _in_units(self, rows: Floats) -> Floats:
+        return np.where(self.is_hidden(rows), np.nan, rows @ (self.point.theta * self._units))
+
+    def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
+        cross, first, second = self._in_units(self.layout.forms(entries))
+        return cross, first, second
+
+    def totals(self, pair: Pair) -> tuple[Floats, Floats]:
+        own = (self.layout.numbers[:, span, span] for span in map(self.layout.spans.get, pair))
+        first, second = (
+            self._in_units(self.layout.select(*n.reshape(2, -1))).reshape(n.shape[1:]) for n in own
+        )
+        return first, second
+
+    def special_limits(
+        self, entries: Entries, method: str, level: float, progress: bool
+    ) -> tuple[Floats, Mapping[str, Bools]]:
+        if self.settings.covariance == "sandwich":
+            raise InputError(classical.not_robust(method))
+        if method != "profile":
+            raise InputError(
+                f"The {method!r} interval belongs to moment estimates. For a likelihood fit use "
+                "'small_sample', 'profile', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+            )
+        estimate, se = self.estimate(entries), np.sqrt(self.errors(entries).variance)
+        limits = profile_limits(
+            self.point, self.constraints, entries, estimate, se, level, progress
+        )
+        return limits, {
+            "the profile likelihood could not be followed": np.isnan(limits.sum(axis=0))
+            & ~np.isnan(estimate)
+        }
+
+    def slopes(self, role: str) -> Slopes:
+        estimate, se = self.solution.coefficients(role)
+        return Slopes(self.study.design(role).names, {"estimate": estimate[1:], "se": se[1:]})
+
+    @cached_property
+    def on_boundary(self) -> bool:
+        """Whether C, or with gaps A, is singular, other than by the user's constraints."""
+        theta, parts = self.point.theta, self.constraints.definite_parts
+        if not any(np.linalg.eigvalsh(theta[numbers])[0] < 1e-7 for numbers in parts):
+            return False
+        # What the data leave open may happen to make it singular. Then nothing presses outwards.
+        pressure = np.abs(self.point.score @ self.estimable).max()
+        return bool(not self.hidden.size or pressure > 1e-4 * np.sqrt(self.objective.n_vectors))
+
+    @cached_property
+    def solution(self) -> Solution:
+        """Everything else that a likelihood fit reports, in the data's units."""
+        from scipy.linalg import block_diag
+
+        means = self.objective.means
+        to_user = block_diag(np.diag(self._units), means.to_user)
+        values = to_user @ np.append(self.point.theta, self.point.means.coefficients)
+        values[len(self.layout) :] += means.origin
+        unknown = np.append(np.abs(self.hidden).max(axis=1, initial=0) > 1e-6, means.undetermined)
+        blank = np.where(unknown, np.nan, 1.0)
+        return Solution(
+            self.layout,
+            {role: self.study.design(role).names for role in self.study.traits},
+            values * blank,
+            to_user @ self._covariance @ to_user.T * np.outer(blank, blank),
+            self.point.value + self.objective.constant(self.scale),
+            self.estimable.shape[1] + means.basis.shape[1],
+            self.optimum.converged,
+            self.on_boundary,
+            self.optimum.n_iterations,
+        )

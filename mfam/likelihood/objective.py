@@ -1,0 +1,141 @@
+"""The log-likelihood of the covariance components, with the fixed effects profiled out.
+
+Traits are divided by their standard deviations, and the data enter through one cross-product
+matrix for each stratum. Complete data have a stratum for each pattern of sizes, so an evaluation
+costs nothing in the number of families. With gaps there is at most one for each family.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from mfam._linalg import divide
+from mfam._typing import Floats
+from mfam.likelihood.means import FittedMeans, MeanModel
+from mfam.likelihood.observed import Observed
+from mfam.likelihood.terms import BatchLikelihood, DenseLikelihood, Mixture, WoodburyLikelihood
+from mfam.likelihood.vectors import Batch
+
+#: With matrices of up to this many numbers in all, a point keeps those that it works out.
+_KEPT = 1 << 20
+
+
+class Objective:
+    """The log-likelihood, or the restricted one, as a function of theta."""
+
+    def __init__(self, batches: Sequence[Batch], means: MeanModel, reml: bool) -> None:
+        self.batches, self.means, self.reml = batches, means, reml
+        self.layout = batches[0].strata.layout
+        self.observed = Observed([batch.strata for batch in batches])
+        self.n_vectors = float(sum(batch.strata.count.sum() for batch in batches))
+        self.keeps = len(batches) == 1 or sum(batch.size for batch in batches) <= _KEPT
+
+    def constant(self, scale: Floats) -> float:
+        """What a point's value lacks, for traits that were divided by `scale`."""
+        total = 0.0
+        for strata in (batch.strata for batch in self.batches):
+            # The mean of k values stands for their sum over the root of k.
+            spread = scale * np.sqrt(2 * np.pi * divide(1.0, strata.load))
+            total -= strata.count @ np.log(np.where(spread > 0, spread, 1)).sum(axis=(1, 2))
+        if self.reml:
+            total += self.means.basis.shape[1] * np.log(2 * np.pi) / 2 - self.means.log_scale
+        return float(total)
+
+    def at(self, theta: Floats) -> "Point | None":
+        """The likelihood at theta, or None if some family's covariance is impossible there."""
+        try:
+            return Point(self, theta)
+        except np.linalg.LinAlgError:
+            return None
+
+
+class Point:
+    """The log-likelihood less its constant, and its derivatives, at one theta.
+
+    Attributes:
+        means: The generalised least-squares means and slopes.
+        sharpest: The largest entry of any stratum's inverse covariance.
+    """
+
+    def __init__(self, objective: Objective, theta: Floats) -> None:
+        self.objective, self.theta, model = objective, theta, objective.means
+        self.components = objective.layout.unpack(theta)
+        self._kept = list(self.terms_of(objective.batches)) if objective.keeps else []
+        self.sharpest, deviance = 0.0, 0.0
+        normal, target = np.zeros([len(model.slot)] * 2), np.zeros(len(model.slot))
+        for terms in self.terms():
+            own_normal, own_target, squares = terms.normal_equations(model)
+            normal += own_normal
+            target += own_target
+            deviance += terms.log_determinant + squares
+            self.sharpest = max(self.sharpest, float(terms.diagonal.max()))
+        factor = np.linalg.cholesky(model.basis.T @ normal @ model.basis)
+        root = np.linalg.solve(factor, model.basis.T)
+        coefficients = model.start + root.T @ (root @ (target - normal @ model.start))
+        self.means = FittedMeans(model, coefficients, root)
+        self.value = -(deviance + float(coefficients @ (normal @ coefficients - 2 * target))) / 2
+        if objective.reml:
+            self.value -= float(np.log(np.diag(factor)).sum())
+
+    def terms_of(self, batches: Sequence[Batch]) -> Iterator[BatchLikelihood]:
+        """The terms of any batches, one at a time."""
+        for batch in batches:
+            if batch.is_deep:
+                yield WoodburyLikelihood(batch, self.components)
+            else:
+                yield DenseLikelihood(batch, self.components, self.objective.keeps)
+
+    def terms(self) -> Iterator[BatchLikelihood]:
+        """Those of its own batches."""
+        return iter(self._kept) if self._kept else self.terms_of(self.objective.batches)
+
+    def _chain(self, mixture: Mixture) -> Floats:
+        return reduce(add, (t.chain(mixture, self.means).sum(axis=0) for t in self.terms()))
+
+    def _traces(self, mixture: Mixture) -> Floats:
+        return reduce(add, (t.traces(mixture, self.means) for t in self.terms())).matrix
+
+    @cached_property
+    def score(self) -> Floats:
+        """The gradient in theta."""
+        return self._chain(Mixture(scatter=1, loss=self.objective.reml, expected=-1)) / 2
+
+    @cached_property
+    def lost_score(self) -> Floats:
+        """What fitting the means takes from the expected score. REML puts it back."""
+        return self._chain(Mixture(loss=1)) / 2
+
+    @cached_property
+    def information(self) -> Floats:
+        """The expected information, were the means known: half of Smith's T."""
+        return self._traces(Mixture(expected=1 / 2))
+
+    @cached_property
+    def lost_information(self) -> Floats:
+        """Nearly what fitting the means takes from it; exactly so in a balanced study."""
+        return self._traces(Mixture(loss=1 / 2))
+
+    @cached_property
+    def _hessian(self) -> tuple[Floats, Floats]:
+        """Minus the second derivatives in theta, and those on (coefficient, theta), in one pass."""
+        layout, mixture = self.objective.layout, Mixture(1, self.objective.reml, -1 / 2)
+        traces, mixed = None, np.zeros((len(self.means.coefficients), len(layout)))
+        for terms in self.terms():
+            own = terms.traces(mixture, self.means)
+            traces = own if traces is None else traces + own
+            mixed += layout.pack(*(part + part.swapaxes(1, 2) for part in terms.mixed(self.means)))
+        assert traces is not None
+        return traces.matrix, mixed * layout.multiplicity / 2
+
+    @property
+    def mixed_information(self) -> Floats:
+        """Minus the second derivatives on (coefficient, theta)."""
+        return self._hessian[1]
+
+    @cached_property
+    def observed_information(self) -> Floats:
+        """Minus the Hessian. For REML it lacks the term that `restricted.overlap` gives."""
+        fixed, mixed = self._hessian
+        return np.asarray(fixed - mixed.T @ self.means.covariance @ mixed)

@@ -1,0 +1,260 @@
+"""One batch's part in the likelihood and its derivatives, at one theta.
+
+The same terms for families with many layers, at a cost that is linear in their number.
+
+Let W be the inverse of a layer's own A / k, and H the sum of W over the layers. The family's best
+estimate of its own mean gives each layer the share L = W / H, and has the covariance C + 1 / H,
+whose inverse is K. By Woodbury's identity P is then W within layers, plus L (K - H) L' between any
+two. A role without sibs has no A: it takes W = H = 1, which cancel, and adds nothing to C.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfam._typing import Bools, Floats, Ints
+from mfam.inference.information import Traces, inverses, summed_outer
+from mfam.inference.plugin import Components
+from mfam.likelihood.means import FittedMeans, MeanModel
+from mfam.likelihood.vectors import Batch, Products
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A sum of multiples of three scatters. Every derivative is made from one such sum.
+
+    Attributes:
+        scatter: Of the scatter about the fitted means.
+        loss: Of the scatter that fitting those means is expected to take away.
+        expected: Of the scatter that is expected about the true means.
+    """
+
+    scatter: float = 0.0
+    loss: float = 0.0
+    expected: float = 0.0
+
+
+class BatchLikelihood(ABC):
+    """The inverse covariance P of each of a batch's strata, and what is made from it.
+
+    Making one raises `LinAlgError` if some covariance is not positive definite.
+    """
+
+    batch: Batch
+    log_determinant: float
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Floats:
+        """The blocks of P within layers, on (stratum, layer, slot, slot)."""
+
+    @abstractmethod
+    def weigh(self, stratum: Ints, vectors: Floats) -> Floats:
+        """P times some vectors on (row, layer, slot, vector), given each row's stratum."""
+
+    @abstractmethod
+    def normal_equations(self, means: MeanModel) -> tuple[Floats, Floats, float]:
+        """X'PX, X'Px and x'Px, for the coefficients' columns X and the traits x."""
+
+    @abstractmethod
+    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+        """tr(P S P dU) on (stratum, theta), for the scatter S of a mixture."""
+
+    @abstractmethod
+    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
+        """The sum of tr(P dU P S P dU), on (theta, theta)."""
+
+    @abstractmethod
+    def mixed(self, fitted: FittedMeans) -> tuple[Floats, Floats]:
+        """X'P dU P r, for the residuals r, on (coefficient, slot, slot) of C and of A."""
+
+
+class DenseLikelihood(BatchLikelihood):
+    """With P written out, and the data as each stratum's cross products."""
+
+    def __init__(self, batch: Batch, components: Components, keep: bool) -> None:
+        self.batch, self._strata, self._keep = batch, batch.strata, keep
+        self._precisions, self.log_determinant = batch.strata.precisions(components)
+
+    @cached_property
+    def _products(self) -> Products:
+        return self.batch.products(self._keep)
+
+    def _by_layers(self, matrices: Floats) -> Floats:
+        """A view on (stratum, layer, layer, row, column)."""
+        return self._strata.layered(matrices).swapaxes(2, 3)
+
+    @property
+    def diagonal(self) -> Floats:
+        return np.asarray(np.einsum("sllij->slij", self._by_layers(self._precisions)))
+
+    def weigh(self, stratum: Ints, vectors: Floats) -> Floats:
+        flat = vectors.reshape(len(vectors), -1, vectors.shape[-1])
+        return (self._precisions[stratum] @ flat).reshape(vectors.shape)
+
+    def normal_equations(self, means: MeanModel) -> tuple[Floats, Floats, float]:
+        (zz, zx, xx), precisions = self._products, self._precisions
+        normal = summed_outer(self._by_layers(precisions), self._by_layers(zz))
+        target = np.einsum("sllct->ct", self._by_layers(zx @ precisions))
+        return (
+            normal[means.slot[:, None], means.slot, means.column[:, None], means.column],
+            target[means.column, means.slot],
+            float(np.vdot(precisions, xx)),
+        )
+
+    def _design_residual(self, fitted: FittedMeans) -> Floats:
+        return self._products.zx - _times(self._products.zz, fitted.matrix)
+
+    def _weighted(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+        precisions = self._precisions
+        expected = precisions * (mixture.expected * self._strata.count)[:, None, None]
+        if not mixture.scatter and not mixture.loss:
+            return expected
+        (zz, zx, xx), scatter = self._products, np.zeros_like(precisions)
+        if mixture.scatter:
+            scatter = xx - _times(zx.swapaxes(1, 2), fitted.matrix)
+            scatter -= _times(self._design_residual(fitted).swapaxes(1, 2), fitted.matrix).swapaxes(
+                1, 2
+            )
+            scatter *= mixture.scatter
+        if mixture.loss:
+            loss = np.tensordot(self._by_layers(zz), mixture.loss * fitted.spread, 2)
+            self._by_layers(scatter)[...] += loss
+        return np.asarray(precisions @ scatter @ precisions + expected)
+
+    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+        return self._strata.chain(self._weighted(mixture, fitted))
+
+    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
+        return self._strata.traces(self._precisions, self._weighted(mixture, fitted))
+
+    def mixed(self, fitted: FittedMeans) -> tuple[Floats, Floats]:
+        strata, means, left = self._strata, fitted.model, self._by_layers(self._precisions)
+        right = self._by_layers(self._design_residual(fitted) @ self._precisions)
+        shared = left.sum(axis=2) * strata.shared[:, None, None, None]
+        between = summed_outer(shared, right.sum(axis=2))
+        within = summed_outer(left * strata.load[:, None, :, None, :], right)
+        return between[means.slot, :, means.column], within[means.slot, :, means.column]
+
+
+def _times(products: Floats, coefficients: Floats) -> Floats:
+    """Products with the design on the right, turned into products with the fitted means."""
+    flat = products.reshape(-1, len(coefficients)) @ coefficients
+    return flat.reshape(*products.shape[:2], -1)
+
+
+class _Parts(NamedTuple):
+    """A matrix over layers: `own` within each, plus left @ right' between any two."""
+
+    own: Floats
+    left: Floats
+    right: Floats
+
+    @property
+    def diagonal(self) -> Floats:
+        return self.own + self.left @ self.right.swapaxes(2, 3)
+
+    @property
+    def half(self) -> Floats:
+        """Summed over the layers of its rows."""
+        return np.asarray(self.own + self.left.sum(axis=1)[:, None] @ self.right.swapaxes(2, 3))
+
+
+class WoodburyLikelihood(BatchLikelihood):
+    """For a batch in which each stratum is the means of one family."""
+
+    def __init__(self, batch: Batch, components: Components) -> None:
+        self.batch, load, layout = batch, batch.strata.load, batch.strata.layout
+        single = np.diag(layout.numbers[1]) < 0
+        own, first = _inverses(load[..., None] * (components.within + np.diag(single)), load > 0)
+        total, seen = own.sum(axis=1), load.sum(axis=1) > 0
+        spread, second = _inverses(total, seen)
+        inner, third = _inverses(components.between + spread * ~single, seen)
+        share = own @ spread[:, None]
+        self._precision = _Parts(own, share, share @ (inner - total)[:, None])
+        self._half = inner[:, None] @ share.swapaxes(2, 3)
+        self._inner = inner
+        self.log_determinant = first + second + third
+
+    @property
+    def diagonal(self) -> Floats:
+        return self._precision.diagonal
+
+    def weigh(self, stratum: Ints, vectors: Floats) -> Floats:
+        own, left, right = (part[stratum] for part in self._precision)
+        shared: Floats = (right.swapaxes(2, 3) @ vectors).sum(axis=1, keepdims=True)
+        return own @ vectors + left @ shared
+
+    def _weigh(self, vectors: Floats) -> Floats:
+        return self.weigh(self.batch.stratum, vectors)
+
+    def _columns(self, means: MeanModel) -> Floats:
+        design = self.batch.design.reshape(*self._half.shape[:2], 1, -1)
+        return np.asarray(
+            design[..., means.column] * (means.slot == np.arange(self._half.shape[2])[:, None])
+        )
+
+    def _weighted_residuals(self, fitted: FittedMeans) -> Floats:
+        return self._weigh(fitted.residuals(self.batch.design, self.batch.values))
+
+    def normal_equations(self, means: MeanModel) -> tuple[Floats, Floats, float]:
+        values = self.batch.values.reshape(*self._half.shape[:3], 1)
+        both = np.concatenate([self._columns(means), values], axis=3)
+        products = np.tensordot(both, self._weigh(both), ([0, 1, 2], [0, 1, 2]))
+        return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
+
+    def _weighted(self, mixture: Mixture, fitted: FittedMeans) -> _Parts:
+        own, left, right = self._precision
+        sides = [(left, mixture.expected * right)]
+        if mixture.scatter:
+            sides.append((found := self._weighted_residuals(fitted), mixture.scatter * found))
+        if mixture.loss:
+            sides.append(
+                (found := self._weigh(fitted.errors(self.batch.design)), mixture.loss * found)
+            )
+        left, right = (np.concatenate(side, axis=3) for side in zip(*sides, strict=True))
+        return _Parts(mixture.expected * own, left, right)
+
+    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+        weighted, strata = self._weighted(mixture, fitted), self.batch.strata
+        within = (weighted.diagonal * strata.load[..., None]).sum(axis=1)
+        return strata.layout.pack(weighted.half.sum(axis=1), within) * strata.layout.multiplicity
+
+    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
+        weighted, layout = self._weighted(mixture, fitted), self.batch.strata.layout
+        load, sibs, half = self.batch.strata.load[..., None], layout.sib_slots, weighted.half
+        own, left, right = (part * load for part in self._precision)
+        across = load.swapaxes(2, 3)
+        within = summed_outer(self.diagonal * load * across, weighted.own)
+        within += summed_outer(own * across, weighted.diagonal - weighted.own)
+        one, other = (
+            np.einsum("slic,sljk->ijsck", *sides, optimize=True)
+            for sides in ((left, weighted.left), (right, weighted.right))
+        )
+        within += np.tensordot(one, other, ([2, 3, 4], [2, 3, 4])).swapaxes(1, 2)
+        return Traces(
+            layout,
+            summed_outer(self._inner, half.sum(axis=1)),
+            summed_outer((self._half * across)[..., sibs], half[..., sibs]),
+            within[sibs][:, sibs][:, :, sibs][..., sibs],
+        )
+
+    def mixed(self, fitted: FittedMeans) -> tuple[Floats, Floats]:
+        columns, residuals = (
+            self._weigh(self._columns(fitted.model)),
+            self._weighted_residuals(fitted),
+        )
+        between = summed_outer(columns.sum(axis=1), residuals.sum(axis=1))
+        within = summed_outer(columns * self.batch.strata.load[..., None], residuals)
+        return between[..., 0].swapaxes(0, 1), within[..., 0].swapaxes(0, 1)
+
+
+def _inverses(matrices: Floats, present: Bools) -> tuple[Floats, float]:
+    """Inverses among the slots that are present, and the sum of their log determinants."""
+    pairs, width = present[..., :, None] & present[..., None, :], present.shape[-1]
+    padded = np.where(pairs, matrices, np.eye(width)).reshape(-1, width, width)
+    found, log_determinants = inverses(padded, present.reshape(-1, width))
+    return found.reshape(pairs.shape), float(log_determinants.sum())

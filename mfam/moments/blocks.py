@@ -1,0 +1,183 @@
+"""The blocks of correlations that a pair of schemes gives on one study.
+
+The wording of what cannot be estimated.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mfam._errors import counted, listing
+from mfam._stacks import Number, branch_or_split, dot
+from mfam._typing import Floats, Ints, Pair
+from mfam.forms.named import ANOVA, first_pass
+from mfam.forms.quadratic import Centring, Form, Ratio, UnestimableError
+from mfam.forms.scheme import Block, Scheme
+from mfam.inference.entries import Entries, Slot
+from mfam.reduction.rows import Rows
+from mfam.reduction.study import ReducedStudy
+from mfam.results.source import Counts
+
+
+@dataclass(frozen=True)
+class SchemeOptions:
+    """The arguments of `estimate` that set the estimates and their plug-in."""
+
+    interclass: Scheme
+    intraclass: Scheme
+    slopes: str = "pooled"
+    truncate: bool = False
+    cross_traits: bool = True
+
+    def resampled(self, families: Ints) -> "SchemeOptions":
+        """The options for a bootstrap sample."""
+        return replace(
+            self,
+            interclass=self.interclass._resampled(families),
+            intraclass=self.intraclass._resampled(families),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Each block is built when it is first asked for.
+
+    Attributes:
+        by_family: Whether something else, such as the sandwich, needs a row for each family.
+    """
+
+    study: ReducedStudy
+    options: SchemeOptions
+    by_family: bool = False
+    _ratios: dict[tuple[Pair, bool, bool], Ratio] = field(default_factory=dict)
+    _obstacles: dict[tuple[Pair, bool], str | None] = field(default_factory=dict)
+    _role_forms: dict[str, tuple[Form, Form]] = field(default_factory=dict)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The data, in the shortest form that serves."""
+        options = self.options
+        if options.slopes == "family" and any(self.study.covariates.values()):
+            return self.study.family_slopes[0]
+        if self.by_family or options.interclass._by_family or options.intraclass._by_family:
+            return self.study.by_family
+        return self.study.shortest(options.cross_traits)
+
+    @cached_property
+    def _working(self) -> Callable[[str], Number]:
+        return first_pass(self.rows)
+
+    def ratio(self, entries: Entries, limit: bool = False) -> Ratio:
+        """The forms of the block that some entries are in, or their large-sample limits."""
+        return self._ratio(entries.pair, entries.same_person, limit)
+
+    def _ratio(self, pair: Pair, same_person: bool = False, limit: bool = False) -> Ratio:
+        key = (pair, same_person, limit)
+        if key in self._ratios:
+            return self._ratios[key]
+        if same_person and self.why_not_estimable(pair) is None:
+            sibs = self._ratio(pair, False, limit)
+            ratio = replace(sibs, cross=sibs.total_a)
+        elif same_person:
+            total, n_covariates = self.role_forms(pair[0])[1], len(self.study.design(pair[0]).names)
+            ratio = Ratio(total, total, total, total.a.size > 0, n_covariates)
+            self._check(pair, ratio)
+        else:
+            scheme = self.options.intraclass if pair[0] == pair[1] else self.options.interclass
+            ratio = scheme._ratio(Block(self.rows, pair, self._working, limit))
+            if not limit:
+                self._check(pair, ratio)
+        return self._ratios.setdefault(key, ratio)
+
+    def _check(self, pair: Pair, ratio: Ratio) -> None:
+        for form in ratio.forms:
+            if branch_or_split(form.trace <= 1e-10 * np.abs(form.matrix.diagonal).max(axis=0)):
+                raise UnestimableError("the covariates leave no variation between families.")
+        for role, form in dict(zip(pair, ratio.forms[1:], strict=True)).items():
+            constant = self.study.is_constant(role, self.rows, form.variances)
+            if branch_or_split(constant.any(axis=0)):
+                names = [self.study.traits[role][trait] for trait in constant.nonzero()[0]]
+                n_people = float(dot(self.rows.count, form.a.size * ratio.used).max())
+                raise UnestimableError(constant_traits(names, role, n_people, form.a.adjusted))
+
+    def why_not_estimable(self, pair: Pair, same_person: bool = False) -> str | None:
+        """Why a block cannot be estimated, or None if it can."""
+        if (key := (pair, same_person)) not in self._obstacles:
+            try:
+                self._ratio(*key)
+                self._obstacles[key] = None
+            except UnestimableError as error:
+                self._obstacles[key] = cannot_estimate(pair, str(error))
+        return self._obstacles[key]
+
+    def values(self, form: Form, i: Ints, j: Ints) -> Floats:
+        """Entries of a form; without cross traits, those of traits with one name."""
+        if self.options.cross_traits:
+            return np.asarray(form.value[i, j])
+        return form.variances[i] if form.a is form.b else form.entries(i, j)
+
+    def estimate(self, entries: Entries) -> Floats:
+        """The correlations."""
+        ratio = self.ratio(entries)
+        return self.values(ratio.cross, entries.i, entries.j) / ratio.scale(entries.i, entries.j)
+
+    def counts(self, entries: Entries) -> Counts:
+        """The families and people of the entries' block, and the degrees of freedom left."""
+        ratio = self.ratio(entries)
+        count = self.rows.count * ratio.used
+        df = count.sum(axis=0) - 2 - ratio.n_covariates
+        a, b = ratio.cross.a.size, ratio.cross.b.size
+        others = 1 if entries.same_person else (a - 1) / 2 if entries.intraclass else b
+        n_pairs = dot(count, a * others)
+        values = count.sum(axis=0), dot(count, a), dot(count, b), df, n_pairs
+        return Counts(*(np.full((len(entries), *value.shape), value) for value in values))
+
+    def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
+        """The study's own correlations, as the plug-in for their variances."""
+        roles = list(self.study.covariates)
+        if roles.index(first.role) > roles.index(second.role):
+            first, second = second, first
+        pair, i, j = (first.role, second.role), first.trait, second.trait
+        if pair[0] != pair[1]:
+            if self.why_not_estimable(pair):
+                return np.zeros(())  # Then so few families have both that the term hardly counts.
+            return self.estimate(Entries(pair, i, j))
+        sibs, total = self.role_forms(first.role)
+        scale = np.sqrt(total.variances[i]) * np.sqrt(total.variances[j])
+        values: Floats = self.values(total if same_person else sibs, i, j) / scale
+        if not self.options.truncate:
+            return values
+        return np.where((i == j).T, np.maximum(values.T, 0), values.T).T
+
+    def role_forms(self, role: str) -> tuple[Form, Form]:
+        """A role's forms for C and for C + A, even where it has no intraclass block."""
+        if self.why_not_estimable((role, role)) is None:
+            return self._ratio((role, role)).forms[:2]
+        if role not in self._role_forms:
+            try:
+                forms = ANOVA._ratio(Block(self.rows, (role, role), self._working)).forms[:2]
+            except UnestimableError:
+                own = self.rows[role]
+                form = Form(own, own, Centring.of(own.size, own.design).squares(self.rows.count))
+                forms = form, form
+            self._role_forms[role] = forms
+        return self._role_forms[role]
+
+
+def cannot_estimate(pair: Pair, reason: str) -> str:
+    """The sentence for a block that is out of reach."""
+    a, b = pair
+    what = f"intraclass correlation of {a!r}" if a == b else f"correlation of {a!r} and {b!r}"
+    return f"Cannot estimate the {what}: {reason}"
+
+
+def constant_traits(names: Sequence[str], role: str, n_people: float, adjusted: bool) -> str:
+    """The reason for refusing traits that do not vary."""
+    subject = f"trait {names[0]!r} is" if len(names) == 1 else f"traits {listing(names)} are"
+    after = ", once adjusted," if adjusted else ""
+    return (
+        f"{subject} constant{after} among the {counted(n_people, 'person', 'people')} in role "
+        f"{role!r}. Leave {'it' if len(names) == 1 else 'them'} out of traits=."
+    )

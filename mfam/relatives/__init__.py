@@ -1,0 +1,1 @@
+"""Correlations by relationship in any pedigree: MINQUE, and Pearson's r over pairs."""
