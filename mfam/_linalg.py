@@ -7,24 +7,27 @@ import numpy as np
 from mfam._stacks import Number, branch_or_split, times
 from mfam._typing import Floats, Ints
 
-#: A direction that holds less than this share of the variance counts as absent.
+#: A direction that holds less than this proportion of the variance counts as absent.
 RANK_TOLERANCE = 1e-10
 #: How many numbers are worked on at a time: few enough to stay in the processor's cache.
 CACHE = 1 << 17
 
 
 def root(scatter: Floats) -> Floats:
-    """Rows R with R'R = `scatter`, which is positive semidefinite and may be singular."""
-    live = np.flatnonzero(np.diag(scatter) > 0)
-    scale = np.sqrt(np.diag(scatter)[live])
-    unit = scatter[np.ix_(live, live)] / scale / scale[:, None]
+    """A matrix R with R'R = `scatter`, which is positive semidefinite and may be singular.
+
+    It is the Cholesky factor where that exists, and otherwise comes from the eigenvectors.
+    """
+    varying = np.flatnonzero(np.diag(scatter) > 0)
+    scale = np.sqrt(np.diag(scatter)[varying])
+    correlations = scatter[np.ix_(varying, varying)] / scale / scale[:, None]
     try:
-        factor = np.linalg.cholesky(unit).T
+        factor = np.linalg.cholesky(correlations).T
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(unit)
+        values, vectors = np.linalg.eigh(correlations)
         factor = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 0]
     rows = np.zeros((len(factor), len(scatter)))
-    rows[:, live] = factor * scale
+    rows[:, varying] = factor * scale
     return rows
 
 
@@ -38,12 +41,12 @@ def whitener(gram: Floats, scale: Number) -> Floats:
 
 
 def independent_columns(gram: Floats) -> Ints:
-    """The columns that are not combinations of earlier ones."""
-    rest, kept = gram.copy(), []
+    """The columns of X that are not linear combinations of earlier ones, given X'X."""
+    residual, kept = gram.copy(), []
     for column in range(len(gram)):
-        if rest[column, column] > RANK_TOLERANCE * gram[column, column]:
+        if residual[column, column] > RANK_TOLERANCE * gram[column, column]:
             kept.append(column)
-            rest -= np.outer(rest[column], rest[column] / rest[column, column])
+            residual -= np.outer(residual[column], residual[column] / residual[column, column])
     return np.array(kept, dtype=np.intp)
 
 
@@ -73,7 +76,7 @@ def less_product(values: Floats, left: Floats, right: Floats) -> Floats:
 
 
 def chunks(n_items: int, cost: int, budget: int = CACHE) -> list[slice]:
-    """Runs of items that each need about `budget` numbers, at `cost` an item."""
+    """Slices of `n_items` items that each need about `budget` numbers, at `cost` an item."""
     step = max(budget // max(cost, 1), 1)
     return [slice(start, start + step) for start in range(0, n_items, step)]
 
@@ -82,9 +85,12 @@ def indicator(group: Ints, n_groups: int) -> Any:
     """The sparse matrix, groups by rows, that has a 1 where a row is in a group."""
     from scipy.sparse import csc_array
 
-    kind = np.int32 if max(len(group), n_groups) < 2**31 - 1 else np.int64
-    places: tuple[Any, Any] = group.astype(kind), np.arange(len(group) + 1, dtype=kind)
-    return csc_array((np.ones(len(group)), *places), (n_groups, len(group)))
+    index_type = np.int32 if max(len(group), n_groups) < 2**31 - 1 else np.int64
+    indices_and_pointers: tuple[Any, Any] = (
+        group.astype(index_type),
+        np.arange(len(group) + 1, dtype=index_type),
+    )
+    return csc_array((np.ones(len(group)), *indices_and_pointers), (n_groups, len(group)))
 
 
 def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
@@ -92,8 +98,8 @@ def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
     if values.ndim > 2 or (values.ndim == 2 and values.shape[1] != 1 and values.flags.f_contiguous):
         columns = values.T.reshape(int(np.prod(values.shape[1:])), len(values))
         sums = np.empty((len(columns), n_groups))
-        for own, column in zip(sums, columns, strict=True):
-            own[:] = np.bincount(group, column, n_groups)
+        for column_sums, column in zip(sums, columns, strict=True):
+            column_sums[:] = np.bincount(group, column, n_groups)
         return sums.reshape(*values.shape[:0:-1], n_groups).T
     if values.ndim > 1 and values.shape[1] != 1:
         return np.asarray(indicator(group, n_groups) @ values)

@@ -1,7 +1,7 @@
 """`Note`: anything that mfam has to say about some data or a result.
 
-Readers, estimators and checks make notes with `fact` and `warning`, and collect them in lists. The
-function that the user called passes its list to `announce`, which raises the warnings among them.
+Readers, estimators and checks make notes with `fact`, `warning` and `doubt`, and collect them in
+lists. The function that the user called passes its list to `announce`, which raises the warnings.
 Data and results keep their notes, show them, and save them.
 """
 
@@ -10,10 +10,9 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, Literal, Self, TypeAlias
 
-from mfam._errors import DataWarning, MfamWarning, listing
+from mfam._errors import DataWarning, InferenceWarning, MfamWarning, listing
 
 Level: TypeAlias = Literal["fact", "warning"]
 
@@ -24,7 +23,7 @@ class Note(str):
     Attributes:
         code: A short name for the kind of message, such as `"people_left_out"`. Code that needs to
             recognise a note looks at this, and never at the text.
-        finding: What is so, and where. On entries it is a clause, to follow "For these entries:".
+        finding: What is so, and where. After a `lead`, such as "For father-son", it is a clause.
         remedy: What to do about it, as the user would type it (see `mfam._errors.option`).
         category: The class of warning to raise, or None for a fact.
         entries: The names of the estimates that it concerns; none, if it concerns the whole.
@@ -35,7 +34,7 @@ class Note(str):
     remedy: str
     category: type[MfamWarning] | None
     entries: tuple[str, ...]
-    _subject: str
+    _lead: str
 
     def __new__(
         cls,
@@ -44,16 +43,16 @@ class Note(str):
         remedy: str = "",
         category: type[MfamWarning] | None = None,
         entries: Sequence[str] = (),
-        subject: str = "",
+        lead: str = "",
     ) -> Self:
-        opening = f"For {subject}: {finding}" if subject else finding
+        opening = f"{lead}: {finding}" if lead else finding
         note = super().__new__(cls, " ".join(_sentence(part) for part in (opening, remedy) if part))
         note.code, note.finding, note.remedy, note.category = code, finding, remedy, category
-        note.entries, note._subject = tuple(entries), subject
+        note.entries, note._lead = tuple(entries), lead
         return note
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.code, self.finding, self.remedy, self.category, self.entries, self._subject
+        return self.code, self.finding, self.remedy, self.category, self.entries, self._lead
 
     @property
     def level(self) -> Level:
@@ -66,13 +65,18 @@ class Note(str):
         return ". ".join(part.removesuffix(".") for part in (self.finding, self.remedy) if part)
 
     def about(self, entries: Sequence[str], subject: str = "") -> "Note":
-        """The same note on some entries. Its text lists them, unless `subject` names them all."""
-        subject = subject or listing(entries, 3)
-        return Note(self.code, self.finding, self.remedy, self.category, entries, subject)
+        """This note, on some entries. Its text lists them, unless `subject` names them all."""
+        lead = f"For {subject or listing(entries, 3)}"
+        return Note(self.code, self.finding, self.remedy, self.category, entries, lead)
 
     def within(self, group: str) -> "Note":
-        """The same note on entries, from one of several schemes or groups."""
-        return self.about(self.entries, f"{self._subject} ({group})" if self._subject else group)
+        """This note, marked as coming from one of several schemes or groups."""
+        lead = f"{self._lead} ({group})" if self._lead else f"For {group}"
+        return Note(self.code, self.finding, self.remedy, self.category, self.entries, lead)
+
+    def as_level(self, category: type[MfamWarning] | None) -> "Note":
+        """This note as a warning of some category, or with None as a fact."""
+        return Note(self.code, self.finding, self.remedy, category, self.entries, self._lead)
 
 
 def _sentence(text: str) -> str:
@@ -87,8 +91,13 @@ def fact(code: str, finding: str, remedy: str = "") -> Note:
 def warning(
     code: str, finding: str, remedy: str = "", category: type[MfamWarning] = DataWarning
 ) -> Note:
-    """A note that casts doubt on a number, and that `announce` raises as a Python warning."""
+    """A note that `announce` raises as a Python warning; by default, one about the data."""
     return Note(code, finding, remedy, category)
+
+
+def doubt(code: str, finding: str, remedy: str = "") -> Note:
+    """A warning that an estimate, standard error or test may not mean what it usually does."""
+    return Note(code, finding, remedy, InferenceWarning)
 
 
 def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
@@ -110,24 +119,9 @@ def as_attrs(notes: Iterable[Note]) -> dict[str, str]:
     return {"notes": text} if text else {}
 
 
-@dataclass(eq=False)
-class Report:
-    notes: list[Note] = field(default_factory=list)
-
-    @property
-    def warnings(self) -> list[Note]:
-        return [note for note in self.notes if note.category]
-
-    def add(self, sentence: str, *, serious: bool = False) -> None:
-        if sentence not in self.notes:
-            self.notes.append((warning if serious else fact)("", str(sentence)))
-
-    def announce(self) -> list[Note]:
-        return list(announce(self.notes))
-
-
-def warn(message: str, category: type[MfamWarning]) -> None:
-    announce([warning("", message, category=category)])
+def announced(notes: Iterable[Note]) -> dict[str, str]:
+    """Raise the warnings among some notes, and return all of them as a result's attribute."""
+    return as_attrs(announce(notes))
 
 
 class _NotebookCell:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfam._errors import InferenceWarning, InputError, choose
-from mfam._notes import Report, warn
+from mfam._errors import InputError, choose
+from mfam._notes import Note, announce, doubt
 from mfam._typing import Pair, Seed
 from mfam.families.container import Families
 from mfam.families.members import Members
@@ -22,7 +22,7 @@ from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.forms.weights import Weights
 from mfam.intake.arrays import read_labels, read_values
-from mfam.io.cells import together
+from mfam.io.cells import common_levels
 from mfam.moments import sib_mean
 from mfam.moments.estimator import MomentEstimator
 from mfam.results.fit import Fit
@@ -118,7 +118,7 @@ class Difference:
         progress: bool = True,
     ) -> tuple[float, float]:
         """The MOVER interval, from each correlation's own interval by `method`."""
-        found = self.first._fit.compare(
+        comparison = self.first._fit.compare(
             self.first._pair,
             self.second._pair,
             level=level,
@@ -128,7 +128,7 @@ class Difference:
             rng=rng,
             progress=progress,
         )
-        return found.lower.item(), found.upper.item()
+        return comparison.lower.item(), comparison.upper.item()
 
 
 def intraclass(
@@ -199,11 +199,11 @@ def interclass(
     if scheme == "sib_mean":
         result = _correlation(estimate(sib_mean.sib_means(families), **options), pair)
         consistent = estimate(families).interclass().estimate.item()
-        warn(
+        finding = (
             "The sib-mean estimator is inconsistent: it overstates the correlation, however many "
-            "families there are, and its interval is for the correlation of means.",
-            InferenceWarning,
+            "families there are, and its interval is for the correlation of means."
         )
+        announce([doubt("inconsistent", finding)])
         return replace(result, bias=result.bias + result.estimate - consistent, scheme="sib_mean")
     estimate(families)._view(pair)  # Says why, if there is no such block.
     plain = estimate(sib_mean.with_every_role(families), intraclass=intraclass, **options)._source
@@ -237,29 +237,32 @@ def compare_intraclass(
     families = _families({"a": (a, family_a), "b": (b, family_b)})
     fit = _fit(families, interclass, scheme, covariance, truncate)
     pairs = ("a", "a"), ("b", "b")
-    found = fit.compare(*pairs, correlation=correlation)
-    numbers = {name: found[name].item() for name in ("estimate", "se", "p_value", "correlation")}
+    comparison = fit.compare(*pairs, correlation=correlation)
+    numbers = {
+        name: comparison[name].item() for name in ("estimate", "se", "p_value", "correlation")
+    }
     first, second = (_correlation(fit, pair) for pair in pairs)
     return Difference(**numbers, first=first, second=second, _source=correlation)
 
 
 def _families(classes: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Families:
-    report, people = Report(), {}
+    notes: list[Note] = []
+    people = {}
     for role, (values, family) in classes.items():
-        _, numbers = read_values(values, "the values", report)
-        ids = read_labels(family, "the families", report)
+        _, numbers = read_values(values, "the values", notes)
+        ids = read_labels(family, "the families", notes)
         if numbers.shape != (len(ids.codes), 1):
             raise InputError(
                 "The values and their families must be one-dimensional and of one length; their "
                 f"shapes are {np.shape(values)} and {np.shape(family)}."
             )
         people[role] = numbers, ids
-    levels, codes = together([ids for _, ids in people.values()])
+    levels, codes = common_levels([ids for _, ids in people.values()])
     members = {
         role: Members(family, ("value",), numbers)
         for (role, (numbers, _)), family in zip(people.items(), codes, strict=True)
     }
-    families = Families(members, levels, notes=report.announce())
+    families = Families(members, levels, notes=announce(notes))
     for role in set(classes).difference(families.roles):
         raise InputError(f"Every value of {role!r} is missing.")
     return families

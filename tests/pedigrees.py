@@ -50,7 +50,7 @@ class Population:
         key = np.where(known, self.father * len(self) + self.mother, -1 - np.arange(len(self)))
         home, width = pd.factorize(key)[0], copies * len(genetic)
         parts = [
-            (additive.inherit(rng.standard_normal((additive.n_nodes, width))), genetic),
+            (additive.breeding_values(rng.standard_normal((additive.n_nodes, width))), genetic),
             (rng.standard_normal((home.max() + 1, width))[home], household),
             (rng.standard_normal((len(self), width)), total - genetic - household),
         ]

@@ -7,11 +7,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from mfam._errors import InputError, MfamError, MfamWarning
-from mfam.cli import arguments, inputs, outputs, relatives
+from mfam._errors import InputError, MfamError, MfamWarning, command_wording, option
+from mfam._notes import announce
+from mfam.cli import arguments, inputs, outputs
 from mfam.families.container import Families
 from mfam.fitting.likelihood import maximum_likelihood
 from mfam.fitting.moments import estimate
+from mfam.fitting.relatives import estimate_relatives
 from mfam.results.fit import Fit
 
 __all__ = ["main"]
@@ -24,13 +26,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        table = _run(arguments.parse(sys.argv[1:] if argv is None else argv))
+        with command_wording():
+            table = _run(arguments.parse(sys.argv[1:] if argv is None else argv))
         print(table, flush=True)
     except MfamError as error:
         _say("error", str(error))
         return 2
     except MemoryError:
-        _say("error", "There is not enough memory. Try fewer traits, or cross_traits=False.")
+        _say("error", "There is not enough memory. Try fewer traits, or --no-cross-traits.")
         return 2
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -49,31 +52,39 @@ def _run(args: Namespace) -> str:
             # Every output shows the same bootstrap, seeded or not.
             seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
             options = {"level": args.level, "interval": args.interval, "rng": seed}
-            table = (fit._matrices if args.matrices else fit._page)(**options, aloud=True).text()
+            display = (fit._matrices if args.matrices else fit._listing)(**options)
+            announce(note for note in display.notes if note.entries)
             outputs.write(fit, args.output, options)
         finally:  # A warning often explains the error that follows it.
             for message in dict.fromkeys(str(warning.message) for warning in caught):
                 _say("warning", message)
     _say("found", inputs.census(families, args))
-    return table
+    return display.text()
 
 
 def _fit(families: Families, args: Namespace) -> Fit:
     shared = {"covariance": args.covariance, "missing": args.missing}
     shared["adjust"] = inputs.adjustment(args, families)
     if args.command == "relatives":
-        return relatives.fit(families, args, shared)
+        return estimate_relatives(
+            families,
+            weights=args.weights,
+            by_sex=args.by_sex,
+            by_line=args.by_line,
+            cross_traits=args.cross_traits is None,
+            rng=args.seed or 0,
+            **shared,
+        )
     given = {name: value for name in _MOMENTS_ONLY if (value := getattr(args, name)) is not None}
     if args.method == "moments":
-        if args.missing == "use":
-            raise InputError("--missing use needs --method ml or reml. Or give --missing pairwise.")
         return estimate(families, **shared, **given)
     if given:
-        name = arguments.flag(next(iter(given))).replace("--cross", "--no-cross")
-        raise InputError(f"{name} does not apply to --method {args.method}.")
+        name, value = next(iter(given.items()))
+        flag = option(name, value if isinstance(value, bool) else None)
+        raise InputError(f"{flag} does not apply to --method {args.method}.")
     return maximum_likelihood(families, reml=args.method == "reml", **shared)
 
 
 def _say(kind: str, message: str) -> None:
-    line = " ".join(arguments.in_flags(message).splitlines())
+    line = " ".join(message.splitlines())
     print(f"mfam: {kind}: {line}", file=sys.stderr)

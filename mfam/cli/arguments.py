@@ -8,30 +8,15 @@ from typing import Any, NoReturn
 
 from mfam import datasets
 from mfam._errors import InputError
-from mfam.cli import relatives
 from mfam.families.transforms import TRANSFORMS
+from mfam.fitting.relatives import WEIGHTS
 from mfam.forms.named import INTERCLASS, INTRACLASS
-from mfam.intake.keys import NO_FAMILY
-from mfam.intake.repeats import REPEATS
+from mfam.intake.columns import NO_FAMILY
+from mfam.intake.people import REPEATS
 from mfam.moments.estimator import COVARIANCES
 from mfam.results.tables import DEFAULT_INTERVAL, INTERVALS
 
 FORMATS = ("long", "wide", "pedigree", "plink", "merlin", "solar")
-_KEYWORDS = (
-    "adjust|by|categorical|cluster|covariance|covariates|decimal|encoding|family|father|id|interval"
-    "|missing|mother|na_values|no_family|phenotype_id|phenotypes|repeated|repeats|role|roles|sep"
-    "|sheet|slopes|traits|twins"
-)
-_PHRASES = {
-    "cross_traits=False": "--no-cross-traits",
-    "traits={role: traits}": "--roles",
-    "hermaphrodites=True": "--hermaphrodites",
-    "in covariates= in the shape of roles=": "as NAME=COLUMN in --member, and --adjust NAME",
-    "'pairwise' in estimate": "'pairwise'",
-    "in maximum_likelihood": "with --method ml",
-    "mfam.estimate_relatives": "mfam relatives",
-    "estimate_relatives": "mfam relatives",
-}
 _EXAMPLES = """examples:
   mfam example galton
   mfam estimate study.csv --family family --role role --traits height weight --adjust age
@@ -54,23 +39,6 @@ class _Parser(ArgumentParser):
         raise InputError(f"{message}. See {self.prog} --help.")
 
 
-def flag(name: str) -> str:
-    """The option that sets an argument."""
-    return "--" + name.replace("_", "-")
-
-
-def in_flags(message: str) -> str:
-    """A message of the library's, with `missing='pairwise'` as `--missing pairwise`."""
-    for phrase, flags in _PHRASES.items():
-        message = message.replace(phrase, flags)
-    message = re.sub(r"na_values=\{'([^']*)': '([^']*)'\}", r"--na-values '\1=\2'", message)
-    return re.sub(
-        rf"(?<= )({_KEYWORDS})=(?:'([^' ]+)'|(?=[ .,;]|$))",
-        lambda match: " ".join(filter(None, [flag(match[1]), match[2]])),
-        message,
-    )
-
-
 def parse(argv: Sequence[str]) -> Namespace:
     """The options. `--family` takes one column, so that FILE may follow it; or else several."""
     top, argv = parser(), list(argv)
@@ -84,22 +52,22 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 
 def parser() -> ArgumentParser:
-    """The parser."""
+    """The parser of the command and its subcommands."""
     top = _Parser(prog="mfam", description="Correlations between relatives.")
     top.add_argument("--version", action="version", version=f"mfam {version('mfam')}")
     commands = top.add_subparsers(dest="command", required=True)
-    own = commands.add_parser("estimate", help="analyse the nuclear families in a file")
-    _add_input(own)
+    nuclear = commands.add_parser("estimate", help="analyse the nuclear families in a file")
+    _add_input(nuclear)
     whole = commands.add_parser("relatives", help="analyse every relationship in a pedigree")
     _add_input(whole, pedigree_only=True)
     whole.set_defaults(
         **dict.fromkeys(["role", "no_family", "cluster", "member", "repeated", "by"])
     )
-    relatives.add_options(_group(whole, "analysis of a pedigree"))
+    _add_relatives(_group(whole, "analysis of a pedigree"))
     _add_analysis(whole, ("drop", "raise", "pairwise"))
     example = commands.add_parser("example", help="analyse a bundled study")
     example.add_argument("name", choices=datasets.__all__, help="the study")
-    for command in (own, example):
+    for command in (nuclear, example):
         _add_nuclear(_group(command, "analysis of nuclear families"))
         _add_analysis(command, ("drop", "raise", "pairwise", "use"))
     return top
@@ -182,6 +150,18 @@ def _add_nuclear(add: Callable[..., object]) -> None:
     add("--truncate", **_switch(), help="no negative plug-in correlations")
 
 
+def _add_relatives(add: Callable[..., object]) -> None:
+    add(
+        "--weights",
+        type=_weights,
+        default="adaptive",
+        help=f"{', '.join(WEIGHTS)}, or a working heritability",
+    )
+    several = _several("RELATIONSHIP") | {"default": []}
+    add("--by-sex", **several, help="relationships to split by the two people's sexes")
+    add("--by-line", **several, help="relationships to split into paternal and maternal")
+
+
 def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
     add = _group(command, "analysis")
     add(
@@ -222,6 +202,13 @@ def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
 
 def _separator(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def _weights(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _seed(text: str) -> int:

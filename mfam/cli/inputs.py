@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from mfam import datasets
-from mfam._errors import DataWarning, InputError, counted
-from mfam._notes import warn
-from mfam.cli.arguments import flag
+from mfam._errors import InputError, counted, option
+from mfam._notes import announce, warning
 from mfam.families.container import Families
 from mfam.families.terms import factors
 from mfam.intake.long import from_long
@@ -51,11 +50,8 @@ def read(args: Namespace) -> Families:
         families = _READERS[kind](args.file, **_arguments(kind, args), **options)
         for name in ("covariate_file", "categorical"):
             if getattr(args, name) and not _terms(args):
-                warn(
-                    f"Nothing is adjusted: {flag(name)} only makes covariates known. "
-                    "Name them in --adjust.",
-                    DataWarning,
-                )
+                finding = f"Nothing is adjusted: {option(name)} only makes covariates known."
+                announce([warning("not_adjusted", finding, "Name them in --adjust.")])
     if split := getattr(args, "split", None):
         families = families.split(*split)
     if roles := getattr(args, "roles", None):
@@ -81,7 +77,7 @@ def adjustment(args: Namespace, families: Families) -> Adjust:
     if not any(role for role, _ in pairs):
         return list(args.adjust)
     roles = dict.fromkeys([*families.roles, *(role for role, _ in pairs if role)])
-    return {role: [name for own, name in pairs if own in ("", role)] for role in roles}
+    return {role: [name for wanted, name in pairs if wanted in ("", role)] for role in roles}
 
 
 def _role_and_column(item: str) -> tuple[str, str]:
@@ -116,7 +112,9 @@ def _arguments(kind: str, args: Namespace) -> dict[str, Any]:
     if absent := [_flag(name) for name in needed if name not in given]:
         raise InputError(f"The {kind} format needs {' and '.join(absent)}.")
     terms = _terms(args)
-    return given | {"covariates": terms} | (_members_own(given, terms) if args.member else {})
+    return (
+        given | {"covariates": terms} | (_members_covariates(given, terms) if args.member else {})
+    )
 
 
 def _terms(args: Namespace) -> list[str]:
@@ -125,14 +123,17 @@ def _terms(args: Namespace) -> list[str]:
     return list(dict.fromkeys([*(_role_and_column(item)[1] for item in args.adjust), *split[1:]]))
 
 
-def _members_own(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
+def _members_covariates(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
     """Part each member's names into traits and covariates. Other covariates are the whole row's."""
     roles: dict[str, list[dict[str, str]]] = given["roles"]
-    own = {name for members in roles.values() for member in members for name in member}
-    needed = [*(n for term in terms for n in factors(term, own)), *given.get("categorical", ())]
-    if own.isdisjoint(needed):
+    per_member = {name for members in roles.values() for member in members for name in member}
+    needed = [
+        *(n for term in terms for n in factors(term, per_member)),
+        *given.get("categorical", ()),
+    ]
+    if per_member.isdisjoint(needed):
         return {}
-    shared = {name: name for name in needed if name not in own}
+    shared = {name: name for name in needed if name not in per_member}
     covariates = {
         role: [
             shared | {n: column for n, column in member.items() if n in needed}
@@ -159,7 +160,7 @@ def _missing_values(items: list[str] | None) -> dict[str | None, list[str]] | No
 
 
 def _flag(name: str) -> str:
-    return "--member" if name == "roles" else flag(name)
+    return "--member" if name == "roles" else option(name)
 
 
 def _members(given: list[list[str]]) -> dict[str, list[dict[str, str]]]:

@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from mfam._display import printable
 from mfam._errors import InputError, require
-from mfam.results.display import printable
 from mfam.results.fit import Fit
 
 #: A spreadsheet runs a cell that starts with one of these as a formula.
@@ -27,7 +27,7 @@ def _csv(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
 def _excel(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
     """The rows of the CSV file; and on a second sheet, the lines above and below the table."""
     book, table = _openpyxl().Workbook(), fit.summary(**options).reset_index()
-    page = fit._page(**options)
+    page = fit._listing(**options)
     sheets: dict[str, list[Any]] = {
         "correlations": [list(table), *table.itertuples(index=False)],
         "notes": [[line] for line in (*page.heading, *page.notes)],

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mfam._notes import fact
 from mfam.families.container import Families
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree
@@ -68,7 +69,8 @@ def simulated_pedigree() -> Families:
 
 
 def _marked(families: Families) -> Families:
-    return families._with(families._members, ["These data are simulated."], families._pedigree_data)
+    note = fact("simulated", "These data are simulated.")
+    return families._with(families._members, [note], families._pedigree_data)
 
 
 def _table(name: str) -> pd.DataFrame:

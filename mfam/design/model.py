@@ -15,6 +15,7 @@ from mfam.inference.information import Strata
 from mfam.inference.plugin import Components
 from mfam.results.fit import Fit
 from mfam.results.joint import need_cross_traits
+from mfam.results.source import HasNuclearModel
 from mfam.results.views import View, Which
 
 
@@ -23,7 +24,7 @@ class ImpossibleError(InputError):
 
 
 class Model:
-    """Roles, traits and correlations, with unit variances.
+    """The true correlations of a planned study, by role and trait, with unit variances.
 
     Correlations that no family with one or two members in each role could have are refused at
     once. Those that fail only in larger families are refused when they meet such sizes.
@@ -60,36 +61,54 @@ class Model:
                 "correlations maps pairs of roles to values: {('child', 'child'): 0.3}."
             )
         roles = [role for pair in correlations for role in pair]
-        named = traits if isinstance(traits, Mapping) else dict.fromkeys(roles, traits)
-        self._traits = {role: tuple(distinct("trait", names)) for role, names in named.items()}
+        traits_by_role = traits if isinstance(traits, Mapping) else dict.fromkeys(roles, traits)
+        self._traits = {
+            role: tuple(distinct("trait", names)) for role, names in traits_by_role.items()
+        }
         if not isinstance(within_person, Mapping):
-            within_person = {} if within_person is None else dict.fromkeys(named, within_person)
-        person = {role: np.eye(len(names)) for role, names in self._traits.items()}
+            within_person = (
+                {} if within_person is None else dict.fromkeys(traits_by_role, within_person)
+            )
+        within_by_role = {role: np.eye(len(names)) for role, names in self._traits.items()}
         for role, matrix in within_person.items():
-            person[role] = self._person(choose("role", role, named), matrix)
+            within_by_role[role] = self._checked_within_person(
+                choose("role", role, traits_by_role), matrix
+            )
         blocks: dict[Pair, Floats] = {}
         for (a, b), given in correlations.items():
-            if (choose("role", a, named), choose("role", b, named)) in blocks:
+            if (choose("role", a, traits_by_role), choose("role", b, traits_by_role)) in blocks:
                 raise InputError(f"The block of {a!r} and {b!r} is given twice.")
-            blocks[a, b] = self._block(a, b, given, person)
+            blocks[a, b] = self._checked_block(a, b, given, within_by_role)
             blocks[b, a] = blocks[a, b].T
-        self._with_sibs = [role for role in named if (role, role) in blocks]
+        self._with_sibs = [role for role in traits_by_role if (role, role) in blocks]
 
         def lookup(first: Slot, second: Slot, same_person: bool) -> Floats:
             pair = first.role, second.role
             if pair[0] == pair[1] and (same_person or pair not in blocks):
-                return np.asarray(person[first.role][first.trait, second.trait])
+                return np.asarray(within_by_role[first.role][first.trait, second.trait])
             return np.asarray(blocks[pair][first.trait, second.trait] if pair in blocks else 0.0)
 
         self._components = Components.from_lookup(
             {r: len(t) for r, t in self._traits.items()}, lookup
         )
-        self._strata({r: np.array([1.0 + (r in self._with_sibs)]) for r in named}, np.ones(1))
+        # Refuse at once what is impossible even with two sibs in a role, or with its one member.
+        self._strata(
+            {r: np.array([2.0 if r in self._with_sibs else 1.0]) for r in traits_by_role},
+            np.ones(1),
+        )
 
     @classmethod
     def from_fit(cls, fit: Fit) -> "Model":
-        """The model at a fit's estimates. A likelihood fit's are always possible."""
+        """The model whose correlations are a fit's estimates.
+
+        The estimates of a likelihood fit are always possible; moment estimates may be refused.
+        """
         need_cross_traits(fit._source, "A model")
+        if not isinstance(fit._source, HasNuclearModel):
+            raise InputError(
+                "A model of nuclear families needs a fit by roles, as from mfam.estimate, whose "
+                "entries come from one model: not one with missing='pairwise'."
+            )
         traits, lookup = fit._settings.traits, fit._source.plug_in()
 
         def matrix(a: str, b: str, same_person: bool = False) -> Floats:
@@ -105,16 +124,16 @@ class Model:
 
     @property
     def roles(self) -> tuple[str, ...]:
-        """The roles, earlier before later."""
+        """The names of the roles, in the model's order."""
         return tuple(self._traits)
 
     @property
     def traits(self) -> dict[str, tuple[str, ...]]:
-        """Each role's traits."""
+        """The names of the traits, by role."""
         return dict(self._traits)
 
     def correlation(self, role_a: str, role_b: str) -> xr.DataArray:
-        """A block, on (trait_a, trait_b)."""
+        """The true correlations between two roles, on (trait_a, trait_b)."""
         view = self._view((role_a, role_b))
         return view.dataset({"correlation": self._truth(view)[view.index]}, {})["correlation"]
 
@@ -128,11 +147,13 @@ class Model:
 
     @property
     def _pairs(self) -> list[Pair]:
+        """The pairs of roles that have blocks: the interclass ones, and then the intraclass."""
         roles = self.roles
         interclass = [(a, b) for place, a in enumerate(roles) for b in roles[place + 1 :]]
         return [*interclass, *((role, role) for role in self._with_sibs)]
 
     def _view(self, which: Which | None) -> View:
+        """The block or entry that a user named. None stands for a model's only block."""
         if which is None and len(self._pairs) > 1:
             raise InputError(f"Name a pair of roles: the model has {self._pairs}.")
         view = View.of(self._pairs[0] if which is None else which, self._traits)
@@ -141,6 +162,7 @@ class Model:
         return view
 
     def _truth(self, view: View) -> Floats:
+        """The true correlation of each entry of a view."""
         return self._components.lookup(*view.entries.slots, False)
 
     def _strata(self, sizes: Mapping[str, Floats], count: Floats) -> Strata:
@@ -150,22 +172,23 @@ class Model:
         strata = Strata.of(self._components.widths, sizes, count)
         for role in set(strata.layout.with_sibs) - set(self._with_sibs):
             raise InputError(f"Some families have more than one {role}: give ({role!r}, {role!r}).")
-        lowest = np.linalg.eigvalsh(strata.covariances(self._components))[:, 0]
-        if (impossible := np.flatnonzero(lowest < -1e-10)).size:
+        least_eigenvalue = np.linalg.eigvalsh(strata.covariances(self._components))[:, 0]
+        impossible = np.flatnonzero(least_eigenvalue < -1e-10)
+        if impossible.size:
             if impossible[-1] >= len(count):
                 role = list(strata.layout.with_sibs)[impossible[-1] - len(count)]
                 where = f": two people in role {role!r} would be more alike than one with themself"
             else:
-                where = (
-                    f" in a family of sizes { {r: int(sizes[r][impossible[0]]) for r in sizes} }"
-                )
+                family = {role: int(sizes[role][impossible[0]]) for role in sizes}
+                where = f" in a family of sizes {family}"
             raise ImpossibleError(
                 f"These correlations are impossible{where}. The covariance matrix would have the "
-                f"eigenvalue {lowest[impossible[0]]:.3g}."
+                f"eigenvalue {least_eigenvalue[impossible[0]]:.3g}."
             )
         return strata
 
-    def _matrix(self, what: str, given: Any, a: str, b: str) -> Floats:
+    def _checked_matrix(self, what: str, given: Any, a: str, b: str) -> Floats:
+        """A user's number or matrix for roles a and b, checked. Errors call it `what`."""
         shape = len(self._traits[a]), len(self._traits[b])
         try:
             if isinstance(given, xr.DataArray) and {"trait_a", "trait_b"} <= set(given.coords):
@@ -180,8 +203,9 @@ class Model:
             raise InputError(f"{what} must be symmetric.")
         return matrix
 
-    def _person(self, role: str, given: ArrayLike) -> Floats:
-        matrix = self._matrix(f"within_person of {role!r}", given, role, role)
+    def _checked_within_person(self, role: str, given: ArrayLike) -> Floats:
+        """A role's correlation matrix within a person, checked."""
+        matrix = self._checked_matrix(f"within_person of {role!r}", given, role, role)
         if (
             not matrix.ndim
             or not np.allclose(np.diag(matrix), 1)
@@ -192,10 +216,16 @@ class Model:
             )
         return matrix
 
-    def _block(self, a: str, b: str, given: ArrayLike, person: Mapping[str, Floats]) -> Floats:
-        matrix = self._matrix(f"The block ({a!r}, {b!r})", given, a, b)
+    def _checked_block(
+        self, a: str, b: str, given: ArrayLike, within_by_role: Mapping[str, Floats]
+    ) -> Floats:
+        """A block as a matrix. One number multiplies the roles' mean matrix within a person."""
+        matrix = self._checked_matrix(f"The block ({a!r}, {b!r})", given, a, b)
         if matrix.ndim:
             return matrix
-        if self._traits[a] != self._traits[b] and person[a].size * person[b].size > 1:
+        if (
+            self._traits[a] != self._traits[b]
+            and within_by_role[a].size * within_by_role[b].size > 1
+        ):
             raise InputError(f"Roles {a!r} and {b!r} have different traits, so give a matrix.")
-        return matrix * (person[a] + person[b]) / 2
+        return matrix * (within_by_role[a] + within_by_role[b]) / 2

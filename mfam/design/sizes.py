@@ -1,4 +1,4 @@
-"""`Sizes`: how many members families have, given or drawn."""
+"""`Sizes`: the distribution of the numbers of people in a family's roles."""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -21,8 +21,12 @@ class Sizes:
     def __init__(
         self, roles: Sequence[str], patterns: Ints, probability: Floats, listed: Ints | None = None
     ) -> None:
-        self._roles, self._patterns = tuple(roles), patterns
-        self._probability, self._listed = probability / probability.sum(), listed
+        self._roles = tuple(roles)
+        # The distinct combinations of sizes, on (pattern, role), and the probability of each.
+        self._patterns = patterns
+        self._probability = probability / probability.sum()
+        # The sizes on (family, role), if several families were given one by one.
+        self._listed = listed
 
     @classmethod
     def brass(
@@ -58,20 +62,23 @@ class Sizes:
             population = POPULATIONS[choose("population", population, POPULATIONS)]
         if np.shape(population) != (2,) or not 0 < min(population) <= max(population) < 100:
             raise InputError(f"Brass's m and P are two numbers in (0, 100), not {population!r}.")
-        classes = distinct("role", children)
-        roles = distinct("role", [*([parents] if isinstance(parents, str) else parents), *classes])
-        law, each = nbinom(population[0], 1 / (1 + population[1])), whole("each", each, 0)
-        minimum = max(whole("minimum", minimum), each * len(classes))
-        maximum = max(int(law.isf(1e-8)), minimum) if maximum is None else maximum
-        total = np.arange(minimum, whole("maximum", maximum, minimum) + 1)
-        sibs, probability = total[:, None], law.pmf(total)
-        if len(classes) > 2:
+        child_roles = distinct("role", children)
+        roles = distinct(
+            "role", [*([parents] if isinstance(parents, str) else parents), *child_roles]
+        )
+        negative_binomial = nbinom(population[0], 1 / (1 + population[1]))
+        each = whole_number("each", each, 0)
+        minimum = max(whole_number("minimum", minimum), each * len(child_roles))
+        maximum = max(int(negative_binomial.isf(1e-8)), minimum) if maximum is None else maximum
+        total = np.arange(minimum, whole_number("maximum", maximum, minimum) + 1)
+        sibs, probability = total[:, None], negative_binomial.pmf(total)
+        if len(child_roles) > 2:
             raise InputError("children= takes one role or two.")
-        if len(classes) == 2:
+        if len(child_roles) == 2:
             sibs = np.array([(a, k - a) for k in total for a in range(each, k - each + 1)])
             split = binom.pmf(sibs[:, 0] - each, sibs.sum(axis=1) - 2 * each, 0.5)
-            probability = law.pmf(sibs.sum(axis=1)) * split
-        ones = np.ones((len(sibs), len(roles) - len(classes)), dtype=np.intp)
+            probability = negative_binomial.pmf(sibs.sum(axis=1)) * split
+        ones = np.ones((len(sibs), len(roles) - len(child_roles)), dtype=np.intp)
         return cls(roles, np.hstack([ones, sibs]), probability)
 
     @classmethod
@@ -107,38 +114,45 @@ class Sizes:
 
     @property
     def roles(self) -> tuple[str, ...]:
-        """The roles."""
+        """The names of the roles that have sizes."""
         return self._roles
 
     @property
     def distribution(self) -> xr.DataArray:
         """The probability of each size, on (size, role)."""
         sizes = np.arange(self._patterns.max() + 1)
-        values = [np.bincount(own, self._probability, len(sizes)) for own in self._patterns.T]
+        values = [
+            np.bincount(role_sizes, self._probability, len(sizes))
+            for role_sizes in self._patterns.T
+        ]
         coords = {"size": sizes, "role": list(self._roles)}
         return xr.DataArray(np.transpose(values), coords, ("size", "role"), "probability")
 
     def draw(self, n_families: int | None = None, *, rng: Seed = None) -> xr.DataArray:
-        """The sizes of some families, on (family, role)."""
-        table = self._draw(self._number(n_families), np.random.default_rng(rng))
+        """Draw the sizes of some families, on (family, role)."""
+        table = self._draw(self._n_families(n_families), np.random.default_rng(rng))
         return xr.DataArray(table.copy(), {"role": list(self._roles)}, ("family", "role"), "size")
 
     def __repr__(self) -> str:
         means = zip(self._roles, self._probability @ self._patterns, strict=True)
         parts = [f"{role}, mean {mean:.2f}" for role, mean in means]
-        parts += [] if self._listed is None else [counted(len(self._listed), "family", "families")]
+        if self._listed is not None:
+            parts.append(counted(len(self._listed), "family", "families"))
         return f"<mfam.design.Sizes: {'; '.join(parts)}>"
 
     @property
     def _by_role(self) -> dict[str, Floats]:
+        """Each role's size in each pattern."""
         return dict(zip(self._roles, self._patterns.T.astype(float), strict=True))
 
-    def _number(self, n_families: int | None) -> int:
+    def _n_families(self, n_families: int | None) -> int:
+        """The number of families that was asked for, checked; by default, as many as are listed."""
         if n_families is None and self._listed is not None:
             return len(self._listed)
-        return whole("n_families", n_families)
+        return whole_number("n_families", n_families)
 
     def _draw(self, n_families: int, rng: np.random.Generator) -> Ints:
+        """Sizes on (family, role): the listed ones if their number is asked for, or else random."""
         if self._listed is not None and n_families == len(self._listed):
             return self._listed
         return self._patterns[rng.choice(len(self._patterns), n_families, p=self._probability)]
@@ -152,8 +166,8 @@ def as_sizes(sizes: AnySizes) -> Sizes:
     return sizes if isinstance(sizes, Sizes) else Sizes.given(sizes)
 
 
-def whole(name: str, value: object, least: int = 1) -> int:
-    """Check a count."""
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """The value of argument `name` as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)

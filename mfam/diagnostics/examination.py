@@ -1,34 +1,39 @@
-"""What the checks share: the people to screen, refits to try a remedy, and the meaning of harm."""
+"""A fit as the checks see it: its people, a way to refit them, and the meaning of harm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, counted
-from mfam._typing import Floats, Ints
-from mfam.diagnostics.sample import Sample
-from mfam.families.members import Members, has_value
-from mfam.results.catalogue import blocks_of
-from mfam.results.source import Source
+from mfam._errors import InputError
+from mfam._typing import Ints
+from mfam.diagnostics.screening import FEWEST_SCREENED, Sampler
+from mfam.families.members import Covariate, Members, has_value
+from mfam.reduction.study import ReducedStudy
+from mfam.results.source import Settings, Source
 from mfam.results.views import parameter_names
 
+#: Each role's people.
 People: TypeAlias = Mapping[str, Members]
-Terms: TypeAlias = Mapping[str, tuple[str, ...]]
+#: The terms that each role is adjusted for.
+Adjustment: TypeAlias = Mapping[str, tuple[str, ...]]
+Result = TypeVar("Result")
 
-#: How often one screen may suspect something in clean normal data, over all roles and traits.
-FALSE_ALARMS = 5e-4
-#: How many suspect traits are refitted.
-TRIED = 5
-_NOTHING = pd.DataFrame(np.empty((0, 4)), columns=["estimate", "se", "n_pairs", "n_families"])
+#: The columns of the table that a refit gives.
+REFIT_COLUMNS = ["estimate", "se", "n_pairs", "n_families"]
+#: The name of a covariate that is being tried. No user's column has spaces around its name.
+_TRIED = " tried "
+#: What screening has found in each study, for as long as the study lives.
+_SCREENED: "WeakKeyDictionary[ReducedStudy, dict[object, Any]]" = WeakKeyDictionary()
 
 
 class Shift(NamedTuple):
-    """What a remedy does to one estimate."""
+    """How one estimate changes when a remedy is applied, and its standard error."""
 
     name: str
     before: float
@@ -37,136 +42,158 @@ class Shift(NamedTuple):
 
     @property
     def size(self) -> float:
-        """How far it moves."""
+        """The absolute change."""
         return abs(self.after - self.before)
 
     @property
     def harm(self) -> float:
-        """That, over what would matter: 0.02, or as much as leaves a 95% interval covering 90%."""
+        """The change, over the least that matters. Above 1, a check fails.
+
+        The least that matters is 0.02, or the bias that leaves a 95% interval covering 90%, which
+        is two thirds of a standard error, whichever is larger.
+        """
         return self.size / max(0.02, 2 / 3 * self.se)
 
     def __str__(self) -> str:
         return f"{self.name} from {self.before:z.2f} to {self.after:z.2f}"
 
 
-NO_SHIFT = Shift("", 0.0, 0.0, 0.0)
+class LeftOut(NamedTuple):
+    """Some people taken out of a fit, with the relatives who must go with them.
+
+    Attributes:
+        rest: The people who remain.
+        where: Who the first of them is, as in "for person '17'".
+        how: How the user can do the same, as in "use families.drop(['a'])".
+    """
+
+    rest: People
+    where: str
+    how: str
 
 
 @dataclass(frozen=True, eq=False)
 class Examination(ABC):
-    """A fit's people, and its estimator.
+    """What the checks need of a fit. Each way of estimating has a subclass, in `refits`.
 
     Attributes:
-        kept: Those in the fit, by role.
-        everyone: The same before any were left out.
-        terms: What each role is adjusted for.
+        kept: The people in the fit.
+        everyone: The people before any were left out for missing values.
     """
 
-    source: Source
+    study: ReducedStudy
+    settings: Settings
     kept: People
     everyone: People
-    terms: Terms
 
     @abstractmethod
-    def trial(self, people: People, terms: Terms, covariance: str) -> Source:
-        """Much the same estimator, on other people or terms. It may raise an `InputError`."""
+    def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
+        """`REFIT_COLUMNS` for each estimate of much the same fit, on other people or terms.
+
+        Raises:
+            InputError: If they cannot be fitted.
+        """
 
     @abstractmethod
-    def leave_out(self, found: Mapping[str, Ints], trait: str) -> tuple[People, str, str]:
-        """Given some rows of `kept`: who is left, where the first row is, and the call for it."""
+    def sibships(self, group: Members) -> Ints:
+        """For each of some people, a code that their closest relatives share."""
 
-    def restoring(self, trait: str, role: str) -> tuple[Shift, str]:
-        """What the people with gaps would do to the estimates, and how to bring them back."""
-        trials = (self.measure(only(people, trait)) for people in (self.kept, self.everyone))
-        return worst_shift(*trials), "use missing='pairwise'"
+    @abstractmethod
+    def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
+        """Take out some rows of `kept`, by role; and their sibships, if that is asked or needed."""
 
-    def as_families(self, group: Members) -> Members:
-        """A role's people, with a `family` that close relatives share."""
-        return group
+    @abstractmethod
+    def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
+        """The change in an estimate when people with gaps are allowed for, and that remedy."""
+
+    @property
+    def terms(self) -> Adjustment:
+        """The terms that each role is adjusted for."""
+        return {role: tuple(terms) for role, terms in self.study.covariates.items()}
+
+    @property
+    def n_tests(self) -> int:
+        """The number of traits over all roles, among which a screen shares its false alarms."""
+        return sum(len(group.traits) for group in self.kept.values())
 
     @cached_property
-    def samples(self) -> dict[str, Sample]:
-        """Each role's people for the screens, where there are enough to say anything."""
+    def samplers(self) -> dict[str, Sampler]:
+        """The people to screen in each role that has enough of them."""
         return {
-            role: Sample.of(self.as_families(group), self.terms[role])
+            role: Sampler(group, self.sibships(group), self.terms[role])
             for role, group in self.kept.items()
-            if len(group) > 5
+            if len(group) >= FEWEST_SCREENED
         }
 
     @property
-    def n_screened(self) -> int:
-        """How many traits there are, over all roles."""
-        return sum(len(group.traits) for group in self.kept.values())
+    def why_no_screening(self) -> str | None:
+        """Why single people cannot be screened, or None if they can."""
+        if all(len(group) < FEWEST_SCREENED for group in self.kept.values()):
+            return f"No role has the {FEWEST_SCREENED} people that screening needs"
+        return None
 
-    def measure(
-        self, people: People, terms: Terms | None = None, covariance: str = "normal"
+    def once(self, name: str, screen: Callable[[], Result]) -> Result:
+        """The result of a screen that is the same for every such fit of this study."""
+        known = _SCREENED.setdefault(self.study, {})
+        if (key := (type(self), name)) not in known:
+            known[key] = screen()
+        result: Result = known[key]
+        return result
+
+    def refit(
+        self, people: People, terms: Adjustment | None = None, covariance: str = "normal"
     ) -> pd.DataFrame:
-        """The estimates of a trial, with errors and counts; none, if it cannot be made."""
+        """As `estimates`, with the fit's own terms by default; and no rows, if the fit fails."""
+        terms = terms or self.terms
         try:
-            terms = {role: (terms or self.terms)[role] for role in people}
-            return tabulate(self.trial(people, terms, covariance))
+            return self.estimates(people, {role: terms[role] for role in people}, covariance)
         except InputError:
-            return _NOTHING
+            return pd.DataFrame(np.empty((0, len(REFIT_COLUMNS))), columns=REFIT_COLUMNS)
+
+    def shift_to(self, people: People, trait: str, terms: Adjustment | None = None) -> Shift | None:
+        """The most harmful change in a trait's estimates, from `kept` to other people."""
+        before, after = (self.refit(only(group, trait), terms) for group in (self.kept, people))
+        return worst_shift(before, after)
+
+    def shift_adjusting(self, trait: str, columns: Mapping[str, Covariate]) -> Shift | None:
+        """The most harmful change in a trait's estimates, with one more covariate by role."""
+        people, terms = dict(self.kept), dict(self.terms)
+        for role, column in columns.items():
+            people[role] = replace(
+                people[role], covariates={**people[role].covariates, _TRIED: column}
+            )
+            terms[role] = (*terms[role], _TRIED)
+        before = self.refit(only(self.kept, trait))
+        return worst_shift(before, self.refit(only(people, trait), terms))
 
 
 def tabulate(source: Source) -> pd.DataFrame:
-    """Each correlation that a source has, with its error and counts."""
+    """`REFIT_COLUMNS` for each correlation that a source can estimate."""
     tables = []
-    for entries in blocks_of(source.settings):
+    for entries in source.settings.blocks():
         if len(entries) and source.why_not_estimable(entries.pair) is None:
             counts, se = source.counts(entries), np.sqrt(source.errors(entries).variance)
-            values = np.column_stack(
-                [source.estimate(entries), se, counts.n_pairs, counts.n_families]
-            )
+            columns = [source.estimate(entries), se, counts.n_pairs, counts.n_families]
             names = parameter_names(entries, source.settings.traits)
-            tables.append(pd.DataFrame(values, names, _NOTHING.columns))
-    return pd.concat(tables).dropna() if tables else _NOTHING
+            tables.append(pd.DataFrame(np.column_stack(columns), names, REFIT_COLUMNS))
+    if not tables:
+        raise InputError("No block can be estimated.")
+    return pd.concat(tables).dropna()
 
 
 def only(people: People, *traits: str) -> dict[str, Members]:
-    """The people who have some of a few traits, with those traits alone."""
+    """The people who have any of a few traits, with those traits alone."""
     chosen = {}
     for role, group in people.items():
-        if own := [trait for trait in traits if trait in group.traits]:
-            group = group.with_traits(own)
-            if group.missing is not None:
-                group = group.take(has_value(group.values))
-            chosen[role] = group
+        if present := [trait for trait in traits if trait in group.traits]:
+            group = group.with_traits(present)
+            chosen[role] = group if group.missing is None else group.take(has_value(group.values))
     return {role: group for role, group in chosen.items() if len(group)}
 
 
-def worst_shift(before: pd.DataFrame, after: pd.DataFrame) -> Shift:
-    """The most harmful change between two trials."""
+def worst_shift(before: pd.DataFrame, after: pd.DataFrame) -> Shift | None:
+    """The most harmful change between two refits; None, if they share no estimate."""
     shared = before.index.intersection(after.index)
     columns = before.estimate[shared], after.estimate[shared], after.se[shared]
-    return worst(Shift(*row) for row in zip(shared, *columns, strict=True))
-
-
-def worst(shifts: Iterable[Shift]) -> Shift:
-    """The most harmful of some shifts."""
-    return max(shifts, key=lambda shift: shift.harm, default=NO_SHIFT)
-
-
-def suspects(people: People, scores: Mapping[str, Floats]) -> dict[str, str]:
-    """Each trait with a score above 0 in some role, and that role; the highest first."""
-    found = [
-        (own[place], people[role].traits[place], role)
-        for role, own in scores.items()
-        for place in np.flatnonzero(own > 0)
-    ]
-    ranked: dict[str, str] = {}
-    for _, trait, role in sorted(found, reverse=True):
-        ranked.setdefault(trait, role)
-    return ranked
-
-
-def in_role(role: str) -> str:
-    """A role, to follow a trait or some people in a sentence. A pedigree has none."""
-    return f" in role {role!r}" if role else ""
-
-
-def and_others(n_suspects: int) -> str:
-    """The end of a sentence on one trait, when the screen found more."""
-    if n_suspects < 2:
-        return ""
-    return f" ({counted(n_suspects - 1, 'more trait is', 'more traits are')} suspect)"
+    shifts: Iterable[Shift] = (Shift(*row) for row in zip(shared, *columns, strict=True))
+    return max(shifts, key=lambda shift: shift.harm, default=None)

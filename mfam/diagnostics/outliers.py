@@ -1,99 +1,135 @@
-"""Values that lie far from the rest, as slips of the pen do."""
+"""Single values, and whole families, that lie far from the rest."""
 
-from collections.abc import Mapping
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
-from scipy import special
 
 from mfam._errors import counted
 from mfam._linalg import divide
-from mfam._typing import Bools, Floats
-from mfam.diagnostics.examination import (
-    FALSE_ALARMS,
-    NO_SHIFT,
-    TRIED,
-    Examination,
-    and_others,
-    only,
-    suspects,
-    worst_shift,
-)
-from mfam.diagnostics.sample import Sample, standardised
-from mfam.diagnostics.shape import misshapen
-from mfam.results.source import Check
+from mfam._typing import Bools, Floats, Ints
+from mfam.diagnostics.check import ResidualCheck, Suspect, Trial
+from mfam.diagnostics.examination import Examination
+from mfam.diagnostics.screening import FALSE_ALARMS, FarValues, Residuals, grubbs
 
-#: In a skewed trait, only a value this many standard deviations out is taken for a slip.
-_SLIP = 25
-#: Far values that hold this share of a variance shrink all of the trait's correlations by a tenth.
-_SHARE = 0.2
+#: Outliers that hold this proportion of a variance shrink the trait's correlations by a tenth.
+_MOST_VARIANCE = 0.2
 
 
-def grubbs(values: Floats, seen: Bools, df: Floats, level: float) -> Floats:
-    """How far each value is from the rest, in their standard deviations; 0 unless it is too far.
+class Outliers(ResidualCheck):
+    """Values that fail Grubbs's test, as slips of the pen do.
 
-    The rest's variance has `df` degrees of freedom, and `level` is the test's for a whole column.
+    A suspect's detail is the rows of one role's outliers, farthest first, and the proportion of
+    the trait's variance that they hold; for each role that has any.
     """
-    n, found = seen.sum(axis=0), standardised(values, seen)
-    found *= found
-    limit = special.stdtrit(np.maximum(df, 1), level / 2 / np.maximum(n, 1)) ** 2
-    # Of a sum of squares n, a value with square s leaves n - 1 - s to the rest, near enough.
-    found *= (found > limit * (n - 1) / np.maximum(n - 2 + limit, 1)) & (df >= 5)
-    far = np.nonzero(found)
-    n = n[far[1]]
-    found[far] = np.sqrt(found[far] * (n - 2) / np.maximum(n - 1 - found[far], 1e-9))
-    return found
+
+    name = "outliers"
+    all_clear = "No outlier moves an estimate enough to matter"
+
+    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
+        details: dict[str, dict[str, tuple[Ints, float]]] = {}
+        for role, residuals in block.items():
+            for column, distance in zip(
+                residuals.outliers.columns, residuals.outliers.distance.T, strict=True
+            ):
+                if n_far := np.count_nonzero(distance):
+                    trait, squares = residuals.traits[column], float(distance @ distance)
+                    detail = details.setdefault(trait, {})
+                    rows = residuals.sample.rows[np.argsort(-distance)[:n_far]]
+                    detail[role] = rows, squares / (squares + len(distance))
+                    yield Suspect(distance.max(), trait, role, detail)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        distance, trait, role, detail = suspect
+        rows = {other: detail[other][0] for other in (role, *detail)}
+        proportion = max(proportion for _, proportion in detail.values())
+        left_out = exam.leave_out(rows)
+        shift = exam.shift_to(left_out.rest, trait)
+        if shift is not None and shift.harm > 1:
+            effect = f"moves {shift}"
+        elif proportion > _MOST_VARIANCE:
+            effect = f"takes {proportion:.0%} off the trait's variance"
+        else:
+            return None if shift is None else Trial(shift.size, False)
+        group, n_others = exam.kept[role], sum(map(len, rows.values())) - 1
+        value = group.values[rows[role][0], group.traits.index(trait)]
+        others = f" and {counted(n_others, 'other outlier')}" if n_others else ""
+        finding = (
+            f"Trait {trait!r} is {value:g} {left_out.where}, which is {distance:,.0f} standard "
+            f"deviations from the rest, and leaving out that{others} {effect}"
+        )
+        figure = 0.0 if shift is None else shift.size
+        return Trial(figure, True, finding, f"Correct the data, or {left_out.how}")
 
 
-def far_values(exam: Examination) -> dict[str, Floats]:
-    """For each role, on (person, trait), how many standard deviations out the far values are."""
-    level = FALSE_ALARMS / exam.n_screened
-    return {role: _far_values(sample, level) for role, sample in exam.samples.items()}
+class InfluentialFamily(ResidualCheck):
+    """A family that drives an estimate, though none of its values is an outlier on its own.
+
+    Grubbs's test is applied to deviations within sibships, to sibships' means, and to the sums and
+    differences of two roles' means. A suspect's detail is the row of one member.
+    """
+
+    name = "influence"
+    all_clear = "No odd family moves an estimate enough to matter"
+    defers_to = ("outliers", "normality")
+
+    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
+        level = FALSE_ALARMS / exam.n_tests / (len(exam.samplers) + 1)
+        for role, residuals in block.items():
+            sample, sizes, traits = residuals.sample, residuals.sizes, residuals.traits
+            if sizes.max() < 2:
+                continue
+            with_sibs = residuals.seen & (sizes > 1)[sample.sibship]
+            df = residuals.df - (sizes == 1).sum(axis=0)
+            far = grubbs(_within_sibships(residuals, with_sibs), with_sibs, df, level)
+            yield from _suspects(far, traits, role, sample.rows)
+            far = grubbs(residuals.sibship_means, sizes > 0, residuals.df, level)
+            yield from _suspects(far, traits, role, sample.first)
+        for first, second in combinations(block, 2):
+            yield from _two_roles(exam, block, first, second, level)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        left_out = exam.leave_out({suspect.role: np.array([suspect.detail])}, with_sibs=True)
+        return Trial.of(
+            exam.shift_to(left_out.rest, suspect.trait),
+            f"The values of {suspect.trait!r} {left_out.where} and their relatives are together "
+            "unlike any others, and leaving them out",
+            f"Check them, or {left_out.how}",
+        )
 
 
-def _far_values(sample: Sample, level: float) -> Floats:
-    far = grubbs(sample.residuals, sample.seen, sample.df, level)
-    if (some := far.any(axis=0)).any():
-        values, seen, found = sample.residuals[:, some], sample.seen[:, some], far[:, some] > 0
-        for _ in range(2):  # One far value hides the next.
-            found |= grubbs(values, seen & ~found, sample.df[some], level) > 0
-        rest = seen & ~found
-        centre, n = divide((values * rest).sum(axis=0), rest.sum(axis=0)), rest.sum(axis=0)
-        spread = np.sqrt(divide(((values - centre) ** 2 * rest).sum(axis=0), n))
-        distance = divide(np.abs(values - centre), spread * (spread > 1e-9)) * found
-        # A long tail is skewness, which has a check and a remedy of its own.
-        skewed = misshapen(values, rest, sample.design_effect[some], 0.01) > 0
-        far[:, some] = distance * (~skewed | (distance > _SLIP))
-    return far
+def _within_sibships(residuals: Residuals, with_sibs: Bools) -> Floats:
+    """Each value less its sibship's mean, scaled to one variance whatever the sibship's size."""
+    sibship, sizes = residuals.sample.sibship, residuals.sizes
+    deviations = divide(residuals.sums, sizes).T.take(sibship, axis=1).T
+    np.subtract(residuals.values, deviations, out=deviations)
+    deviations *= np.sqrt(divide(sizes, sizes - 1))[sibship] * with_sibs
+    return deviations
 
 
-def check_outliers(exam: Examination, far: Mapping[str, Floats]) -> Check:
-    """Whether far values move an estimate, or hold much of a variance."""
-    found = suspects(exam.kept, {role: own.max(axis=0) for role, own in far.items()})
-    largest = NO_SHIFT
-    for trait, role in islice(found.items(), TRIED):
-        rows, share = {}, 0.0
-        for other in sorted(far, key=lambda other: other != role):
-            if trait in (sample := exam.samples[other]).people.traits:
-                distance = far[other][:, sample.people.traits.index(trait)]
-                rows[other] = sample.rows[np.argsort(-distance)[: np.count_nonzero(distance)]]
-                share = max(share, 1 - len(distance) / float(distance @ distance + len(distance)))
-        rest, where, call = exam.leave_out(rows, trait)
-        shift = worst_shift(exam.measure(only(exam.kept, trait)), exam.measure(only(rest, trait)))
-        if shift.harm > 1 or share > _SHARE:
-            column = exam.kept[role].traits.index(trait)
-            value, more = (
-                exam.kept[role].values[rows[role][0], column],
-                sum(map(len, rows.values())),
-            )
-            others = f" and {counted(more - 1, 'other far value')}" if more > 1 else ""
-            harm = f"takes {share:.0%} off the trait's variance"
-            finding = (
-                f"Trait {trait!r} is {value:g} {where}, which is "
-                f"{far[role][:, column].max():,.0f} standard deviations from the rest, and leaving "
-                f"out that{others} {f'moves {shift}' if shift.harm > 1 else harm}"
-            )
-            advice = f"correct the data, or use {call}"
-            return Check("outliers", shift.size, finding + and_others(len(found)), advice)
-        largest = max(largest, shift, key=lambda own: own.size)
-    return Check("outliers", largest.size, "No far value moves an estimate enough to matter")
+def _two_roles(
+    exam: Examination, block: Mapping[str, Residuals], first: str, second: str, level: float
+) -> Iterator[Suspect]:
+    """The families in which two roles' means have an extreme sum, or an extreme difference."""
+    a, b = block[first], block[second]
+    families = exam.kept[first].family[a.sample.first], exam.kept[second].family[b.sample.first]
+    _, in_a, in_b = np.intersect1d(*families, assume_unique=True, return_indices=True)
+    traits, of_a, of_b = np.intersect1d(a.traits, b.traits, return_indices=True)
+    cells_a, cells_b = np.ix_(in_a, of_a), np.ix_(in_b, of_b)
+    seen = np.broadcast_to(a.sizes > 0, a.sums.shape)[cells_a]
+    seen = seen & np.broadcast_to(b.sizes > 0, b.sums.shape)[cells_b]
+    df = seen.sum(axis=0) - 1.0 - max(a.sample.basis.shape[1], b.sample.basis.shape[1])
+    for sign in (1, -1):
+        combined = (a.sibship_means[cells_a] + sign * b.sibship_means[cells_b]) * seen
+        far = grubbs(combined, seen, df, level)
+        yield from _suspects(far, traits.tolist(), first, a.sample.first[in_a])
+
+
+def _suspects(far: FarValues, traits: Sequence[str], role: str, rows: Ints) -> Iterator[Suspect]:
+    for column, distance in zip(far.columns, far.distance.T, strict=True):
+        if distance.any():
+            yield Suspect(distance.max(), traits[column], role, rows[distance.argmax()])

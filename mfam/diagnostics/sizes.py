@@ -1,147 +1,193 @@
-"""Only children and family size, where they are tied to the traits. Dask's sums are enough."""
+"""Only children and family size, where they are tied to the traits of nuclear families.
 
-from collections.abc import Callable, Collection, Iterator
+Both checks work from the rows of a study, and so need no single people: they run on Dask too.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from mfam._errors import option, worded
 from mfam._linalg import divide
 from mfam._typing import Bools, Floats
-from mfam.diagnostics.examination import FALSE_ALARMS, NO_SHIFT, Shift, and_others, worst
+from mfam.diagnostics.check import Check, Suspect, Trial
+from mfam.diagnostics.examination import Examination, Shift
+from mfam.diagnostics.refits import NuclearExamination
+from mfam.diagnostics.screening import FALSE_ALARMS
 from mfam.forms.named import Named, mean_variance
 from mfam.forms.quadratic import Centring, Form, Ratio, UnestimableError
 from mfam.forms.scheme import Block
 from mfam.inference.entries import Entries
-from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.reduction.study import ReducedStudy
-from mfam.results.source import Check, Settings
+from mfam.results.source import Settings
 from mfam.results.views import parameter_names
 
-#: The levels of the tests that only children vary more, and less. The first makes up resemblance
-#: where there is none, and takes many families to see, so it gets most of the false alarms.
-_WIDER, _NARROWER = 4e-3, 5e-4
+#: The level of the test that only children vary more than sibs. That makes up resemblance where
+#: there is none, and takes many families to see, so it gets most of the false alarms.
+_WIDER = 4e-3
+#: The level of the test that they vary less.
+_NARROWER = 5e-4
 #: Fewer only children than this are no group: if they differ, they are outliers.
 _FEWEST = 10
 
+SIZE_ALL_CLEAR = "The size of a family is not seen to move an estimate"
 
-class Sibs:
+
+def size_remedy() -> str:
+    """What to do about a mean that follows the size of the family."""
+    return (
+        f"If that is no part of the resemblance you study, {option('adjust')} for a column of "
+        "family sizes"
+    )
+
+
+class _Sibs:
     """One role's same-trait intraclass correlations, among people who have every trait."""
 
-    def __init__(
-        self, source: MomentEstimator, role: str, n_tests: int, blamed: Collection[str]
-    ) -> None:
-        self.source, self.role, self.n_tests = source, role, n_tests
+    def __init__(self, source: MomentEstimator, role: str) -> None:
+        self.source, self.role = source, role
         self.entries = Entries.distinct((role, role), source.study.traits, cross_traits=False)
         self.rows, self.ratio = source.blocks.rows, source.blocks.ratio(self.entries)
-        self.estimate = self.ratio.cross.variances / self.ratio.total_a.variances
-        self.own = self.rows[role]
-        self.open = np.array([trait not in blamed for trait in source.study.traits[role]])
+        self.role_rows = self.rows[role]
+        self.estimate = _intraclass(self.ratio)
 
-    def shifts(self, suspect: Bools, remedy: Callable[[], Ratio]) -> list[Shift]:
-        """What other forms would make of the suspect traits' estimates."""
-        if not len(entries := self.entries[suspect & self.open]):
-            return []
-        remedied = remedy()
-        after = (remedied.cross.variances / remedied.total_a.variances)[entries.i]
-        se = np.sqrt(self.source.errors(entries).variance)
-        names = parameter_names(entries, self.source.study.traits)
-        return [Shift(*row) for row in zip(names, self.estimate[entries.i], after, se, strict=True)]
-
-    def _scheme(self, name: str | None = None, design: Floats | None = None) -> Ratio:
-        own = self.own if design is None else replace(self.own, design=design)
-        scheme = self.source.blocks.options.intraclass if name is None else Named(name, True)
+    def refit(self, scheme: str | None = None, design: Floats | None = None) -> Ratio:
+        """The forms by another named scheme, or with another design between families."""
+        role_rows = self.role_rows if design is None else replace(self.role_rows, design=design)
+        chosen = self.source.blocks.options.intraclass if scheme is None else Named(scheme, True)
         working = float(np.clip(self.estimate.mean(), 0, 1))
-        rows = replace(self.rows, roles={self.role: own})
-        return scheme._ratio(Block(rows, (self.role, self.role), lambda role: working))
+        rows = replace(self.rows, roles={self.role: role_rows})
+        return chosen._ratio(Block(rows, (self.role, self.role), lambda role: working))
 
-    def only_children(self) -> list[Shift]:
-        """An F test of the only children's variance against that of the rest."""
-        own, count = self.own, self.rows.count
-        alone = ((own.size == 1) & self.ratio.used).astype(float)
-        if count @ alone < own.design.shape[1] + _FEWEST:
-            return []
-        single = Form(own, own, Centring.of(alone, own.design).squares(count))
-        others = self._scheme("individual")
-        total, sizes = others.total_a.variances, own.size * (own.size > 1)
-        alike = np.clip(divide(others.cross.variances, total), 0, 1)
-        people = count @ sizes
-        df = people / (1 + (count @ sizes**2 / people - 1) * alike**2) - own.design.shape[1]
-        below = special.fdtr(single.trace, np.maximum(df, 1), divide(single.variances, total))
-        suspect = (below < _NARROWER / self.n_tests) | (1 - below < _WIDER / self.n_tests)
-        return self.shifts(suspect, lambda: others)
-
-    def family_size(self) -> list[Shift]:
-        """A test of the slope of families' means on their size."""
-        own, alike = self.own, np.clip(self.estimate, 0, 1)
-        weight = (own.size > 0) / mean_variance(np.maximum(own.size, 1), alike.mean())
-        size = (own.size * own.design[:, 0])[:, None]
-        contrast = Centring.of(weight, own.design).squares(self.rows.count).times(size).ravel()
-        if contrast @ contrast < 1e-8:
-            return []
-        variance = alike * (contrast @ contrast) + (1 - alike) * (contrast**2 @ own.inverse_size)
-        deviate = np.abs(contrast @ own.means) / np.sqrt(variance * self.ratio.total_a.variances)
-        suspect = deviate > -special.ndtri(FALSE_ALARMS / 2 / self.n_tests)
-        return self.shifts(suspect, lambda: self._scheme(design=np.hstack([own.design, size])))
+    def suspects(self, flagged: Bools, remedied: Ratio) -> Iterator[Suspect]:
+        """The flagged traits, each with the `Shift` to its estimate by other forms."""
+        entries, traits = self.entries[flagged], self.source.study.traits
+        se, after = np.sqrt(self.source.errors(entries).variance), _intraclass(remedied)
+        for name, trait, error in zip(parameter_names(entries, traits), entries.i, se, strict=True):
+            shift = Shift(name, self.estimate[trait], after[trait], error)
+            yield Suspect(shift.harm, traits[self.role][trait], self.role, shift)
 
 
-def check_sizes(
-    study: ReducedStudy,
-    options: SchemeOptions,
-    own: MomentEstimator | None,
-    blamed: Collection[str],
-) -> Iterator[Check]:
-    """Both checks, on every role with sibs and the traits that are not `blamed` already.
-
-    `own` is the fit itself, if it has the forms.
-    """
-    alone: list[tuple[Shift, str]] = []
-    sized: list[tuple[Shift, str]] = []
-    for sibs in _sibs(study, options, own, blamed):
-        for found, test in ((alone, sibs.only_children), (sized, sibs.family_size)):
-            try:
-                found += [(shift, sibs.role) for shift in test()]
-            except UnestimableError:
-                continue  # Too few families are left to try the remedy on.
-    yield _verdict(
-        "only children",
-        alone,
-        "Families with one {role!r} vary more, or less, than the rest, and leaving them out",
-        "use mfam.estimate with intraclass='individual', which does",
-        "Only children vary as the rest do, or have no weight",
-    )
-    yield _verdict(
-        "family size",
-        sized,
-        "The mean in role {role!r} changes with the size of the family, and adjusting for that",
-        "if that is no part of the resemblance you study, adjust= for a column of family sizes",
-        "The size of a family is not seen to move an estimate",
-    )
-
-
-def _verdict(name: str, found: list[tuple[Shift, str]], bad: str, advice: str, good: str) -> Check:
-    shift = worst(shift for shift, _ in found)
-    if shift is NO_SHIFT or shift.harm <= 1:
-        return Check(name, shift.size, good)
-    finding = f"{bad.format(role=dict(found)[shift])} moves {shift}{and_others(len(found))}"
-    return Check(name, shift.size, finding, advice)
-
-
-def _sibs(
-    study: ReducedStudy,
-    options: SchemeOptions,
-    own: MomentEstimator | None,
-    blamed: Collection[str],
-) -> Iterator[Sibs]:
+def _parts(study: ReducedStudy) -> list[tuple[str, ReducedStudy]]:
+    """Each role that has sibs, with a study that has no gaps: the whole, or one for each trait."""
     roles = [role for role, sizes in study.size_table[0].items() if sizes.max() > 1]
-    n_tests = sum(len(study.traits[role]) for role in roles)
-    for role in roles:
-        parts = [study]
-        if study.has_gaps:
-            parts = [study.restricted({role: [trait]}) for trait in study.traits[role]]
-        for part in parts:
+    if not study.has_gaps:
+        return [(role, study) for role in roles]
+    return [
+        (role, study.restricted({role: [trait]})) for role in roles for trait in study.traits[role]
+    ]
+
+
+def _intraclass(ratio: Ratio) -> Floats:
+    return ratio.cross.variances / ratio.total_a.variances
+
+
+class _SibCheck(Check):
+    """A check of each role that has sibs. A suspect's detail is the remedy's `Shift`."""
+
+    defers_to = ("outliers", "normality")
+
+    def applies(self, exam: Examination) -> bool:
+        return isinstance(exam, NuclearExamination)
+
+    def why_skipped(self, exam: Examination) -> str | None:
+        return None
+
+    @abstractmethod
+    def _screen(self, sibs: _Sibs, n_tests: int) -> Iterator[Suspect]:
+        """The suspects in one role."""
+
+    def suspects(self, exam: Examination) -> Iterator[Suspect]:
+        assert isinstance(exam, NuclearExamination)
+        options, parts = replace(exam.options, cross_traits=False), _parts(exam.study)
+        n_tests = sum(len(part.traits[role]) for role, part in parts)
+        for role, part in parts:
             settings = Settings(part.traits, "", "", "normal", len(part), cross_traits=False)
-            source = own or MomentEstimator(part, replace(options, cross_traits=False), settings)
+            source = exam.moments or MomentEstimator(part, options, settings)
             if source.why_not_estimable((role, role)) is None:
-                yield Sibs(source, role, n_tests, blamed)
+                with suppress(UnestimableError):  # Too few families are left for the remedy.
+                    yield from self._screen(_Sibs(source, role), n_tests)
+
+
+class OnlyChildren(_SibCheck):
+    """An F test of the variance of only children against that of people with sibs."""
+
+    name = "only children"
+    all_clear = "Only children vary as the rest do, or have no weight"
+
+    def why_skipped(self, exam: Examination) -> str | None:
+        n_alone = [
+            part.size_table[1] @ (part.size_table[0][role] == 1)
+            for role, part in _parts(exam.study)
+        ]
+        if 0 < max(n_alone, default=0) <= _FEWEST:
+            return f"It takes more than {_FEWEST} only children to compare their variance"
+        return None
+
+    def _screen(self, sibs: _Sibs, n_tests: int) -> Iterator[Suspect]:
+        rows, count = sibs.role_rows, sibs.rows.count
+        alone = ((rows.size == 1) & sibs.ratio.used).astype(float)
+        if count @ alone < rows.design.shape[1] + _FEWEST:
+            return
+        singles = Form(rows, rows, Centring.of(alone, rows.design).squares(count))
+        without = sibs.refit("individual")
+        variance, sizes = without.total_a.variances, rows.size * (rows.size > 1)
+        intraclass, n_people = (
+            np.clip(divide(without.cross.variances, variance), 0, 1),
+            count @ sizes,
+        )
+        design_effect = 1 + (count @ sizes**2 / n_people - 1) * intraclass**2
+        df = np.maximum(n_people / design_effect - rows.design.shape[1], 1)
+        below = special.fdtr(singles.trace, df, divide(singles.variances, variance))
+        flagged = (below < _NARROWER / n_tests) | (1 - below < _WIDER / n_tests)
+        if flagged.any():
+            yield from sibs.suspects(flagged, without)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        route = worded(
+            "mfam.estimate with intraclass='individual'", "--method moments --intraclass individual"
+        )
+        return Trial.of(
+            suspect.detail,
+            f"Families with one {suspect.role!r} vary more, or less, than the rest, and leaving "
+            "them out",
+            f"Use {route}, which does",
+        )
+
+
+class FamilySize(_SibCheck):
+    """A test of the slope of families' means on their size."""
+
+    name = "family size"
+    all_clear = SIZE_ALL_CLEAR
+
+    def _screen(self, sibs: _Sibs, n_tests: int) -> Iterator[Suspect]:
+        rows, intraclass = sibs.role_rows, np.clip(sibs.estimate, 0, 1)
+        weight = (rows.size > 0) / mean_variance(np.maximum(rows.size, 1), intraclass.mean())
+        size = (rows.size * rows.design[:, 0])[:, None]
+        contrast = Centring.of(weight, rows.design).squares(sibs.rows.count).times(size).ravel()
+        if contrast @ contrast < 1e-8:
+            return
+        variance = intraclass * (contrast @ contrast)
+        variance += (1 - intraclass) * (contrast**2 @ rows.inverse_size)
+        deviate = np.abs(contrast @ rows.means) / np.sqrt(variance * sibs.ratio.total_a.variances)
+        flagged = deviate > -special.ndtri(FALSE_ALARMS / 2 / n_tests)
+        if flagged.any():
+            yield from sibs.suspects(flagged, sibs.refit(design=np.hstack([rows.design, size])))
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        return Trial.of(
+            suspect.detail,
+            f"The mean in role {suspect.role!r} changes with the size of the family, and adjusting "
+            "for that",
+            size_remedy(),
+        )

@@ -1,21 +1,17 @@
-"""`Families`: the people of a study, by family and role.
-
-What `Families` show of themselves, as text or as HTML.
-"""
+"""`Families`: the people of a study, by family and role; and their display as text or HTML."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mfam._display import framed, html_table, note_lines, text_table
 from mfam._errors import InputError, choose, counted, distinct, listing, unknown
-from mfam._html import framed
-from mfam._notes import Report
+from mfam._notes import Note, announce, fact, not_yet_shown
 from mfam._typing import Bools, Ints
 from mfam.families import reshaping
 from mfam.families.members import Members, has_value, measured, persons
@@ -23,7 +19,8 @@ from mfam.families.pedigree_data import PedigreeData
 from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
 
-_EMPTIED = "in which nobody is measured."
+#: The code of the note on families that were left out for having nobody.
+_EMPTY_FAMILIES = "empty_families"
 
 
 class Families:
@@ -39,19 +36,19 @@ class Families:
         ids: "pd.Index[Any]",
         *,
         cluster: Ints | None = None,
-        notes: Iterable[str] = (),
+        notes: Iterable[Note] = (),
         pedigree_data: PedigreeData | None = None,
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
         notes = list(notes)
         members = measured(members, notes)
         sizes = np.zeros((len(members), len(ids)), dtype=np.intp)
-        for own, group in zip(sizes, members.values(), strict=True):
-            own[: len(group.sizes)] = group.sizes
+        for role_sizes, group in zip(sizes, members.values(), strict=True):
+            role_sizes[: len(group.sizes)] = group.sizes
         occupied = np.asarray(sizes.any(axis=0))
         if not occupied.all():
             lost = counted(int((~occupied).sum()), "family", "families")
-            notes.append(f"Left out {lost} {_EMPTIED}")
+            notes.append(fact(_EMPTY_FAMILIES, f"Left out {lost} in which nobody is measured."))
             position = np.cumsum(occupied) - 1
             members = {role: replace(m, family=position[m.family]) for role, m in members.items()}
             ids, sizes = ids[occupied], sizes[:, occupied]
@@ -93,7 +90,7 @@ class Families:
         )
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Who was left out and why, and whatever else the reader of the data reported."""
         return self._notes
 
@@ -133,13 +130,15 @@ class Families:
         members = {role: self._role(role) for role in distinct("role", roles)}
         if traits is not None:
             members, names = reshaping.with_traits(members, traits)
-        notes, pedigree_data = [], self._pedigree_data
+        notes: list[Note] = []
+        pedigree_data = self._pedigree_data
         if ids is not None or len(having):
             kept = self._chosen(ids, [having] if isinstance(having, str) else having)
             members = {role: group.take(kept[group.family]) for role, group in members.items()}
-            notes.append(f"Selected {kept.sum():,} of {counted(len(self), 'family', 'families')}.")
+            total = counted(len(self), "family", "families")
+            notes.append(fact("selected", f"Selected {kept.sum():,} of {total}."))
         if pedigree_data is not None and (notes or len(members) < len(self.roles)):
-            pedigree_data = pedigree_data.keeping(~pedigree_data.apart(members.values()))
+            pedigree_data = pedigree_data.keeping(~pedigree_data.unplaced(members.values()))
         if pedigree_data is not None and traits is not None:
             people = pedigree_data.people.with_traits(names)
             pedigree_data = replace(pedigree_data, people=people).keeping(has_value(people.values))
@@ -155,12 +154,12 @@ class Families:
             raise InputError("That would drop every family.")
         members = {role: group.take(~gone[group.family]) for role, group in self._members.items()}
         if pedigree_data is not None:
-            never_placed = pedigree_data.apart(self._members.values())
+            never_placed = pedigree_data.unplaced(self._members.values())
             pedigree_data = pedigree_data.keeping(
-                never_placed | ~pedigree_data.apart(members.values())
+                never_placed | ~pedigree_data.unplaced(members.values())
             )
         dropped = counted(int(gone.sum()), "family", "families")
-        note = f"Dropped {dropped}: {listing(self._ids[gone], 4)}."
+        note = fact("dropped", f"Dropped {dropped}: {listing(self._ids[gone], 4)}.")
         return self._with(members, [note] if gone.any() else [], pedigree_data)
 
     def transform(self, how: Transform, traits: str | Sequence[str] | None = None) -> "Families":
@@ -180,11 +179,11 @@ class Families:
             >>> mfam.datasets.galton().transform("log").notes
             ("Transformed 'height' by log.",)
         """
-        report = Report()
+        notes: list[Note] = []
         members, pedigree_data = transform_all(
-            self._members, self._pedigree_data, how, traits, report
+            self._members, self._pedigree_data, how, traits, notes
         )
-        return self._with(members, report.announce(), pedigree_data)
+        return self._with(members, announce(notes), pedigree_data)
 
     def groupby(self, covariate: str) -> "dict[Any, Families]":
         """A `Families` for each value of a covariate, such as a population or a zygosity.
@@ -192,15 +191,16 @@ class Families:
         People with no value go with their family, if the rest of it agree on one. Any others are
         left out with a warning.
         """
-        report = Report()
+        notes: list[Note] = []
         groups = reshaping.grouped(
-            self._members, self._pedigree_data, self._cluster, covariate, report
+            self._members, self._pedigree_data, self._cluster, covariate, notes
         )
-        notes = report.announce()
-        return {
-            level: self._with(own, [*notes, f"Only those whose {covariate!r} is {level!r}."], kin)
-            for level, (own, kin) in groups.items()
-        }
+        announced = announce(notes)
+        by_level = {}
+        for level, (members, pedigree_data) in groups.items():
+            label = fact("group", f"Only those whose {covariate!r} is {level!r}.")
+            by_level[level] = self._with(members, [*announced, label], pedigree_data)
+        return by_level
 
     def split(self, role: str, by: str, into: Mapping[Any, str] | None = None) -> "Families":
         """Divide a role by a covariate, as children into sons and daughters.
@@ -211,10 +211,10 @@ class Families:
             into: The new role for each value; by default the value itself. People whose value
                 is missing are left out with a warning, though a pedigree keeps them.
         """
-        report = Report()
-        parts = reshaping.divided(role, self._role(role), by, into, report)
+        notes: list[Note] = []
+        parts = reshaping.divided(role, self._role(role), by, into, notes)
         members = reshaping.replacing(self._members, [role], parts)
-        return self._with(members, report.announce(), self._pedigree_data)
+        return self._with(members, announce(notes), self._pedigree_data)
 
     def merge(self, roles: Sequence[str], into: str) -> "Families":
         """Join roles that have the same traits, as mothers and fathers into parents.
@@ -234,8 +234,10 @@ class Families:
         """
         ids, tables = self.ids, []
         for role, group in self._members.items():
-            own = {"former_role" if n == "role" else n: c for n, c in group.covariates.items()}
-            parts = {"family": ids[group.family], "role": role}, own
+            covariates = {
+                "former_role" if n == "role" else n: c for n, c in group.covariates.items()
+            }
+            parts = {"family": ids[group.family], "role": role}, covariates
             frames = [pd.DataFrame(dict(part), pd.RangeIndex(len(group))) for part in parts]
             table = pd.concat([*frames, pd.DataFrame(group.values, columns=group.traits)], axis=1)
             if not table.columns.is_unique:
@@ -252,28 +254,31 @@ class Families:
 
     def _overview(self) -> "Overview":
         frequencies = {role: self._size_frequency(role) for role in self.roles}
-        return Overview(len(self), frequencies, self.traits, self._remarks())
+        return Overview(len(self), frequencies, self.traits, self._overview_notes())
 
     def _size_frequency(self, role: str) -> Ints:
         """How many families have 0, 1, 2, ... members in a role."""
         return np.bincount(self._sizes[role])
 
-    def _remarks(self) -> list[str]:
-        remarks = []
+    def _overview_notes(self) -> list[Note]:
+        """The notes under the table of roles: on covariates, clusters and gaps, then the rest."""
+        notes = []
         if names := dict.fromkeys(n for m in self._members.values() for n in m.covariates):
-            remarks.append(f"Covariates: {listing(names)}.")
+            notes.append(fact("covariates", f"Covariates: {listing(names)}."))
         if self._cluster is not None:
-            remarks.append(f"Families form {counted(len(np.unique(self._cluster)), 'cluster')}.")
+            clusters = counted(len(np.unique(self._cluster)), "cluster")
+            notes.append(fact("clusters", f"Families form {clusters}."))
         for role in self.roles:
             if incomplete := self._n_incomplete(role):
-                people = counted(incomplete, "person", "people")
-                remarks.append(
-                    f"Some trait is missing for {people} in role {role!r}; "
-                    "an analysis leaves them out unless missing= is 'pairwise' or 'use'."
+                finding = (
+                    f"Some trait is missing for {counted(incomplete, 'person', 'people')} in role "
+                    f"{role!r}; an analysis leaves them out unless missing= is 'pairwise' or 'use'."
                 )
-        return [*remarks, *self._notes]
+                notes.append(fact("gaps", finding))
+        return [*notes, *self._notes]
 
     def _n_incomplete(self, role: str) -> int:
+        """How many people in a role lack some trait."""
         missing = self._members[role].missing
         return 0 if missing is None else int(missing.any(axis=1).sum())
 
@@ -289,6 +294,9 @@ class Families:
         return np.asarray(self._text_ids.isin(names))
 
     def _chosen(self, ids: Any, having: Sequence[str]) -> Bools:
+        """Which families have one of `ids`, if any are given, and somebody in each role of
+        `having`.
+        """
         kept = np.ones(len(self), dtype=bool) if ids is None else self._among(ids)
         for role in having:
             kept = kept & (self._sizes[choose("role", role, self.roles)] > 0)
@@ -299,25 +307,24 @@ class Families:
     def _with(
         self,
         members: Mapping[str, Members],
-        notes: Sequence[str] = (),
+        notes: Sequence[Note] = (),
         pedigree_data: PedigreeData | None = None,
     ) -> "Families":
-        """The same families with other members. `notes` must account for any that are emptied."""
+        """These families with other members, and more notes.
+
+        Any `notes` must account for the families that are emptied, which then get no note of their
+        own.
+        """
         pedigree_data = pedigree_data and pedigree_data.noting(notes)
         families = Families(members, self._ids, cluster=self._cluster, pedigree_data=pedigree_data)
-        remarks = [n for n in families._notes if not (notes and n.endswith(_EMPTIED))]
-        families._notes = (*self._notes, *notes, *remarks)
+        losses = [n for n in families._notes if not (notes and n.code == _EMPTY_FAMILIES)]
+        families._notes = (*self._notes, *notes, *losses)
         return families
-
-
-#: No colour is set, so the table follows a light or a dark page.
-_CELL = "padding:.25em .7em;vertical-align:top;border-bottom:1px solid #8886;text-align:"
-_ALIGNED = ("left", "right", "right", "left;white-space:nowrap", "left;max-width:32em")
 
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """A row for each role, and remarks.
+    """What `Families` display: a table with a row for each role, and notes.
 
     Attributes:
         frequencies: How many families have 0, 1, 2, ... members in each role.
@@ -326,38 +333,27 @@ class Overview:
     n_families: int
     frequencies: Mapping[str, Ints]
     traits: Mapping[str, Sequence[str]]
-    remarks: Sequence[str]
+    notes: Sequence[Note]
 
     def text(self) -> str:
-        """Plain text."""
+        """The overview as plain text."""
         heading = f"<mfam.Families: {counted(self.n_families, 'family', 'families')}>"
-        return "\n".join([heading, self._table(3).to_string(), *self.remarks])
+        return "\n".join(
+            [heading, *text_table(self._rows(3), right=(1, 2)), *note_lines(self.notes)]
+        )
 
     def html(self) -> str:
-        """A fragment of HTML, in which the user's names stay text."""
-        table = self._table(6).reset_index(names="role")
-        body = "".join(_row("td", row) for row in table.itertuples(index=False, name=None))
-        remarks = "".join(f"<li>{escape(remark)}</li>" for remark in self.remarks)
-        content = (
-            '<table style="border-collapse:collapse;table-layout:auto;margin-left:0">'
-            f"<thead>{_row('th', list(table))}</thead><tbody>{body}</tbody></table>"
-            f"<ul>{remarks}</ul>"
-        )
-        return framed([counted(self.n_families, "family", "families")], [], content)
+        """The overview as a fragment of HTML, in which the user's names are escaped."""
+        heading = [counted(self.n_families, "family", "families")]
+        return framed(heading, not_yet_shown(self.notes), html_table(self._rows(6), right=(1, 2)))
 
-    def _table(self, most_traits: int) -> pd.DataFrame:
-        rows = {}
+    def _rows(self, most_traits: int) -> list[list[str]]:
+        rows = [["role", "people", "families", "size", "traits"]]
         for role, frequency in self.frequencies.items():
             sizes = np.flatnonzero(frequency[1:]) + 1
             families, people = int(frequency[sizes].sum()), int(frequency[sizes] @ sizes)
             spread = f"{sizes[0]}-{sizes[-1]}, mean {people / families:.2f}"
             size = str(sizes[0]) if len(sizes) == 1 else spread
-            rows[role] = people, families, size, listing(self.traits[role], most_traits)
-        return pd.DataFrame.from_dict(rows, "index", None, ["people", "families", "size", "traits"])
-
-
-def _row(tag: str, cells: Sequence[object]) -> str:
-    texts = (escape(cell) if isinstance(cell, str) else f"{cell:,}" for cell in cells)
-    pairs = zip(_ALIGNED, texts, strict=True)
-    row = "".join(f'<{tag} style="{_CELL}{side}">{text}</{tag}>' for side, text in pairs)
-    return f"<tr>{row}</tr>"
+            traits = listing(self.traits[role], most_traits)
+            rows.append([role, f"{people:,}", f"{families:,}", size, traits])
+        return rows

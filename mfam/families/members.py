@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, counted, distinct, unknown
+from mfam._notes import Note, fact
 from mfam._typing import Bools, Floats, Ints
 
 Covariate: TypeAlias = "Floats | pd.Categorical"
@@ -16,10 +17,13 @@ Covariate: TypeAlias = "Floats | pd.Categorical"
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """A row per person, in any order. The arrays belong to mfam and are never written to.
+    """The people in one role, a row each, in any order.
+
+    The arrays belong to mfam and are never written to.
 
     Attributes:
-        family: Each person's position in the families' IDs.
+        family: Each person's position in the families' IDs. In `PedigreeData.people`, each person
+            is a unit of their own, and this equals `person`.
         traits: The names of the columns of `values`.
         values: People by traits; finite, or NaN where a value is missing.
         covariates: Floats with NaN for missing, or a categorical with text levels.
@@ -58,6 +62,12 @@ class Members:
         return np.bincount(self.family)
 
     @property
+    def person_numbers(self) -> Ints:
+        """`person`, for people who are known to have numbers, as those of a pedigree do."""
+        assert self.person is not None
+        return self.person
+
+    @property
     def largest_size(self) -> int:
         """The most of these people in one family."""
         return int(self.sizes.max(initial=0))
@@ -82,30 +92,30 @@ def has_value(values: Floats, axis: int = 1) -> Bools:
     return ~np.asarray(np.isnan(values).all(axis=axis))
 
 
-def measured(members: Mapping[str, Members], notes: list[str]) -> dict[str, Members]:
+def measured(members: Mapping[str, Members], notes: list[Note]) -> dict[str, Members]:
     """Leave out people with no trait at all, and roles with nobody."""
     kept = {}
     for role, group in members.items():
-        if group.missing is not None and not (some := has_value(group.values)).all():
-            notes.append(unmeasured(role, int((~some).sum())))
-            group = group.take(some)
+        if group.missing is not None and not (has_trait := has_value(group.values)).all():
+            notes.append(unmeasured(role, int((~has_trait).sum())))
+            group = group.take(has_trait)
         if len(group):
             kept[role] = group
         else:
-            notes.append(f"Nobody is measured in role {role!r}.")
+            notes.append(fact("empty_role", f"Nobody is measured in role {role!r}."))
     if not kept:
         raise InputError("Nobody has a value for any of the traits.")
     return kept
 
 
-def unmeasured(role: str, n_people: int) -> str:
+def unmeasured(role: str, n_people: int) -> Note:
     """The note on people who were left out for having no trait at all."""
     people = counted(n_people, "person", "people")
-    return f"Left out {people} in role {role!r} with no trait measured."
+    return fact("unmeasured_people", f"Left out {people} in role {role!r} with no trait measured.")
 
 
 def persons(groups: Iterable[Members]) -> Ints:
-    """The number of the person in each place, where people have numbers."""
+    """The `person` numbers of several groups end to end, from the groups that have them."""
     return np.concatenate([np.arange(0), *(g.person for g in groups if g.person is not None)])
 
 
@@ -141,12 +151,14 @@ def stacked(groups: Sequence[Members], name: str) -> Covariate:
     if not any(isinstance(part, pd.Categorical) for part in parts):
         return np.concatenate(parts)
     factors = [pd.Categorical(part) for part in parts]
-    texts = [
-        pd.Index([str(c).removesuffix(".0" * isinstance(c, float)) for c in f.categories])
-        for f in factors
-    ]
+    texts = [pd.Index([_level_text(level) for level in f.categories]) for f in factors]
     levels = pd.Index(sorted(set().union(*texts)), dtype=object)
     codes = [
         np.append(levels.get_indexer(t), -1)[f.codes] for t, f in zip(texts, factors, strict=True)
     ]
     return pd.Categorical.from_codes(np.concatenate(codes), levels)
+
+
+def _level_text(level: object) -> str:
+    """A level of a covariate as text, with 7.0 written as 7."""
+    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mfam._notes import Note
 from mfam._typing import Bools, Ints
 from mfam.families.members import Members
 from mfam.pedigree.links import Pedigree
@@ -28,12 +29,14 @@ class PedigreeData:
 
     Attributes:
         people: A row for each measured person, with or without a place in a nuclear family.
-            Their `family` is their number in the pedigree.
+            Their `person` is their number in the pedigree. Each person is a unit of their own, so
+            their `family` is that number too.
         sex: For everyone in the pedigree, 1 for male, 0 for female and -1 for unknown.
         by: The parents that define a sibship: "both", "mother" or "father".
         keys: Everyone's family ID, which is "" if there are none, and own ID.
-        notes: Those of the families' notes that are not about cutting out nuclear families.
-        nuclear_notes: Those that are.
+        notes: The families' notes, except for those with one of the `nuclear_codes`.
+        nuclear_codes: The codes of the notes about cutting out nuclear families, which do not
+            concern an analysis of the whole pedigree.
     """
 
     pedigree: Pedigree
@@ -41,27 +44,27 @@ class PedigreeData:
     sex: Ints
     by: str
     keys: pd.MultiIndex
-    notes: tuple[str, ...] = ()
-    nuclear_notes: frozenset[str] = frozenset()
+    notes: tuple[Note, ...] = ()
+    nuclear_codes: frozenset[str] = frozenset()
 
     def names(self, people: Ints | Bools) -> NDArray[Any]:
         """Some people's IDs as text, each unique in the pedigree."""
         return person_names(self.keys, people)
 
-    def noting(self, notes: Iterable[str]) -> "PedigreeData":
-        """The same, with more notes."""
-        more = (note for note in notes if note not in self.nuclear_notes)
+    def noting(self, notes: Iterable[Note]) -> "PedigreeData":
+        """A copy with more notes, less any that are about cutting out nuclear families."""
+        more = (note for note in notes if note.code not in self.nuclear_codes)
         return replace(self, notes=(*self.notes, *more))
 
-    def apart(self, members: Iterable[Members]) -> Bools:
+    def unplaced(self, members: Iterable[Members]) -> Bools:
         """Which of `people` are not among some members of nuclear families."""
         placed = np.zeros(len(self.pedigree), dtype=bool)
         for group in members:
             placed[group.person] = True
-        return ~placed[self.people.family]
+        return ~placed[self.people.person]
 
     def keeping(self, rows: Bools) -> "PedigreeData":
-        """The same pedigree, with only some of `people` still measured."""
+        """A copy of the pedigree in which only some rows of `people` are still measured."""
         return self if rows.all() else replace(self, people=self.people.take(rows))
 
     @property
@@ -71,7 +74,7 @@ class PedigreeData:
 
     @property
     def sib_pairs(self) -> SibPairs:
-        """What the children of one sibship are to each other."""
+        """The numbers of full-sib, half-sib and undetermined pairs within sibships."""
         return self._sibs[1]
 
     @property
@@ -84,8 +87,9 @@ class PedigreeData:
 
     @cached_property
     def _sibs(self) -> tuple[int, SibPairs]:
+        """The number of sibships that mix half-sibs, and the counts of pairs within sibships."""
         father, mother = (
-            p[self.people.family] for p in (self.pedigree.father, self.pedigree.mother)
+            p[self.people.person] for p in (self.pedigree.father, self.pedigree.mother)
         )
         shared, other = (mother, father) if self.by == "mother" else (father, mother)
         known = np.minimum(shared, other) >= 0
@@ -107,11 +111,11 @@ def count_pairs(sizes: Ints) -> int:
 
 def person_names(keys: pd.MultiIndex, people: Ints | Bools) -> NDArray[Any]:
     """`family:own`, or the own ID alone where there is no family ID."""
-    family, own = id_text(keys, 0, people), id_text(keys, 1, people)
-    return np.asarray(np.where(family == "", own, family + ":" + own))
+    family, own_id = id_text(keys, 0, people), id_text(keys, 1, people)
+    return np.asarray(np.where(family == "", own_id, family + ":" + own_id))
 
 
 def id_text(keys: pd.MultiIndex, level: int, people: Ints | Bools) -> NDArray[Any]:
-    """Some people's family IDs, which are level 0, or their own."""
-    found = keys.levels[level].to_numpy()[keys.codes[level][people]]
-    return np.asarray(found if found.dtype == object else found.astype(str), dtype=object)
+    """Some people's family IDs (level 0) or own IDs (level 1), as text."""
+    ids = keys.levels[level].to_numpy()[keys.codes[level][people]]
+    return np.asarray(ids if ids.dtype == object else ids.astype(str), dtype=object)

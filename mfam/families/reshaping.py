@@ -1,7 +1,4 @@
-"""The work behind `select`, `groupby`, `split` and `merge`, on each role's members.
-
-Dividing people by the values of a covariate.
-"""
+"""The work behind `select`, `groupby`, `split` and `merge`, on each role's members."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -10,23 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted, listing
-from mfam._notes import Report
+from mfam._errors import InputError, choose, counted, listing, worded
+from mfam._notes import Note, warning
 from mfam._typing import Ints
 from mfam.families.members import Members, all_traits, concatenate, known_traits, persons, stacked
 from mfam.families.pedigree_data import PedigreeData
 from mfam.io import limits
 
+#: What `shared_code` gives for a unit whose people have different codes.
+CONFLICTING = -2
+
 
 def with_traits(
     members: Mapping[str, Members], traits: str | Sequence[str] | Mapping[str, Sequence[str]]
 ) -> tuple[dict[str, Members], list[str]]:
-    """Each role with its share of some traits; and all of those, in order."""
+    """Each role with those of some traits that it has; and all the chosen traits, in order."""
     members = dict(members)
     if isinstance(traits, Mapping):
-        for role, own in traits.items():
+        for role, role_traits in traits.items():
             group = members[choose("role", role, members)]
-            members[role] = group.with_traits(known_traits(own, [group]))
+            members[role] = group.with_traits(known_traits(role_traits, [group]))
         return members, all_traits(members.values())
     names = known_traits(traits, members.values())
     for role, group in members.items():
@@ -43,9 +43,9 @@ def grouped(
     pedigree_data: PedigreeData | None,
     cluster: Ints | None,
     covariate: str,
-    report: Report,
+    notes: list[Note],
 ) -> dict[Any, tuple[dict[str, Members], PedigreeData | None]]:
-    """The people who have each value of a covariate."""
+    """The members and the pedigree data that have each value of a covariate."""
     groups = list(members.values())
     _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
     codes, levels = levels_of(
@@ -54,34 +54,39 @@ def grouped(
     advice = "Group by a covariate with few values."
     limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
     family = np.concatenate([group.family for group in groups])
-    own, n_families = np.concatenate(codes[: len(groups)]), int(family.max()) + 1
-    own = np.where(own < 0, shared_code(family, own, n_families)[family], own)
-    if lost := int((own < 0).sum()):
+    level_code, n_families = np.concatenate(codes[: len(groups)]), int(family.max()) + 1
+    level_code = np.where(
+        level_code < 0, shared_code(family, level_code, n_families)[family], level_code
+    )
+    if lost := int((level_code < 0).sum()):
         people = counted(lost, "person", "people")
-        report.add(f"Left out {people} with no {covariate!r}.", serious=True)
+        notes.append(warning("no_group", f"Left out {people} with no {covariate!r}."))
     unit = family if cluster is None else cluster[family]
-    if n_divided := int((shared_code(unit, own, n_families) == -2).sum()):
+    if n_divided := int((shared_code(unit, level_code, n_families) == CONFLICTING).sum()):
         kind = ("family", "families") if cluster is None else ("cluster", "clusters")
-        report.add(
-            f"{covariate!r} varies within {counted(n_divided, *kind)}, so the groups are related "
-            "and their fits are not independent. To compare them in one fit, use split().",
-            serious=True,
+        notes.append(
+            warning(
+                "related_groups",
+                f"{covariate!r} varies within {counted(n_divided, *kind)}, so the groups are "
+                "related and their fits are not independent.",
+                "To compare them in one fit, use split().",
+            )
         )
     if pedigree_data is not None:
-        by_place = shared_code(persons(groups), own, len(pedigree_data.pedigree))
-        codes[-1] = np.where(codes[-1] < 0, by_place[pedigree_data.people.family], codes[-1])
-    parts = np.split(own, np.cumsum(list(map(len, groups)))[:-1])
+        by_place = shared_code(persons(groups), level_code, len(pedigree_data.pedigree))
+        codes[-1] = np.where(codes[-1] < 0, by_place[pedigree_data.people.person], codes[-1])
+    parts = np.split(level_code, np.cumsum(list(map(len, groups)))[:-1])
     return {
         levels[code]: (
             {r: m.take(part == code) for r, m, part in zip(members, groups, parts, strict=True)},
             pedigree_data and pedigree_data.keeping(codes[-1] == code),
         )
-        for code in np.unique(own[own >= 0])
+        for code in np.unique(level_code[level_code >= 0])
     }
 
 
 def divided(
-    role: str, group: Members, by: str, into: Mapping[Any, str] | None, report: Report
+    role: str, group: Members, by: str, into: Mapping[Any, str] | None, notes: list[Note]
 ) -> dict[str, Members]:
     """The new roles that a covariate makes of one."""
     _need_covariate(f"Role {role!r} has", by, list(group.covariates))
@@ -89,7 +94,7 @@ def divided(
     targets = np.array([*new_roles(levels, into, by), None])
     if lost := int((codes < 0).sum()):
         people = counted(lost, "person", "people")
-        report.add(f"Left out {people} in role {role!r} with no {by!r}.", serious=True)
+        notes.append(warning("no_new_role", f"Left out {people} in role {role!r} with no {by!r}."))
     names = dict.fromkeys(targets[:-1] if into is None else into.values())
     return {name: group.take((targets == name)[codes]) for name in names}
 
@@ -126,11 +131,11 @@ def replacing(
 
 
 def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
+    """Refuse a covariate that is not among the `known` ones. `subject` opens the message."""
     if name not in known:
         others = f", only {listing(dict.fromkeys(known))}" if known else ""
-        raise InputError(
-            f"{subject} no covariate {name!r}{others}. Name the column in covariates=."
-        )
+        advice = worded("Name the column in covariates=.", "Check the column in --split.")
+        raise InputError(f"{subject} no covariate {name!r}{others}. {advice}")
 
 
 def levels_of(groups: Sequence[Members], name: str) -> tuple[list[Ints], list[Any]]:
@@ -158,11 +163,11 @@ def new_roles(levels: Sequence[Any], into: Mapping[Any, str] | None, by: str) ->
 
 
 def shared_code(unit: Ints, codes: Ints, n_units: int) -> Ints:
-    """The code that the people of each unit share: -1 if none has one, and -2 if they differ."""
+    """The code that each unit's people share: -1 if none has one, `CONFLICTING` if they differ."""
     unit, codes = unit[codes >= 0], codes[codes >= 0]
     shared = np.full(n_units, -1)
     shared[unit] = codes
-    shared[unit[shared[unit] != codes]] = -2
+    shared[unit[shared[unit] != codes]] = CONFLICTING
     return shared
 
 

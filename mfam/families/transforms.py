@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mfam._errors import InputError, choose, counted, listing
-from mfam._notes import Report
+from mfam._notes import Note, fact, warning
 from mfam._typing import Floats
 from mfam.families.members import Members, all_traits, has_value, known_traits
 from mfam.families.pedigree_data import PedigreeData
@@ -32,18 +32,23 @@ def transform_all(
     pedigree_data: PedigreeData | None,
     how: Transform,
     traits: str | Sequence[str] | None,
-    report: Report,
+    notes: list[Note],
 ) -> tuple[dict[str, Members], PedigreeData | None]:
     """Transform each role on its own, or a pedigree's people all together."""
     groups = members.values() if pedigree_data is None else [pedigree_data.people]
     names = all_traits(groups) if traits is None else known_traits(traits, groups)
     called = how if isinstance(how, str) else getattr(how, "__name__", "<lambda>")
-    report.add(f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}.")
+    notes.append(
+        fact(
+            "transformed",
+            f"Transformed {listing(names, 4)} by {called.replace('<lambda>', 'a function')}.",
+        )
+    )
     if pedigree_data is None:
-        return {r: _transformed(m, how, set(names), report) for r, m in members.items()}, None
-    people = _transformed(pedigree_data.people, how, set(names), report)
+        return {r: _transformed(m, how, set(names), notes) for r, m in members.items()}, None
+    people = _transformed(pedigree_data.people, how, set(names), notes)
     row = np.empty(len(pedigree_data.pedigree), dtype=np.intp)
-    row[people.family] = np.arange(len(people))
+    row[people.person] = np.arange(len(people))
     members = {
         role: replace(group, values=people.with_traits(group.traits).values[row[group.person]])
         for role, group in members.items()
@@ -52,7 +57,7 @@ def transform_all(
 
 
 def _transformed(
-    group: Members, how: Transform, traits: Collection[str], report: Report
+    group: Members, how: Transform, traits: Collection[str], notes: list[Note]
 ) -> Members:
     """The people, with the observed values of each of `traits` passed through a function."""
     function = how if callable(how) else TRANSFORMS[choose("transform", how, TRANSFORMS)]
@@ -78,10 +83,12 @@ def _transformed(
                 f"The transform makes {trait!r} infinite where it is {column[seen][infinite][0]:g}."
             )
         if (lost := np.isnan(result)).any():
-            report.add(
-                f"The transform made {counted(int(lost.sum()), 'value')} of {trait!r} missing, "
-                f"such as {column[seen][lost][0]:g}.",
-                serious=True,
+            notes.append(
+                warning(
+                    "transform_made_missing",
+                    f"The transform made {counted(int(lost.sum()), 'value')} of {trait!r} "
+                    f"missing, such as {column[seen][lost][0]:g}.",
+                )
             )
         column[seen] = result
     return replace(group, values=values)

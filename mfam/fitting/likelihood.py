@@ -1,18 +1,18 @@
 """`maximum_likelihood`: from families to a fit, by Smith's method."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from mfam._errors import InputError, choose
-from mfam._notes import warn
-from mfam.diagnostics.nuclear import examine
+from mfam._notes import announce
+from mfam.diagnostics.driver import run_checks
+from mfam.diagnostics.refits import NuclearExamination
 from mfam.families.container import Families
+from mfam.fitting.notes import describe_adjustment, opening_notes
 from mfam.likelihood.constraints import Restrictions
 from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
-from mfam.likelihood.notes import cautions
-from mfam.moments.nuclear import describe_adjustment, opening_notes
+from mfam.likelihood.notes import likelihood_notes
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import open_study
+from mfam.reduction.prepare import prepare_study
 from mfam.results.likelihood_fit import LikelihoodFit
 from mfam.results.source import Settings
 
@@ -74,7 +74,7 @@ def maximum_likelihood(
         equal_correlations=equal_correlations,
         zero_correlations=zero_correlations,
     )
-    study = open_study(families, adjust, missing)
+    study = prepare_study(families, adjust, missing)
     if covariance == "sandwich":
         study.need_people("The sandwich")
         if study.cluster is not None and study.cluster.max() < 2:
@@ -89,8 +89,6 @@ def maximum_likelihood(
     source = LikelihoodEstimator(
         study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
     )
-    for sentence, category in cautions(source):
-        notes.append(sentence)
-        warn(sentence, category)
-    source.settings = replace(settings, notes=notes)
-    return LikelihoodFit(source, source.solution, examine(families, source))
+    notes += announce(likelihood_notes(source))
+    checks = run_checks(NuclearExamination.of(families, source))
+    return LikelihoodFit(source, source.solution, notes, checks)

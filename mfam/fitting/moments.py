@@ -1,17 +1,18 @@
 """`estimate`: from families to a fit, by the method of moments."""
 
-from mfam._errors import InputError, choose
-from mfam.diagnostics.nuclear import examine
+from mfam._errors import InputError, choose, option, worded
+from mfam.diagnostics.driver import run_checks
+from mfam.diagnostics.refits import NuclearExamination
 from mfam.families.container import Families
+from mfam.fitting.notes import describe_adjustment, opening_notes
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import resolve
 from mfam.forms.weights import Weights
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import COVARIANCES, MomentEstimator
-from mfam.moments.nuclear import describe_adjustment, opening_notes
 from mfam.moments.pairwise import PairwiseEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import open_study
+from mfam.reduction.prepare import prepare_study
 from mfam.results.fit import Fit
 from mfam.results.source import Settings
 
@@ -49,7 +50,7 @@ def estimate(
         adjust: Covariates for all roles, or `{role: covariates}`.
         slopes: Within families, one `"pooled"` regression or one for each `"family"`.
         missing: `"drop"` leaves out people who lack a trait and `"raise"` refuses them. With
-            `"pairwise"` each entry uses everyone it can, and errors come from the sandwich.
+            `"pairwise"` each entry uses everyone it can, with sandwich standard errors.
         truncate: Whether variances take a negative same-trait intraclass correlation as 0.
             The estimate itself is kept.
         cross_traits: If false, only same-trait correlations, at a cost linear in the traits.
@@ -64,16 +65,23 @@ def estimate(
     choose("covariance", covariance, COVARIANCES)
     choose("kind of slopes", slopes, ("pooled", "family"))
     if missing == "use":
-        raise InputError("missing='use' is for maximum_likelihood. Here, pass missing='pairwise'.")
-    study = open_study(families, adjust, missing)
+        route = worded("is for maximum_likelihood", "needs --method ml or reml")
+        raise InputError(
+            f"{option('missing', 'use')} {route}. Here, give {option('missing', 'pairwise')}."
+        )
+    study = prepare_study(families, adjust, missing)
     if cross_traits and (width := sum(map(len, study.traits.values()))) > MOST_TRAITS:
         raise InputError(
             f"The roles have {width:,} traits between them; the limit for cross-trait "
-            f"correlations is {MOST_TRAITS:,}. Pass cross_traits=False, or select fewer."
+            f"correlations is {MOST_TRAITS:,}. Pass {option('cross_traits', False)}, or select "
+            "fewer."
         )
     if missing == "pairwise":
         if covariance == "asymptotic":
-            raise InputError("With missing='pairwise', errors can only come from the sandwich.")
+            raise InputError(
+                f"With {option('missing', 'pairwise')}, standard errors can only come from the "
+                "sandwich."
+            )
         covariance = "sandwich"
     if covariance == "sandwich":
         study.need_people("The sandwich")
@@ -95,13 +103,13 @@ def estimate(
         bool(cross_traits),
         missing,
         details,
-        opening_notes(families, study, covariance),
         families=families,
     )
+    notes = opening_notes(families, study, covariance)
     options = SchemeOptions(between, within, slopes, bool(truncate), bool(cross_traits))
     source = (
         PairwiseEstimator(study, options, settings, progress)
         if missing == "pairwise"
         else MomentEstimator(study, options, settings)
     )
-    return Fit(source, examine(families, source, options))
+    return Fit(source, notes, run_checks(NuclearExamination.of(families, source, options)))

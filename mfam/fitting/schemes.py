@@ -1,7 +1,4 @@
-"""`compare_schemes`: one block by every estimator, side by side.
-
-A scheme's efficiency against the likelihood, on the families in hand.
-"""
+"""`compare_schemes`: one block by every scheme, each with its efficiency against the likelihood."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,15 +10,18 @@ import xarray as xr
 
 from mfam._errors import InputError, choose
 from mfam._linalg import divide
+from mfam._notes import announced, doubt
 from mfam._typing import Floats
-from mfam.diagnostics.nuclear import examine
+from mfam.diagnostics.driver import run_checks
+from mfam.diagnostics.refits import NuclearExamination
 from mfam.families.container import Families
+from mfam.fitting.notes import describe_adjustment, opening_notes
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
 from mfam.forms.scheme import Scheme
 from mfam.forms.weights import Weights
 from mfam.inference.entries import Entries
-from mfam.inference.information import own_traits_variance
+from mfam.inference.information import bivariate_variance
 from mfam.inference.intervals import GENERAL
 from mfam.inference.normal import NormalTheory, positive_variance
 from mfam.inference.plugin import Local, Lookup
@@ -29,33 +29,32 @@ from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
 from mfam.likelihood.notes import covariate_harm
 from mfam.moments.blocks import Blocks, SchemeOptions
 from mfam.moments.estimator import COVARIANCES, MomentEstimator
-from mfam.moments.nuclear import NuclearEstimator, describe_adjustment, opening_notes
+from mfam.moments.nuclear import NuclearEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import open_study
+from mfam.reduction.prepare import prepare_study
 from mfam.reduction.study import ReducedStudy
-from mfam.results.source import IntervalOptions, Settings, doubts
-from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, announce
+from mfam.results.source import IntervalOptions, Settings
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
 from mfam.results.views import View, Which
 
 LIKELIHOODS = ("ml", "reml")
-Own: TypeAlias = Mapping[str, Weights | BMatrices]
+UserSchemes: TypeAlias = Mapping[str, Weights | BMatrices]
 _VARIABLES = ("estimate", "se", "bias", "lower", "upper", "efficiency")
 
 
-def line_up(
-    schemes: str | Sequence[str] | None, own: Own | None, intraclass: bool, also: Sequence[str] = ()
+def chosen_schemes(
+    schemes: str | Sequence[str] | None,
+    own: UserSchemes | None,
+    intraclass: bool,
+    also: Sequence[str] = (),
 ) -> dict[str, Scheme | str]:
     """Schemes by name: those chosen, or all; then the user's own. Likelihoods stay names."""
     table = INTRACLASS if intraclass else INTERCLASS
     if isinstance(schemes, Mapping) or not isinstance(own, Mapping | None):
         raise InputError("Give names in schemes=, and your own as own={'name': Weights(...)}.")
-    names = (
-        [*table, *also[:1]]
-        if schemes is None
-        else [schemes]
-        if isinstance(schemes, str)
-        else schemes
-    )
+    names = [schemes] if isinstance(schemes, str) else schemes
+    if names is None:
+        names = [*table, *also[:1]]
     chosen: dict[str, Scheme | str] = {}
     for name in names:
         choose("intraclass scheme" if intraclass else "interclass scheme", name, [*table, *also])
@@ -91,7 +90,7 @@ def compare_schemes(
     pair: Which,
     *,
     schemes: Sequence[str] | None = None,
-    own: Own | None = None,
+    own: UserSchemes | None = None,
     covariance: str = "normal",
     adjust: Adjust = (),
     level: float = 0.95,
@@ -109,7 +108,8 @@ def compare_schemes(
         pair: A block or an entry.
         schemes: Names, which may include `"ml"` and `"reml"`. By default, all and `"ml"`.
         own: Your own `Weights` or `BMatrices`, by name, to add to those.
-        covariance: As in `estimate`. It changes errors and intervals, but not efficiencies.
+        covariance: As in `estimate`. It changes standard errors and intervals, but not
+            efficiencies.
         adjust: As in `estimate`.
         level: The confidence level.
         interval: `"small_sample"`, `"atanh_t"`, `"atanh"` or `"wald"`.
@@ -126,7 +126,7 @@ def compare_schemes(
     """
     choose("covariance", covariance, COVARIANCES)
     choose("interval for many schemes", interval, GENERAL)
-    study = open_study(families, adjust)
+    study = prepare_study(families, adjust)
     if covariance == "sandwich":
         study.need_people("The sandwich")
     view = View.of(pair, study.traits)
@@ -134,38 +134,37 @@ def compare_schemes(
     if reason := default.why_not_estimable(entries.pair):
         raise InputError(reason)
     opening_notes(families, study, covariance)
-    chosen = line_up(schemes, own, entries.intraclass, LIKELIHOODS)
+    chosen = chosen_schemes(schemes, own, entries.intraclass, LIKELIHOODS)
     chosen = {n: s if isinstance(s, str) else s._bound(families) for n, s in chosen.items()}
     sources: dict[str, NuclearEstimator] = {}
     plain = run_scheme(study, ANOVA, True, covariance)
-    notes = doubts(examine(families, plain, SchemeOptions(SRIVASTAVA, ANOVA)))
+    checks = run_checks(NuclearExamination.of(families, plain, SchemeOptions(SRIVASTAVA, ANOVA)))
+    notes = [check.note for check in checks if check.verdict == "warning"]
     for name, scheme in {"ml": "ml", **chosen}.items():
         try:
             source = run_scheme(study, scheme, entries.intraclass, covariance)
+            if reason := source.why_not_estimable(entries.pair):
+                raise InputError(reason)
         except InputError as error:
-            notes.append(f"There is no {name!r} estimate. {error}")
+            notes.append(doubt("no_estimate", f"There is no {name!r} estimate. {error}"))
             continue
-        if reason := source.why_not_estimable(entries.pair):
-            notes.append(f"There is no {name!r} estimate. {reason}")
-        else:
-            sources[name] = source
-            if (
-                name in chosen
-                and isinstance(source, LikelihoodEstimator)
-                and covariate_harm(source, [entries])
-            ):
-                notes.append(
-                    "The covariates bias the 'ml' estimate or its error; 'reml' allows for them."
-                )
-    yardstick = Yardstick.of(sources.get("ml"), default, entries)
+        sources[name] = source
+        if (
+            name in chosen
+            and isinstance(source, LikelihoodEstimator)
+            and covariate_harm(source, [entries])
+        ):
+            finding = "The covariates bias the 'ml' estimate or its standard error."
+            notes.append(doubt("ml_bias", finding, "'reml' allows for them."))
+    reference = EfficiencyReference.of(sources.get("ml"), default, entries)
     values = np.full((len(_VARIABLES), len(chosen), len(entries)), np.nan)
     for place, name in enumerate(chosen):
-        if found := sources.get(name):
+        if estimator := sources.get(name):
             (block,) = add_intervals(
-                [EntryTable(found, entries)], level, interval, IntervalOptions()
+                [EntryTable(estimator, entries)], level, interval, IntervalOptions()
             )
-            notes += block.tagged(name)
-            efficiency = yardstick.efficiency(found)
+            notes += [note.within(name) for note in block.notes]
+            efficiency = reference.efficiency(estimator)
             values[:, place] = [{**block.columns, "efficiency": efficiency}[v] for v in _VARIABLES]
     attrs = {"role_a": view.pair[0], "role_b": view.pair[1], "covariance": covariance}
     attrs |= describe_adjustment(study) | {"efficiency_at": "ml" if "ml" in sources else "moments"}
@@ -173,26 +172,28 @@ def compare_schemes(
         attrs["efficiency_at"] = "ml, on the boundary"
     return view.dataset(
         dict(zip(_VARIABLES, values[:, :, view.index], strict=True)),
-        {**attrs, "level": level, "interval": interval, **announce(notes)},
+        {**attrs, "level": level, "interval": interval, **announced(notes)},
         leading={"scheme": list(chosen)},
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
-    """One set of parameter values for all schemes, and the likelihood's variance there."""
+class EfficiencyReference:
+    """The parameter values at which schemes are compared, and the likelihood's variance there."""
 
     entries: Entries
     lookup: Lookup
     best: Floats
 
     @classmethod
-    def of(cls, ml: NuclearEstimator | None, default: Blocks, entries: Entries) -> "Yardstick":
-        """At the likelihood's estimates; without one, at the default schemes'."""
+    def of(
+        cls, ml: NuclearEstimator | None, default: Blocks, entries: Entries
+    ) -> "EfficiencyReference":
+        """The reference at the likelihood's estimates; or, without any, at the default schemes'."""
         if isinstance(ml, LikelihoodEstimator):
             best = ml.objective.batches[0].strata.variance(ml.fitted, entries)
             return cls(entries, ml.fitted.lookup, best)
-        variance = partial(own_traits_variance, *default.study.size_table, entries)
+        variance = partial(bivariate_variance, *default.study.size_table, entries)
         best, _ = positive_variance(variance, Local.among(entries.slots, default.lookup))
         return cls(entries, default.lookup, best)
 

@@ -8,18 +8,19 @@ import numpy as np
 
 from mfam._errors import InferenceWarning, InputError, choose
 from mfam._linalg import whitener
-from mfam._notes import warn
+from mfam._notes import announce, warning
 from mfam._typing import Floats, Ints
 from mfam.families.container import Families
 from mfam.forms.named import first_pass, resolve
 from mfam.forms.quadratic import Centring, Dense, Form, LowRank, Matrix, Ratio, UnestimableError
 from mfam.forms.scheme import SIBS, TOTAL, Block, Scheme, Target, role_form
 from mfam.forms.weights import Weights, along, frozen
-from mfam.reduction.prepare import open_study
+from mfam.reduction.prepare import prepare_study
 from mfam.reduction.rows import RoleRows
 
 #: The most families for which a scheme will show its N x N matrices.
 MOST_FAMILIES = 10_000
+#: The relative rounding error that the checks on a user's matrices and weights allow.
 _TOLERANCE = 1e-8
 
 
@@ -81,7 +82,7 @@ class BMatrices(Scheme):
             families: The data. People with a missing trait are left out, as in `estimate`.
             pair: The two roles, in either order. B_m belongs to the earlier one.
         """
-        study = open_study(families)
+        study = prepare_study(families)
         if isinstance(pair, str) or len(pair) != 2:
             raise InputError(f"A block is a pair of roles, such as ('mother', 'child'): {pair!r}.")
         a, b = sorted((choose("role", r, families.roles) for r in pair), key=families.roles.index)
@@ -108,6 +109,7 @@ class BMatrices(Scheme):
         return f"BMatrices({', '.join(shapes)})"
 
     def _given(self) -> dict[str, Any]:
+        """The arguments that the user gave, by name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
@@ -120,7 +122,8 @@ class BMatrices(Scheme):
         return True
 
     def _bound(self, families: Families) -> Scheme:
-        n, bound = len(families), replace(self, B_m=None, B_s=None, B_ms=None)
+        n = len(families)
+        bound = replace(self, B_m=None, B_s=None, B_ms=None)
         for name, value in self._given().items():
             if name.startswith("B") and len(value) != n:
                 raise InputError(
@@ -152,17 +155,19 @@ class BMatrices(Scheme):
         used = np.logical_or.reduce(
             [b.any(axis=0) | b.any(axis=1) for b in (earlier, later, cross)]
         )
-        if stray := int((used & ~block.present).sum()):
+        if n_lacking := int((used & ~block.present).sum()):
             roles = list(dict.fromkeys(block.pair))
             raise UnestimableError(
-                f"the B matrices give weight to families that lack one of its roles ({stray:,}). "
+                "the B matrices give weight to families that lack one of its roles "
+                f"({n_lacking:,}). "
                 f"Build them for families.select({roles}, having={roles}), and fit that; "
                 "or set those rows and columns to zero."
             )
         for matrix in (earlier, later, cross):
             block.check(matrix.any(axis=1))
-        (basis_a, dual_a), (basis_b, dual_b) = _fit(earlier, block.a), _fit(later, block.b)
-        n_covariates = max(basis_a.shape[1], basis_b.shape[1])
+        fit_a = _covariate_projection(earlier, block.a)
+        fit_b = _covariate_projection(later, block.b)
+        n_covariates = max(fit_a[0].shape[1], fit_b[0].shape[1])
         block.check(used, n_covariates)
 
         def adjusted(matrix: Floats, left: tuple[Floats, ...], right: tuple[Floats, ...]) -> Matrix:
@@ -173,55 +178,63 @@ class BMatrices(Scheme):
                 matrix = matrix - (matrix @ right[0]) @ right[1].T
             return Dense(matrix)
 
-        fit_a, fit_b = (basis_a, dual_a), (basis_b, dual_b)
         omegas = self.omega if np.ndim(self.omega) == 2 else (None, self.omega)
         squares = adjusted(later, fit_b, fit_b)
-        total_b = _form(block, 1, squares, TOTAL, omegas[1])
+        total_b = _checked_role_form(block, 1, squares, TOTAL, omegas[1])
         if block.intraclass:
-            return Ratio(
-                _form(block, 1, squares, SIBS, self.nu), total_b, total_b, used, n_covariates
-            )
-        total_a = _form(block, 0, adjusted(earlier, fit_a, fit_a), TOTAL, omegas[0])
+            sibs = _checked_role_form(block, 1, squares, SIBS, self.nu)
+            return Ratio(sibs, total_b, total_b, used, n_covariates)
+        total_a = _checked_role_form(block, 0, adjusted(earlier, fit_a, fit_a), TOTAL, omegas[0])
         only_earlier_has_sibs = total_b.within_weight is None and total_a.within_weight is not None
         if np.ndim(self.omega) == 1 and only_earlier_has_sibs and not block.limit:
-            warn(
+            note = warning(
+                "omega_unused",
                 f"omega has no effect on the block {block.pair}: it belongs to the later role, "
-                "which has one member. Give two rows to set the earlier role's.",
+                "which has one member.",
+                "Give two rows to set the earlier role's.",
                 InferenceWarning,
             )
+            announce([note])
         products = Form(block.a, block.b, adjusted(cross, fit_a, fit_b))
         return Ratio(products, total_a, total_b, used, n_covariates)
 
 
-def _fit(matrix: Floats, role: RoleRows) -> tuple[Floats, Floats]:
+def _covariate_projection(matrix: Floats, role: RoleRows) -> tuple[Floats, Floats]:
     """P and B P, where Q = I - P (B P)' takes the covariates out in the metric of B."""
     covariates = role.design[:, 1:]
     basis = covariates @ whitener(covariates.T @ matrix @ covariates, np.trace(matrix))
     return basis, matrix @ basis
 
 
-def _form(block: Block, side: int, matrix: Matrix, target: Target, weight: Floats | None) -> Form:
+def _checked_role_form(
+    block: Block, side: int, matrix: Matrix, target: Target, weight: Floats | None
+) -> Form:
     """A role's form, with a warning if the user's weights leave it biased."""
-    name, present = block.pair[side], block.present.astype(float)
+    name = block.pair[side]
+    present = block.present.astype(float)
     role = block.rows[name]
     form = role_form(
         name, role, matrix, target, weight if weight is None else weight * present, present
     )
     if form.within_weight is not None and not block.limit:
-        excess = float(form.within_share) - target.share
+        excess = float(form.within_coefficient) - target.within_coefficient
         if abs(excess) > _TOLERANCE:
             required = target.required(matrix, role)
-            warn(
+            note = warning(
+                "biased_within_weights",
                 f"{target.symbol} breaks the condition for an unbiased covariance in role "
                 f"{name!r}: the sum of {target.symbol} (k - 1) is "
                 f"{required + excess * form.trace:.6g} and should be {required:.6g}, a shortfall "
-                f"of {-excess * form.trace:.6g}. Leave {target.symbol} out to meet it.",
+                f"of {-excess * form.trace:.6g}.",
+                f"Leave {target.symbol} out to meet it.",
                 InferenceWarning,
             )
+            announce([note])
     return form
 
 
 def _check_matrix(name: str, matrix: Floats) -> None:
+    """Raise an error unless a matrix meets Konishi and Khatri's conditions on B_m, B_s or B_ms."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
     tolerance = _TOLERANCE * np.abs(matrix).max(initial=0)

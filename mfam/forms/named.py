@@ -1,4 +1,4 @@
-"""The named schemes. A new one is a row in one of the two tables."""
+"""The named schemes. A new one is a row in `INTERCLASS` or `INTRACLASS`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +17,12 @@ from mfam.reduction.rows import Rows
 
 
 class Side(NamedTuple):
-    """One role of a block, as a weight function sees it."""
+    """One role of a block, as a weight function sees it.
+
+    Attributes:
+        k: The number of members in each family.
+        working: Gives the role's working intraclass correlation.
+    """
 
     k: Floats
     working: Callable[[], Number]
@@ -67,14 +72,14 @@ def mean_variance(size: Floats, correlation: Floats | float) -> Floats:
 
 @dataclass(frozen=True)
 class Named(Scheme):
-    """A row of one of the tables."""
+    """A scheme that is a row of `INTERCLASS` or `INTRACLASS`."""
 
     name: str
     intraclass: bool
 
     @property
     def rule(self) -> Rule:
-        """The row."""
+        """The family weight and the within rule that the name stands for."""
         return (INTRACLASS if self.intraclass else INTERCLASS)[self.name]
 
     @property
@@ -89,6 +94,7 @@ class Named(Scheme):
         return self._single_pass(block)
 
     def _single_pass(self, block: Block) -> Ratio:
+        """The forms at the block's working correlations, without iterating them."""
         a, b = (
             Side(np.maximum(block.rows[role].size, 1), partial(block.working, role))
             for role in block.pair
@@ -99,21 +105,23 @@ class Named(Scheme):
     def _fixed_point(self, block: Block) -> Floats:
         """The nearest working correlation, in the direction of iteration, that returns itself."""
 
-        def gain(working: Floats) -> Floats:
+        def residual(working: Floats) -> Floats:
             ratio = self._single_pass(Block(block.rows, block.pair, lambda role: working))
             return _average_correlation(ratio) - working
 
         near = far = np.asarray(block.working(block.pair[0]))
-        at_near = at_far = step = gain(near)
-        # Estimates are kept in [0, 1], so the sign of the gain changes by the end of that range.
-        while (short := (at_far * step > 0) & (np.abs(at_far) > 1e-14)).any():
-            near, at_near = np.where(short, far, near), np.where(short, at_far, at_near)
-            far, step = np.clip(far + step * short, 0, 1), 2 * step
-            at_far = gain(far)
-        # False position between the two ends. One that stays counts for half, so that both move.
-        while (apart := (np.abs(at_far) > 1e-14) & (np.abs(far - near) > 1e-13)).any():
-            new = far + (near - far) * divide(np.abs(at_far), np.abs(at_far - at_near)) * apart
-            at_new = gain(new)
+        at_near = at_far = step = residual(near)
+        # Estimates are kept in [0, 1], so the residual changes sign by the end of that range.
+        while (unbracketed := (at_far * step > 0) & (np.abs(at_far) > 1e-14)).any():
+            near, at_near = np.where(unbracketed, far, near), np.where(unbracketed, at_far, at_near)
+            far, step = np.clip(far + step * unbracketed, 0, 1), 2 * step
+            at_far = residual(far)
+        # The Illinois method: false position, in which an end that stays counts for half.
+        while (unconverged := (np.abs(at_far) > 1e-14) & (np.abs(far - near) > 1e-13)).any():
+            new = (
+                far + (near - far) * divide(np.abs(at_far), np.abs(at_far - at_near)) * unconverged
+            )
+            at_new = residual(new)
             crossed = at_new * at_far < 0
             near, at_near = np.where(crossed, far, near), np.where(crossed, at_far, at_near / 2)
             far, at_far = new, at_new
@@ -141,16 +149,18 @@ def first_pass(rows: Rows) -> Callable[[str], Number]:
     return partial(_working, rows, {})
 
 
-def _working(rows: Rows, found: dict[str, Number], role: str) -> Number:
-    if role not in found:
+def _working(rows: Rows, cache: dict[str, Number], role: str) -> Number:
+    """One role's working intraclass correlation, which is computed once and kept in `cache`."""
+    if role not in cache:
         try:
             ratio = ANOVA._ratio(Block(rows, (role, role), lambda role: 0.0))
-            found[role] = _average_correlation(ratio)
+            cache[role] = _average_correlation(ratio)
         except UnestimableError:
-            found[role] = 1.0  # With one member in each family, any value gives d = 1.
-    return found[role]
+            cache[role] = 1.0  # With one member in each family, any value gives d = 1.
+    return cache[role]
 
 
 def _average_correlation(ratio: Ratio) -> Floats:
+    """The mean over traits of the same-trait intraclass correlations, cut to [0, 1]."""
     correlations = divide(ratio.cross.variances, ratio.total_a.variances)
     return np.asarray(np.clip(correlations.mean(axis=0), 0, 1))

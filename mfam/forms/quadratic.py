@@ -1,6 +1,10 @@
-"""The B of a quadratic form: a diagonal plus low rank, or whatever dense matrix a user gave.
+"""Quadratic forms in the family means, and the ratio of three that is a block of correlations.
 
-Quadratic forms, and the ratio of three of them that is a block of correlations.
+Every moment estimate of a covariance is a `Form`, (X_a' B X_b + sum_f w_f S_f) / tr B. Its matrix B
+is `LowRank` when it comes from family weights, by way of a `Centring`, and `Dense` when the user
+gave it. A `Ratio` holds the three forms of a block.
+
+C is the covariance of two members of a family, and C + A that of one person.
 """
 
 from dataclasses import dataclass
@@ -16,6 +20,10 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.reduction.rows import RoleRows
 
 
+class UnestimableError(InputError):
+    """One block cannot be estimated. Other blocks may be."""
+
+
 @dataclass(frozen=True, eq=False)
 class LowRank:
     """B = diag(weight) + left right', where row r stands for `count[r]` families."""
@@ -27,7 +35,7 @@ class LowRank:
 
     @classmethod
     def diagonal_of(cls, count: Floats, weight: Floats) -> "LowRank":
-        """B = diag(weight)."""
+        """The diagonal matrix B = diag(weight)."""
         nothing = np.empty((len(count), 0))
         return cls(count, weight, nothing, nothing)
 
@@ -42,11 +50,11 @@ class LowRank:
 
     @cached_property
     def transposed(self) -> "LowRank":
-        """B'."""
+        """The transpose B'."""
         return LowRank(self.count, self.weight, self.right, self.left)
 
     def times(self, values: Floats) -> Floats:
-        """B values."""
+        """The product B @ values."""
         return less_product(self.weight[:, None] * values, self.left, -inner(self.right, values))
 
     def to_array(self) -> Floats:
@@ -56,22 +64,22 @@ class LowRank:
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Any N x N matrix."""
+    """A matrix B that is written out in full, N x N for N families."""
 
     array: Floats
 
     @cached_property
     def diagonal(self) -> Floats:
-        """B[f, f]."""
+        """The diagonal entries B[f, f]."""
         return np.diag(self.array)
 
     @cached_property
     def transposed(self) -> "Dense":
-        """B'."""
+        """The transpose B'."""
         return Dense(self.array.T)
 
     def times(self, values: Floats) -> Floats:
-        """B values."""
+        """The product B @ values."""
         return self.array @ values
 
     def to_array(self) -> Floats:
@@ -82,7 +90,7 @@ class Dense:
 Matrix: TypeAlias = LowRank | Dense
 
 
-def overlap(first: Matrix, second: Matrix, alpha: Floats, beta: Floats) -> Floats:
+def hadamard_sums(first: Matrix, second: Matrix, alpha: Floats, beta: Floats) -> Floats:
     """The sums over f and g of first[f, g] second[f, g] alpha[f, m] beta[g, n], on (m, n)."""
     if isinstance(first, Dense) or isinstance(second, Dense):
         return np.asarray(alpha.T @ (first.to_array() * second.to_array()) @ beta)
@@ -105,34 +113,37 @@ class Centring:
 
     @classmethod
     def of(cls, weight: Floats, design: Floats) -> "Centring":
-        """The regression on `design`, whose first column is the intercept."""
+        """The weighted regression on `design`, whose first column is the intercept."""
         gram = inner(design, weight[:, None] * design)
         return cls(weight, times(design, whitener(gram, gram[0, 0])))
 
     @cached_property
-    def dual(self) -> Floats:
-        """diag(weight) basis."""
+    def weighted_basis(self) -> Floats:
+        """The product diag(weight) @ basis."""
         return self.weight[:, None] * self.basis
 
     def squares(self, count: Floats) -> LowRank:
-        """Q' diag(weight) Q."""
-        return LowRank(count, self.weight, self.dual, -self.dual)
+        """The B of a weighted sum of squared residuals: Q' diag(weight) Q."""
+        return LowRank(count, self.weight, self.weighted_basis, -self.weighted_basis)
 
     def products(self, other: "Centring", weight: Floats, count: Floats) -> LowRank:
-        """Q' diag(weight) Q, with this role's Q on the left and the other's on the right."""
-        own, theirs = weight[:, None] * self.basis, weight[:, None] * other.basis
-        left = side_by_side(self.dual, theirs)
-        right = side_by_side(times(other.dual, inner(other.basis, own)) - own, -other.dual)
+        """The B of two roles' weighted products of residuals: Q' diag(weight) Q.
+
+        This role's Q is on the left, and the other's on the right.
+        """
+        weighted = weight[:, None] * self.basis
+        other_weighted = weight[:, None] * other.basis
+        left = side_by_side(self.weighted_basis, other_weighted)
+        right = side_by_side(
+            times(other.weighted_basis, inner(other.basis, weighted)) - weighted,
+            -other.weighted_basis,
+        )
         return LowRank(count, weight, left, right)
-
-
-class UnestimableError(InputError):
-    """One block cannot be estimated. Other blocks may be."""
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """F = (X_a' B X_b + sum_f w_f S_f) / tr B.
+    """A covariance estimate F = (X_a' B X_b + sum_f w_f S_f) / tr B.
 
     X holds a role's family means and S_f is the scatter within family f. The within term is
     there only when a and b are one role and it has degrees of freedom within families.
@@ -145,7 +156,7 @@ class Form:
 
     @cached_property
     def trace(self) -> Number:
-        """tr B."""
+        """The trace of B, which is the form's divisor."""
         trace: Number = self.matrix.diagonal.sum(axis=0)
         return trace
 
@@ -160,10 +171,10 @@ class Form:
         return load + self.within_weight * self.a.within.residual_df
 
     @cached_property
-    def within_share(self) -> Number:
+    def within_coefficient(self) -> Number:
         """The s in E[F] = C + s A: 1 for an unbiased total, and 0 for an unbiased cross form."""
-        share: Number = self.within_load.sum(axis=0) / self.trace
-        return share
+        coefficient: Number = self.within_load.sum(axis=0) / self.trace
+        return coefficient
 
     @cached_property
     def _pooled_weight(self) -> Number | None:
@@ -171,18 +182,18 @@ class Form:
         if self.within_weight is None:
             return None
         has_sibs = self.a.size > 1
-        most: Number = np.where(has_sibs, self.within_weight, -np.inf).max(axis=0)
-        return None if (has_sibs & (self.within_weight != most)).any() else most
+        largest: Number = np.where(has_sibs, self.within_weight, -np.inf).max(axis=0)
+        return None if (has_sibs & (self.within_weight != largest)).any() else largest
 
     @cached_property
-    def applied(self) -> Floats:
-        """B X_b."""
+    def matrix_times_means(self) -> Floats:
+        """The product B X_b."""
         return self.matrix.times(self.b.means)
 
     @cached_property
     def value(self) -> Floats:
-        """The whole matrix."""
-        total = inner(self.a.means, self.applied)
+        """The estimated covariance matrix, on (trait of a, trait of b)."""
+        total = inner(self.a.means, self.matrix_times_means)
         if self._pooled_weight is not None:
             total += self._pooled_weight * self.a.within.scatter
         elif self.within_weight is not None:
@@ -192,8 +203,8 @@ class Form:
         return ((total + total.swapaxes(0, 1)) / 2 if self.a is self.b else total) / self.trace
 
     def entries(self, i: Ints, j: Ints) -> Floats:
-        """The entries (i, j) alone, at a cost that is linear in their number."""
-        total = dot(columns(self.a.means, i), columns(self.applied, j))
+        """The entries (i, j) of the form, at a cost that is linear in their number."""
+        total = dot(columns(self.a.means, i), columns(self.matrix_times_means, j))
         if self._pooled_weight is not None and (i == j).all():
             total += self._pooled_weight * self.a.within.squares[i]
         elif self.within_weight is not None:
@@ -206,7 +217,7 @@ class Form:
 
     @cached_property
     def variances(self) -> Floats:
-        """The diagonal, for a form of one role with itself."""
+        """The diagonal of a form of one role with itself."""
         every = np.arange(self.a.means.shape[1])
         return self.entries(every, every)
 
@@ -228,7 +239,7 @@ class Ratio:
 
     @property
     def forms(self) -> tuple[Form, Form, Form]:
-        """The three forms."""
+        """The cross form, and the total forms of the earlier and the later role."""
         return self.cross, self.total_a, self.total_b
 
     @cached_property
@@ -238,12 +249,12 @@ class Ratio:
         return all((b.array**2).sum() < 1.25 * b.diagonal @ b.diagonal for b in dense)
 
     def scale(self, i: Ints, j: Ints) -> Floats:
-        """The denominators of the entries (i, j)."""
+        """The denominators of the correlations (i, j): products of two standard deviations."""
         return np.sqrt(self.total_a.variances[i]) * np.sqrt(self.total_b.variances[j])
 
 
 def columns(values: Floats, index: Ints) -> Floats:
-    """Some columns; a view, not a copy, when they stand side by side."""
+    """The columns `index` of a matrix; a view, not a copy, when they are consecutive."""
     if len(index) == 1 or (len(index) and (np.diff(index) == 1).all()):
         return values[:, index[0] : index[-1] + 1]
     return values.take(index, axis=1) if values.flags.c_contiguous else values[:, index]

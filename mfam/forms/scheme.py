@@ -1,6 +1,9 @@
-"""The weights omega and nu that a form gives to the scatter within families.
+"""What every weighting scheme does: turn the rows of a study into three forms for each block.
 
-What every weighting scheme does: turn the rows of a study into three forms for each block.
+A `Scheme` is shown a `Block`, which is a pair of roles, and returns its `Ratio`. Schemes that are
+set by family weights do so with `weighted_ratio`. The form of a role with itself also gives a
+weight to the scatter within each family, omega for the total covariance and nu for that of sibs.
+`role_form` sets those weights so that the form estimates its `Target`.
 """
 
 from abc import ABC, abstractmethod
@@ -10,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfam._errors import counted
+from mfam._errors import counted, option
 from mfam._linalg import divide
 from mfam._stacks import Number, branch_or_split, dot
 from mfam._typing import Bools, Floats, Ints, Pair
@@ -18,54 +21,8 @@ from mfam.families.container import Families
 from mfam.forms.quadratic import Centring, Form, LowRank, Matrix, Ratio, UnestimableError
 from mfam.reduction.rows import RoleRows, Rows
 
+#: The ways in which the scatter within families can enter a form. `Weights` describes them.
 WITHIN_RULES = ("pooled", "unbiased", "product_moment")
-
-
-@dataclass(frozen=True)
-class Target:
-    """What a form of one role with itself estimates: C + `share` A."""
-
-    symbol: str
-    share: float
-
-    def required(self, matrix: Matrix, role: RoleRows) -> Number:
-        """The sum of w_f (k_f - 1) that makes the form unbiased (Konishi and Khatri's 3.2)."""
-        return dot(matrix.diagonal, self.share - role.inverse_size)
-
-    def by_family(self, diagonal: Floats, role: RoleRows) -> Floats:
-        """The weights with which each family meets that condition alone, given its B[f, f]."""
-        omega = diagonal * role.inverse_size
-        return omega if self.share else -divide(omega, role.size - 1)
-
-
-TOTAL = Target("omega", 1.0)
-SIBS = Target("nu", 0.0)
-
-
-def role_form(
-    name: str, role: RoleRows, matrix: Matrix, target: Target, weight: Floats | None, used: Floats
-) -> Form:
-    """The form of a role with itself.
-
-    Args:
-        weight: The within weights, or None for the one constant that makes the form unbiased.
-            Covariates take degrees of freedom, so with covariates they are scaled to do the same.
-        used: 1 for the rows that the block uses, and 0 for the others.
-    """
-    if not branch_or_split((used * role.size > 1).any(axis=0)):
-        return Form(role, role, matrix)
-    if weight is None or role.adjusted:
-        shape = used if weight is None else weight
-        achieved = dot(shape, role.within.residual_df)
-        if branch_or_split(achieved == 0):
-            raise UnestimableError(
-                f"the covariates leave no variation within families in role {name!r}. "
-                "Adjust for fewer, or use slopes='pooled'."
-            )
-        weight = shape * (target.required(matrix, role) / achieved)
-    return Form(role, role, matrix, np.asarray(weight))
-
-
 #: Student's t on N - 2 degrees of freedom needs three families.
 FEWEST_FAMILIES = 3
 
@@ -106,15 +63,18 @@ class Block:
 
     def check(self, used: Bools, n_covariates: int = 0) -> None:
         """Refuse a block whose families are too few, or have no pair of sibs."""
-        count, (a, b) = self.rows.count, self.pair
+        count = self.rows.count
+        a, b = self.pair
 
-        def number(rows: Bools) -> int:
+        def n_families(rows: Bools) -> int:
             return round(float(dot(count, rows).max()))
 
         if self.intraclass and branch_or_split(self.a.size.max(axis=0) == 1):
-            raise UnestimableError(f"each of the {number(self.present):,} families has one {a}.")
+            raise UnestimableError(
+                f"each of the {n_families(self.present):,} families has one {a}."
+            )
         if branch_or_split(dot(count, used) < FEWEST_FAMILIES + n_covariates):
-            n_present, n_used = number(self.present), number(used)
+            n_present, n_used = n_families(self.present), n_families(used)
             who = f"a {a}" if self.intraclass else f"both a {a} and a {b}"
             weighted = "" if n_used == n_present else f", {n_used} with any weight"
             adjusted = f" with {counted(n_covariates, 'covariate column')}" if n_covariates else ""
@@ -132,11 +92,11 @@ class Scheme(ABC):
     @property
     @abstractmethod
     def _name(self) -> str:
-        """What results call it."""
+        """The name by which results call the scheme."""
 
     @property
     def _by_family(self) -> bool:
-        """Whether it needs a row for each family, because it depends on more than sizes."""
+        """Whether the scheme needs a row for each family, because it depends on more than sizes."""
         return False
 
     def _bound(self, families: Families) -> "Scheme":
@@ -152,6 +112,57 @@ class Scheme(ABC):
         """The three forms of a block."""
 
 
+@dataclass(frozen=True)
+class Target:
+    """What a form of one role with itself estimates: C + `within_coefficient` A.
+
+    Attributes:
+        symbol: The name of its within-family weights, in Konishi and Khatri's notation.
+    """
+
+    symbol: str
+    within_coefficient: float
+
+    def required(self, matrix: Matrix, role: RoleRows) -> Number:
+        """The sum of w_f (k_f - 1) that makes the form unbiased (Konishi and Khatri's 3.2)."""
+        return dot(matrix.diagonal, self.within_coefficient - role.inverse_size)
+
+    def by_family(self, diagonal: Floats, role: RoleRows) -> Floats:
+        """The within weights with which each family is unbiased alone, given its B[f, f]."""
+        omega = diagonal * role.inverse_size
+        return omega if self.within_coefficient else -divide(omega, role.size - 1)
+
+
+#: The covariance of one person's traits, C + A.
+TOTAL = Target("omega", 1.0)
+#: The covariance of two sibs' traits, C.
+SIBS = Target("nu", 0.0)
+
+
+def role_form(
+    name: str, role: RoleRows, matrix: Matrix, target: Target, weight: Floats | None, used: Floats
+) -> Form:
+    """The form of a role with itself.
+
+    Args:
+        weight: The within weights, or None for the one constant that makes the form unbiased.
+            Covariates take degrees of freedom, so with covariates they are scaled to do the same.
+        used: 1 for the rows that the block uses, and 0 for the others.
+    """
+    if not branch_or_split((used * role.size > 1).any(axis=0)):
+        return Form(role, role, matrix)
+    if weight is None or role.adjusted:
+        relative_weight = used if weight is None else weight
+        achieved = dot(relative_weight, role.within.residual_df)
+        if branch_or_split(achieved == 0):
+            raise UnestimableError(
+                f"the covariates leave no variation within families in role {name!r}. "
+                f"Adjust for fewer, or use {option('slopes', 'pooled')}."
+            )
+        weight = relative_weight * (target.required(matrix, role) / achieved)
+    return Form(role, role, matrix, np.asarray(weight))
+
+
 def weighted_ratio(
     block: Block, within: str, cross: Floats, weights: tuple[Floats, Floats] | None = None
 ) -> Ratio:
@@ -160,13 +171,15 @@ def weighted_ratio(
     `cross` weights the cross products. `weights` weight each role's mean and variance, where
     they differ from it.
     """
-    count, roles = block.rows.count, (block.a, block.b)
+    count = block.rows.count
+    roles = block.a, block.b
     weights = weights or (cross, cross)
     used = (cross > 0) | (weights[0] > 0) | (weights[1] > 0)
     for weight in {id(weight): weight for weight in (cross, *weights)}.values():
         block.check(weight > 0)
     first = Centring.of(weights[0], block.a.design)
-    centrings = first, first if block.intraclass else Centring.of(weights[1], block.b.design)
+    second = first if block.intraclass else Centring.of(weights[1], block.b.design)
+    centrings = first, second
     n_covariates = max(centring.basis.shape[1] for centring in centrings) - 1
     block.check(used, n_covariates)
 

@@ -92,12 +92,13 @@ class Weights(Scheme):
         return self._with_arrays(lambda name, array: array[families])
 
     def _with_arrays(self, change: Callable[[str, Any], Floats]) -> Scheme:
-        twin = copy(self)
-        twin._vectors = {
+        """A copy in which `change` has been applied to each weight that is an array."""
+        changed = copy(self)
+        changed._vectors = {
             name: weight if callable(weight) else change(name, weight)
             for name, weight in self._vectors.items()
         }
-        return twin
+        return changed
 
     def _ratio(self, block: Block) -> Ratio:
         block.check(block.present)
@@ -114,18 +115,19 @@ class Weights(Scheme):
         return weighted_ratio(block, self._within, cross, sides)
 
     def _evaluate(self, name: str, block: Block) -> Floats:
+        """One of the weights for each row of a block, checked, and scaled to a maximum of 1."""
         weight = self._vectors[name]
         if callable(weight):
             sizes = block.a.size[block.present], block.b.size[block.present]
             values = np.zeros_like(block.a.size)
-            values[block.present] = _call(weight, sizes[block.intraclass :])
+            values[block.present] = _call(weight, sizes[1:] if block.intraclass else sizes)
         else:
             values = np.where(block.present.T, weight, 0.0).T
         if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-            own = {role: int(block.rows[role].size.flat[bad[0]]) for role in block.pair}
+            bad_sizes = {role: int(block.rows[role].size.flat[bad[0]]) for role in block.pair}
             raise InputError(
                 f"Weights must be finite and not negative, but {name} gives {values.flat[bad[0]]} "
-                f"to a family of sizes {own}."
+                f"to a family of sizes {bad_sizes}."
             )
         return values / (values.max() or 1)
 
@@ -203,10 +205,12 @@ def _call(function: Callable[..., ArrayLike], sizes: tuple[Floats, ...]) -> Floa
     patterns = np.column_stack([size[first] for size in sizes])
     values = _elementwise(function, patterns)
     # It sees each pattern once, so a function of all the sizes, such as a median, would go wrong.
-    again = _elementwise(function, np.vstack([patterns, *[patterns[-1]] * 2 * len(patterns)]))
-    again = again[: len(patterns)]
+    with_repeats = _elementwise(
+        function, np.vstack([patterns, *[patterns[-1]] * 2 * len(patterns)])
+    )
+    with_repeats = with_repeats[: len(patterns)]
     if np.isfinite(values).all() and not np.allclose(
-        values * again.sum(), again * values.sum(), rtol=1e-9, atol=0
+        values * with_repeats.sum(), with_repeats * values.sum(), rtol=1e-9, atol=0
     ):
         raise InputError(
             "A weight function may depend on one family's sizes only. "
@@ -216,7 +220,7 @@ def _call(function: Callable[..., ArrayLike], sizes: tuple[Floats, ...]) -> Floa
 
 
 def _elementwise(function: Callable[..., ArrayLike], patterns: Floats) -> Floats:
-    """The function at each row, whether it takes arrays or only numbers."""
+    """A user's function at each row of `patterns`, whether it takes arrays or only numbers."""
     with np.errstate(all="ignore"):
         try:
             return np.broadcast_to(np.array(function(*patterns.T.copy()), float), len(patterns))

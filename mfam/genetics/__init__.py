@@ -1,4 +1,4 @@
-"""Genetic summaries of a fit, with errors from its joint covariance.
+"""Genetic summaries of a fit, with standard errors from its joint covariance.
 
 `heritability` and `genetic_correlation` use one relationship. They suppose that genes act
 additively, that mating is random, and that relatives share no environment. Full sibs and twins also

@@ -1,6 +1,6 @@
 """`variance_components`: what genes, households and the rest add to traits and their pairs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,37 @@ import xarray as xr
 
 from mfam._errors import InputError, choose, listing
 from mfam._linalg import independent_columns
+from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Pair
-from mfam.genetics.flags import NO_ERROR, flagged_dataset
+from mfam.genetics.flags import NO_SE, flagged_dataset
 from mfam.genetics.gls_inputs import GlsInputs, PedigreeGlsInputs, TraitPairs
 from mfam.genetics.least_squares import LeastSquares
-from mfam.genetics.sharing import SHARED, Sharing, Stated, sharing, spouses_alike
+from mfam.genetics.sharing import (
+    SHARED,
+    BlockRelationship,
+    Stated,
+    block_relationship,
+    spouses_alike,
+)
 from mfam.inference import intervals
-from mfam.pedigree.kinds import Shares
+from mfam.pedigree.kinds import RelationshipCoefficients
 from mfam.relatives.estimator import DISTANT, RelativesEstimator
 from mfam.results.fit import Fit
 
 MODELS = ("AE", "ACE", "ADE", "CE")
 #: A model is flagged if its test of fit has a smaller p-value, once shared out over the tests.
 _MISFIT = 0.01
+_ABSENT = doubt("no_estimate", "no estimate, as too few relationships have both traits")
+_OUT_OF_RANGE = doubt("out_of_range", "the proportion of variance is not between 0 and 1")
+_NO_CORRELATION = doubt(
+    "undefined", "no correlation, as a trait's variance in this component is not positive"
+)
+_BEYOND_ONE = doubt("out_of_range", "the correlation is not in [-1, 1]")
+_UNRELIABLE = doubt(
+    "weak_denominator",
+    "the correlation is unreliable, as a trait's variance in this component could be zero",
+)
+#: The relatives that each component needs.
 _LACKS = {
     "A": "relatives who share genes",
     "C": "relatives who share a household, such as full sibs or twins",
@@ -43,20 +61,21 @@ def variance_components(
 
     Args:
         fit: From `estimate_relatives`, or any fit by roles.
-        relationships: For each block, the name of its relationship, or its shares, such as
+        relationships: For each block, the name of its relationship, or its coefficients, such as
             `{"A": 0.5, "C": 1}`. In a fit by roles, only these blocks are used; it may be left out
             if the roles are parents and children, or `mz` and `dz`. In a pedigree it changes the
-            usual shares, and `None` leaves a block out.
+            usual coefficients, and `None` leaves a block out.
         model: `"AE"`, `"ACE"`, `"ADE"` or `"CE"`.
         level: The confidence level.
 
     Returns:
         `estimate`, `se`, `lower`, `upper` and `flagged` on (component, trait_a, trait_b), or on
-        (component, trait) without cross traits. They are shares, which add up to the correlation
-        within a person: the diagonal of `"A"` is the heritability. `correlation`, with
-        `correlation_se`, `correlation_lower` and `correlation_upper`, is each component's own
-        correlation between two traits: that of `"A"` is the genetic correlation. `chi_square`, `df`
-        and `p_value` test the model, for each pair of traits.
+        (component, trait) without cross traits. They are proportions of the phenotypic variance
+        (across traits, of the product of two standard deviations): the diagonal of `"A"` is the
+        heritability. `correlation`, with `correlation_se`, `correlation_lower` and
+        `correlation_upper`, is each component's own correlation between two traits: that of `"A"`
+        is the genetic correlation. `chi_square`, `df` and `p_value` test the model, for each pair
+        of traits.
 
     Examples:
         >>> import mfam
@@ -71,12 +90,12 @@ def variance_components(
     names = list(choose("model", model, MODELS))
     intervals.upper_tail(level)
     blocks = _blocks(fit, relationships)
-    evidence, shares = gls_inputs_for(fit, blocks, model)
-    traits, crossed = list(evidence.traits), fit._settings.cross_traits
+    inputs, coefficients = gls_inputs_for(fit, blocks, model)
+    traits, crossed = list(inputs.traits), fit._settings.cross_traits
     upper = np.triu_indices(len(traits) * crossed, 1)
-    i, j = (np.concatenate([np.arange(len(traits)), own]) for own in upper)
-    found = LeastSquares(evidence, shares, (i, j))
-    ratio, test = found.correlations(level), found.test()
+    i, j = (np.concatenate([np.arange(len(traits)), side]) for side in upper)
+    gls = LeastSquares(inputs, coefficients, (i, j))
+    ratio, test = gls.correlations(level), gls.test()
     place = np.arange(len(traits))
     if crossed:
         place = np.empty((len(traits), len(traits)), dtype=np.intp)
@@ -85,59 +104,58 @@ def variance_components(
     def laid_out(values: Floats | Bools) -> Any:
         return values.T[..., place]
 
-    lower, upper_limit = found.limits(level)
-    values = {"estimate": found.estimate, "se": found.se, "lower": lower, "upper": upper_limit}
+    lower, upper_limit = gls.limits(level)
+    values = {"estimate": gls.estimate, "se": gls.se, "lower": lower, "upper": upper_limit}
     if crossed:
-        values |= {f"correlation_{name}": own for name, own in ratio._asdict().items()}
-        values = {name.removesuffix("_estimate"): own for name, own in values.items()}
-    same, absent = (i == j)[:, None], np.isnan(found.estimate)
-    weak = (lower <= 0) & (found.estimate > 0)
+        values |= {f"correlation_{name}": array for name, array in ratio._asdict().items()}
+        values = {name.removesuffix("_estimate"): array for name, array in values.items()}
+    same, absent = (i == j)[:, None], np.isnan(gls.estimate)
+    weak = (lower <= 0) & (gls.estimate > 0)
+    unreliable = (weak[i] | weak[j]) & (ratio.se > 0)
     flags = {
-        "no estimate, as too few relationships have both traits": absent,
-        NO_ERROR: np.isnan(found.se) & ~absent,
-        "the share is not in [0, 1]": same & ((found.estimate < 0) | (found.estimate > 1)),
-        "no correlation, as a share is not positive": ~same & np.isnan(ratio.estimate) & ~absent,
-        "the correlation is not in [-1, 1]": np.abs(ratio.estimate) > 1 + 1e-9,
-        "the correlation is unreliable, as a share could be zero": (weak[i] | weak[j])
-        & (ratio.se > 0),
+        _ABSENT: absent,
+        NO_SE: np.isnan(gls.se) & ~absent,
+        _OUT_OF_RANGE: same & ((gls.estimate < 0) | (gls.estimate > 1)),
+        _NO_CORRELATION: ~same & np.isnan(ratio.estimate) & ~absent,
+        _BEYOND_ONE: np.abs(ratio.estimate) > 1 + 1e-9,
+        _UNRELIABLE: unreliable,
     }
     first = np.arange(len(names)) == 0
-    flags[f"the {model} model does not fit; see p_value"] = np.outer(
-        test[2] < _MISFIT / len(i), first
-    )
-    for reason, alike in spouses_alike(fit, traits).items():
-        flags[reason] = np.outer(alike[i] | alike[j], first)
-    flags |= {own.doubt: np.outer(i >= 0, first) for own in blocks.values() if own.doubt}
+    misfit = doubt("misfit", f"the {model} model does not fit; see p_value")
+    flags[misfit] = np.outer(test[2] < _MISFIT / len(i), first)
+    for note, alike in spouses_alike(fit, traits).items():
+        flags[note] = np.outer(alike[i] | alike[j], first)
+    flags |= {block.note: np.outer(i >= 0, first) for block in blocks.values() if block.note}
     dims = ("trait_a", "trait_b") if crossed else ("trait",)
-    used = [f"{fit._settings.name(pair)}: {_described(own)}" for pair, own in blocks.items()]
+    used = [f"{fit._settings.name(pair)}: {_described(block)}" for pair, block in blocks.items()]
     attrs = fit._attrs() | {"model": model, "level": level, "relationships": "; ".join(used)}
     dataset = flagged_dataset(
-        {name: laid_out(own) for name, own in values.items()},
-        {reason: laid_out(own) for reason, own in flags.items()},
+        {name: laid_out(array) for name, array in values.items()},
+        {note: laid_out(mask) for note, mask in flags.items()},
         {"component": names, **dict.fromkeys(dims, traits)},
         attrs,
-        _notes(evidence, (i, j)),
+        _notes(inputs, (i, j)),
     )
     tests = zip(("chi_square", "df", "p_value"), test, strict=True)
-    return dataset.assign({name: (dims, laid_out(own)) for name, own in tests})
+    return dataset.assign({name: (dims, laid_out(array)) for name, array in tests})
 
 
 def gls_inputs_for(
-    fit: Fit, blocks: Mapping[Pair, Sharing], model: str
+    fit: Fit, blocks: Mapping[Pair, BlockRelationship], model: str
 ) -> tuple[GlsInputs, Floats]:
-    """The rows to fit, and their shares of each component. Refuses what they cannot tell."""
-    source, every = fit._source, {pair: own.shares for pair, own in blocks.items()}
+    """The correlations to fit, and their coefficients. An unidentified model is refused."""
+    source, every = fit._source, {pair: block.coefficients for pair, block in blocks.items()}
     roles = [fit._settings.traits[role] for pair in blocks for role in pair]
-    traits = [trait for trait in roles[0] if all(trait in own for own in roles)]
+    traits = [trait for trait in roles[0] if all(trait in role for role in roles)]
     if not traits:
         raise InputError("The blocks' roles have no trait in common.")
     if isinstance(source, RelativesEstimator) and source.has_distant:
-        every[DISTANT] = Shares(1)
-    shares = np.array(list(every.values()))[:, [SHARED.index(name) for name in model[:-1]]]
-    kept = independent_columns(shares.T @ shares)
+        every[DISTANT] = RelationshipCoefficients(1)
+    coefficients = np.array(list(every.values()))[:, [SHARED.index(name) for name in model[:-1]]]
+    kept = independent_columns(coefficients.T @ coefficients)
     if lost := [name for place, name in enumerate(model[:-1]) if place not in kept]:
         lack = _LACKS[lost[0]]
-        if shares[:, model.index(lost[0])].any():
+        if coefficients[:, model.index(lost[0])].any():
             lack = (
                 f"a relationship that shares A and {lost[0]} in another proportion, such as "
                 "identical twins beside full sibs, or parents or half-sibs beside either"
@@ -145,45 +163,43 @@ def gls_inputs_for(
         have = listing(map(fit._settings.name, blocks))
         raise InputError(f"The {model} model cannot be identified from {have}. It lacks {lack}.")
     if isinstance(source, RelativesEstimator):
-        return PedigreeGlsInputs(source, list(every), traits), shares
-    return GlsInputs(source, list(every), traits), shares
+        return PedigreeGlsInputs(source, list(every), traits), coefficients
+    return GlsInputs(source, list(every), traits), coefficients
 
 
-def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, Sharing]:
+def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, BlockRelationship]:
     if not isinstance(stated, Mapping | None):
         raise InputError(
             "relationships= takes a dict, such as {('mz', 'mz'): 'mz_twin', ('dz', 'dz'): 'sib'}. "
             "Give a model by name: model='ACE'."
         )
     blocks = {}
-    if stated is None or isinstance(fit._source, RelativesEstimator):
-        blocks = {pair: sharing(fit, pair) for pair in fit.pairs}
-    if unnamed := [fit._settings.name(pair) for pair, own in blocks.items() if not own.known]:
+    if stated is None or fit._settings.by_relationship:
+        blocks = {pair: block_relationship(fit, pair) for pair in fit.pairs}
+    if unnamed := [fit._settings.name(pair) for pair, block in blocks.items() if not block.known]:
         raise InputError(
             f"The roles do not say how the people of {listing(unnamed)} are related. Give "
             f"relationships=, such as {{{unnamed[0]!r}: 'sib'}}."
         )
-    for which, own in (stated or {}).items():
+    for which, relationship in (stated or {}).items():
         if not (view := fit._view(which)).whole:
             raise InputError(f"The keys of relationships= are whole blocks, not {which!r}.")
         blocks.pop(view.entries.pair, None)
-        if own is not None:
-            blocks[view.entries.pair] = sharing(fit, view.entries.pair, own)
+        if relationship is not None:
+            blocks[view.entries.pair] = block_relationship(fit, view.entries.pair, relationship)
     if not blocks:
         raise InputError("relationships= leaves no block to fit.")
     return blocks
 
 
-def _described(own: Sharing) -> str:
-    return " ".join(f"{name}={share:.3g}" for name, share in zip(SHARED, own.shares, strict=True))
+def _described(block: BlockRelationship) -> str:
+    return " ".join(
+        f"{name}={share:.3g}" for name, share in zip(SHARED, block.coefficients, strict=True)
+    )
 
 
-def _notes(evidence: GlsInputs, pairs: TraitPairs) -> Sequence[str]:
-    """The remarks on the blocks behind the components."""
-    tables = [table for table in evidence.tables(pairs) if not table.entries.same_person]
-    return [
-        sentence
-        for table in {table.entries.pair: table for table in reversed(tables)}.values()
-        if table.entries.pair != DISTANT
-        for sentence in table.sentences(table.errors.remarks)
-    ]
+def _notes(inputs: GlsInputs, pairs: TraitPairs) -> list[Note]:
+    """The notes on the blocks behind the components."""
+    tables = [table for table in inputs.tables(pairs) if not table.entries.same_person]
+    by_block = {table.entries.pair: table for table in reversed(tables)}
+    return [note for pair, table in by_block.items() if pair != DISTANT for note in table.notes]

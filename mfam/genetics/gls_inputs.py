@@ -1,4 +1,4 @@
-"""What each relationship says of a pair of traits, and the covariance of all that under a model."""
+"""The inputs of generalised least squares: each block's correlations, and their covariance."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from mfam.results.tables import EntryTable
 TraitPairs: TypeAlias = tuple[Ints, Ints]
 
 
-class _Reading(NamedTuple):
+class _Orientation(NamedTuple):
     """One orientation of a block, or the correlations within the people of one role."""
 
     pair: Pair
@@ -42,65 +42,70 @@ class GlsInputs:
         self.source, self.traits, settings = source, traits, source.settings
         self._crossed = settings.cross_traits and len(traits) > 1
         self._places = {
-            role: np.array([own.index(trait) for trait in traits])
-            for role, own in settings.traits.items()
-            if set(traits) <= set(own)
+            role: np.array([role_traits.index(trait) for trait in traits])
+            for role, role_traits in settings.traits.items()
+            if set(traits) <= set(role_traits)
         }
         rows = [
-            {_Reading(pair, flipped): 1.0 for flipped in (False, True)[: 1 + (pair[0] != pair[1])]}
+            {
+                _Orientation(pair, flipped): 1.0
+                for flipped in (False, True)[: 1 + (pair[0] != pair[1])]
+            }
             for pair in blocks
         ]
         rows.append(person := self._within_person(blocks) if self._crossed else {})
-        self._readings = [reading for row in rows for reading in row]
-        average = np.array([[row.get(reading, 0) for reading in self._readings] for row in rows])
+        self._orientations = [orientation for row in rows for orientation in row]
+        average = np.array(
+            [[row.get(orientation, 0) for orientation in self._orientations] for row in rows]
+        )
         average = divide(average, average.sum(axis=1, keepdims=True))
         differences = np.diff(np.eye(average.shape[1])[average.shape[1] - len(person) :], axis=0)
         self._average = np.vstack([average[:-1], differences, average[-1]])
         self.n_blocks, self.n_rows = len(blocks), len(self._average)
-        self._tables: dict[tuple[_Reading, bytes], EntryTable] = {}
+        self._tables: dict[tuple[_Orientation, bytes], EntryTable] = {}
         self._covariances: dict[bytes, Floats] = {}
         self._stretches: dict[bytes, Floats] = {}
 
-    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Reading, float]:
-        """The roles that have correlations within a person, by their numbers of people."""
-        people: dict[_Reading, float] = {}
+    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Orientation, float]:
+        """The roles that have correlations within a person, each with its number of people."""
+        people: dict[_Orientation, float] = {}
         for pair in blocks:
-            counts = self.source.counts(self._entries(_Reading(pair), (np.zeros(1, int),) * 2))
+            counts = self.source.counts(self._entries(_Orientation(pair), (np.zeros(1, int),) * 2))
             for role, n in zip(pair, (counts.n_a, counts.n_b), strict=True):
-                reading = _Reading((role, role), same_person=True)
-                people[reading] = max(people.get(reading, 0), n[0])
-        return {reading: n for reading, n in people.items() if self._has(reading)}
+                orientation = _Orientation((role, role), same_person=True)
+                people[orientation] = max(people.get(orientation, 0), n[0])
+        return {orientation: n for orientation, n in people.items() if self._has(orientation)}
 
-    def _has(self, reading: _Reading) -> bool:
-        entries = self._entries(reading, np.triu_indices(len(self.traits), 1))
+    def _has(self, orientation: _Orientation) -> bool:
+        entries = self._entries(orientation, np.triu_indices(len(self.traits), 1))
         try:
             self.source.counts(entries)
             return bool(np.isfinite(self.source.estimate(entries)).any())
         except InputError:
             return False
 
-    def _entries(self, reading: _Reading, pairs: Sequence[Ints]) -> Entries:
-        ends = zip(reading.pair, pairs[:: -1 if reading.flipped else 1], strict=True)
-        i, j = (self._places[role][own] for role, own in ends)
-        if reading.pair[0] == reading.pair[1]:
+    def _entries(self, orientation: _Orientation, pairs: Sequence[Ints]) -> Entries:
+        ends = zip(orientation.pair, pairs[:: -1 if orientation.flipped else 1], strict=True)
+        i, j = (self._places[role][traits] for role, traits in ends)
+        if orientation.pair[0] == orientation.pair[1]:
             i, j = np.minimum(i, j), np.maximum(i, j)
-        return Entries(reading.pair, i, j, reading.same_person)
+        return Entries(orientation.pair, i, j, orientation.same_person)
 
     def tables(self, pairs: TraitPairs) -> list[EntryTable]:
-        """The entries behind the rows."""
+        """The table of each orientation behind the rows."""
         key = np.array(pairs).tobytes()
         return [
             self._tables.setdefault(
-                (reading, key), EntryTable(self.source, self._entries(reading, pairs))
+                (orientation, key), EntryTable(self.source, self._entries(orientation, pairs))
             )
-            for reading in self._readings
+            for orientation in self._orientations
         ]
 
     def estimates(self, pairs: TraitPairs) -> Floats:
         """The rows, on (entry, row). They are NaN where they have no estimate, or tell nothing."""
-        own = np.transpose([table.estimate for table in self.tables(pairs)])
-        rows = np.nan_to_num(own) @ self._average.T
-        rows[np.isnan(own) @ (self._average.T != 0)] = np.nan
+        oriented = np.transpose([table.estimate for table in self.tables(pairs)])
+        rows = np.nan_to_num(oriented) @ self._average.T
+        rows[np.isnan(oriented) @ (self._average.T != 0)] = np.nan
         rows[pairs[0] == pairs[1], self.n_blocks :] = np.nan
         rows[pairs[0] == pairs[1], -1] = 1
         return np.asarray(rows)
@@ -108,20 +113,20 @@ class GlsInputs:
     def bias(self, pairs: TraitPairs) -> Floats:
         """The rows' biases, for a trait with itself. Across traits they do not matter."""
         tables, same = self.tables(pairs), pairs[0] == pairs[1]
-        own = [0 * same if t.entries.same_person else t.errors.bias * same for t in tables]
-        return np.asarray(np.nan_to_num(own).T @ self._average.T)
+        biases = [0 * same if t.entries.same_person else t.errors.bias * same for t in tables]
+        return np.asarray(np.nan_to_num(biases).T @ self._average.T)
 
     def df(self, pairs: TraitPairs) -> Floats:
         """The degrees of freedom of the rows' variances."""
-        own, weight = np.nan_to_num([t.df for t in self.tables(pairs)]), np.abs(self._average)
-        return divide(own.T @ weight.T, weight.sum(axis=1))
+        df, weight = np.nan_to_num([t.df for t in self.tables(pairs)]), np.abs(self._average)
+        return divide(df.T @ weight.T, weight.sum(axis=1))
 
     def covariance(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
-        """Of the rows of each of `first` with those of its own in `second`. NaN counts as zero."""
+        """The covariance of the rows of the k-th of `first` with those of the k-th of `second`."""
         return self._averaged(self._joint(model, first, second), first, second)
 
     def smooth(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
-        """The same by normal theory, if the source has that: weights should not be noisy."""
+        """`covariance` by normal theory, if the source has that: weights should not be noisy."""
         return self.covariance(model, first, second)
 
     def _averaged(self, joint: Floats, first: TraitPairs, second: TraitPairs) -> Floats:
@@ -136,15 +141,15 @@ class GlsInputs:
                 self.source.covariance(one.entries, other.entries, paired=True)
                 for one, other in product(self.tables(first), self.tables(second))
             ]
-            self._covariances[key] = np.transpose(each).reshape(-1, *[len(self._readings)] * 2)
+            self._covariances[key] = np.transpose(each).reshape(-1, *[len(self._orientations)] * 2)
         if model is None:
             return self._covariances[key]
         one, other = self._stretch(model, first), self._stretch(model, second)
         return np.asarray(self._covariances[key] * one[:, :, None] * other[:, None, :])
 
     def _stretch(self, model: Floats, pairs: TraitPairs) -> Floats:
-        """On (entry, reading), each standard error under the model over that at the estimate."""
-        stretch, truth = np.ones((len(self._readings), len(pairs[0]))), at(model, pairs)
+        """On (entry, orientation), the standard error under a model over that at the estimate."""
+        stretch, truth = np.ones((len(self._orientations), len(pairs[0]))), at(model, pairs)
         if (key := np.array(pairs).tobytes() + truth.tobytes()) in self._stretches:
             return self._stretches[key]
         for place, table in enumerate(self.tables(pairs)):
@@ -156,7 +161,7 @@ class GlsInputs:
 
 
 class PedigreeGlsInputs(GlsInputs):
-    """In a pedigree, normal theory gives the whole covariance under any model."""
+    """The inputs from a pedigree, where normal theory gives the covariance under any model."""
 
     source: RelativesEstimator
 
@@ -165,17 +170,20 @@ class PedigreeGlsInputs(GlsInputs):
     ) -> None:
         super().__init__(source, blocks, traits)
         mirror, none = source.kinship.basis.mirror, np.arange(0)
-        own = [
-            source.cells(Entries(r.pair, none, none, r.same_person)).kernel for r in self._readings
+        kernels = [
+            source.cells(Entries(r.pair, none, none, r.same_person)).kernel
+            for r in self._orientations
         ]
-        self._kernels = np.where([reading.flipped for reading in self._readings], mirror[own], own)
+        self._kernels = np.where(
+            [orientation.flipped for orientation in self._orientations], mirror[kernels], kernels
+        )
 
-    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Reading, float]:
-        return {_Reading((blocks[0][0],) * 2, same_person=True): 1.0}
+    def _within_person(self, blocks: Sequence[Pair]) -> dict[_Orientation, float]:
+        return {_Orientation((blocks[0][0],) * 2, same_person=True): 1.0}
 
-    def _entries(self, reading: _Reading, pairs: Sequence[Ints]) -> Entries:
-        i, j = pairs[:: -1 if reading.flipped else 1]
-        return Entries(reading.pair, i, j, reading.same_person)
+    def _entries(self, orientation: _Orientation, pairs: Sequence[Ints]) -> Entries:
+        i, j = pairs[:: -1 if orientation.flipped else 1]
+        return Entries(orientation.pair, i, j, orientation.same_person)
 
     def _theory(self, model: Floats | None) -> PedigreeTheory:
         theory, between = self.source.theory, self._kernels > 0
@@ -186,7 +194,7 @@ class PedigreeGlsInputs(GlsInputs):
         return replace(theory, truth=truth)
 
     def covariance(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
-        sandwich = self.source.settings.covariance == "sandwich"
+        sandwich = self.source.settings.sandwich
         return (super().covariance if sandwich else self.smooth)(model, first, second)
 
     def smooth(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mfam._errors import InputError
-from mfam._linalg import divide
+from mfam._notes import Note, doubt
 from mfam._typing import Bools, Seed
-from mfam.genetics.flags import NO_ERROR, block_attrs, flagged_dataset
-from mfam.genetics.sharing import Sharing, Stated, sharing, spouses_alike
-from mfam.inference import intervals
+from mfam.genetics.flags import NO_SE, block_attrs, flagged_dataset
+from mfam.genetics.sharing import BlockRelationship, Stated, block_relationship, spouses_alike
+from mfam.inference import delta, intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit
 from mfam.results.joint import need_cross_traits
@@ -28,7 +28,7 @@ def heritability(
     interval: str = DEFAULT_INTERVAL,
     rng: Seed = None,
 ) -> xr.Dataset:
-    """The same-trait correlation over the share of genes, for each trait that both roles have.
+    """Each trait's correlation between relatives, over their coefficient of relationship.
 
     That is twice the correlation of parent and child, or of full sibs, and four times that of
     half-sibs. Flags mark a value outside [0, 1]; spouses, who give none; sibships that mix full
@@ -37,9 +37,9 @@ def heritability(
     Args:
         fit: Any fit.
         pair: A block.
-        relationship: Its name, such as `"half_sib"`, or its share of genes. By default the
-            pedigree tells, or else the roles' names; other roles count as full sibs, or as parent
-            and child. The result's attribute `relationship` says what was taken.
+        relationship: Its name, such as `"half_sib"`, or its coefficient of relationship. By
+            default the pedigree tells, or else the roles' names; other roles count as full sibs, or
+            as parent and child. The result's attribute `relationship` says what was taken.
         level: The confidence level.
         interval: The method for the correlation's limits, which are then scaled.
         rng: A seed or generator for the bootstrap.
@@ -54,19 +54,24 @@ def heritability(
         0.64
     """
     entries, traits = _same_traits(fit, pair)
-    shared = sharing(fit, entries.pair, relationship)
+    shared = block_relationship(fit, entries.pair, relationship)
     (block,) = add_intervals(
         [EntryTable(fit._source, entries)], level, interval, IntervalOptions(rng=rng)
     )
-    share = shared.shares.additive or np.nan
-    values = {name: block.columns[name] / share for name in ("estimate", "se", "lower", "upper")}
+    coefficient = shared.coefficients.additive or np.nan
+    values = {
+        name: block.columns[name] / coefficient for name in ("estimate", "se", "lower", "upper")
+    }
     outside = ~((values["estimate"] >= 0) & (values["estimate"] <= 1))
-    flags = {"the heritability is not in [0, 1]": outside & (share > 0)}
+    flags = {
+        doubt("out_of_range", "the heritability is not in [0, 1]"): outside & (coefficient > 0)
+    }
     flags |= _cautions(fit, shared, traits)
-    flags[shared.doubt] = np.full(len(traits), bool(shared.doubt))
+    if shared.note:
+        flags[shared.note] = np.ones(len(traits), dtype=bool)
     attrs = block_attrs(fit, entries.pair, level) | {"interval": interval}
-    attrs |= {"relationship": shared.name, "share": shared.shares.additive}
-    return flagged_dataset(values, flags, {"trait": traits}, attrs, block.sentences)
+    attrs |= {"relationship": shared.name, "share": shared.coefficients.additive}
+    return flagged_dataset(values, flags, {"trait": traits}, attrs, block.notes)
 
 
 def genetic_correlation(
@@ -78,29 +83,35 @@ def genetic_correlation(
 ) -> xr.Dataset:
     """(rho_ij + rho_ji) / (2 sqrt(rho_ii rho_jj)), for the traits that both roles have.
 
-    The interval is the estimate plus and minus Student's t times the delta-method error. A ratio
-    is far from normal when its denominator could be zero, so an entry is flagged if a trait's own
-    correlation is within two standard errors of zero.
+    The interval is the estimate plus and minus Student's t times the delta-method standard error. A
+    ratio is far from normal when its denominator could be zero, so an entry is flagged if a trait's
+    own correlation is within two standard errors of zero.
 
-    The share of genes cancels, so full sibs, half-sibs and mixtures of them all serve. Spouses are
-    flagged, and so are the traits in which they are alike. The arguments are as in `heritability`.
+    The coefficient of relationship cancels, so full sibs, half-sibs and mixtures all serve. Spouses
+    are flagged, and so are the traits in which they are alike. The arguments are as in
+    `heritability`.
 
     Returns:
         `estimate`, `se`, `lower`, `upper` and `flagged` on (trait_a, trait_b). An entry is NaN
         where a trait's own correlation is not positive.
     """
-    own, traits = _same_traits(fit, pair)
-    source, table = fit._source, EntryTable(fit._source, own)
+    diagonal, traits = _same_traits(fit, pair)
+    source, table = fit._source, EntryTable(fit._source, diagonal)
     need_cross_traits(source, "A genetic correlation")
-    s, t = np.triu_indices(len(own), k=1)
-    parts = [Entries(own.pair, own.i[x], own.j[y]) for x, y in ((s, t), (t, s), (s, s), (t, t))]
+    s, t = np.triu_indices(len(diagonal), k=1)
+    parts = [
+        Entries(diagonal.pair, diagonal.i[x], diagonal.j[y])
+        for x, y in ((s, t), (t, s), (s, s), (t, t))
+    ]
     positive = table.estimate > 0
     estimate, variance = np.where(positive[:, None] & positive, [[[1.0]], [[0.0]]], np.nan)
     if len(s):
         there, back, first, second = (source.estimate(part) for part in parts)
-        half = divide(0.5, np.sqrt(np.abs(first * second)))
-        value = (there + back) * half
-        gradient = [half, half, divide(-value / 2, first), divide(-value / 2, second)]
+        first, second = (np.where(rho > 0, rho, np.nan) for rho in (first, second))
+        cross = (there + back) / 2
+        value = cross / np.sqrt(first * second)
+        by_cross, by_first, by_second = delta.ratio_gradient(cross, first, second)
+        gradient = [by_cross / 2, by_cross / 2, by_first, by_second]
         spread = sum(
             gradient[m] * gradient[n] * source.covariance(parts[m], parts[n], paired=True)
             for m, n in product(range(4), repeat=2)
@@ -111,25 +122,34 @@ def genetic_correlation(
     reach = se * intervals.quantile(level, np.maximum(np.minimum.outer(df, df), 1))
     weak = table.estimate < 2 * table.se
     flags = {
-        "undefined, as a trait's own correlation is not positive": np.isnan(estimate),
-        "the genetic correlation is not in [-1, 1]": np.abs(estimate) > 1 + 1e-9,
-        NO_ERROR: np.isnan(se) & ~np.isnan(estimate),
-        "unreliable, as a trait's own correlation is near zero": (weak[:, None] | weak) & (se > 0),
+        doubt("undefined", "undefined, as a trait's own correlation is not positive"): np.isnan(
+            estimate
+        ),
+        doubt("out_of_range", "the genetic correlation is not in [-1, 1]"): np.abs(estimate)
+        > 1 + 1e-9,
+        NO_SE: np.isnan(se) & ~np.isnan(estimate),
+        doubt("weak_denominator", "unreliable, as a trait's own correlation is near zero"): (
+            weak[:, None] | weak
+        )
+        & (se > 0),
     }
-    shared = sharing(fit, own.pair, relationship)
-    flags |= {why: some[:, None] | some for why, some in _cautions(fit, shared, traits).items()}
+    shared = block_relationship(fit, diagonal.pair, relationship)
+    flags |= {note: mask[:, None] | mask for note, mask in _cautions(fit, shared, traits).items()}
     values = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     coords = {"trait_a": traits, "trait_b": traits}
-    attrs = block_attrs(fit, own.pair, level) | {"relationship": shared.name}
-    return flagged_dataset(values, flags, coords, attrs, table.sentences(table.errors.remarks))
+    attrs = block_attrs(fit, diagonal.pair, level) | {"relationship": shared.name}
+    return flagged_dataset(values, flags, coords, attrs, table.notes)
 
 
-def _cautions(fit: Fit, shared: Sharing, traits: Sequence[str]) -> dict[str, Bools]:
-    if not shared.shares.additive:
-        reason = "spouses share no genes, so their likeness tells nothing of heredity"
+def _cautions(fit: Fit, shared: BlockRelationship, traits: Sequence[str]) -> dict[Note, Bools]:
+    """The warnings on traits for which a relationship says nothing, or too much, of genes."""
+    if not shared.coefficients.additive:
+        reason = doubt(
+            "no_genes", "spouses share no genes, so their likeness tells nothing of heredity"
+        )
         return {reason: np.ones(len(traits), dtype=bool)}
     # Identical twins share all their genes, however their parents chose each other.
-    return spouses_alike(fit, traits) if shared.shares.additive < 1 else {}
+    return spouses_alike(fit, traits) if shared.coefficients.additive < 1 else {}
 
 
 def _same_traits(fit: Fit, pair: Sequence[str] | None) -> tuple[Entries, list[str]]:

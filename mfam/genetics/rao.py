@@ -5,7 +5,8 @@ import xarray as xr
 
 from mfam._errors import InputError
 from mfam._linalg import is_positive_definite
-from mfam.genetics.flags import NO_ERROR, block_attrs, flagged_dataset
+from mfam._notes import doubt
+from mfam.genetics.flags import NO_SE, block_attrs, flagged_dataset
 from mfam.inference import intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit
@@ -16,8 +17,8 @@ def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) ->
     """Rao's multivariate intraclass correlations: the eigenvalues of P_ss P_s^-1, largest first.
 
     Each is the intraclass correlation of one combination of the traits. They need no genetic
-    assumption. Their errors suppose that the true values are distinct: close ones are pushed apart
-    by chance, so a value within two standard errors of its neighbour is flagged.
+    assumption. Their standard errors suppose that the true values are distinct: close ones are
+    pushed apart by chance, so a value within two standard errors of its neighbour is flagged.
 
     Returns:
         `estimate`, `se`, `lower`, `upper` and `flagged` on `component`; and the `coefficient` of
@@ -49,10 +50,12 @@ def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) ->
     )
     close = np.diff(estimate) ** 2 < 4 * (variance[1:] + variance[:-1] - 2 * np.diag(covariance, 1))
     flags = {
-        "the value is not in [0, 1]": (estimate < -1e-9) | (estimate > 1 + 1e-9),
-        NO_ERROR: np.isnan(se),
-        "too close to its neighbour for a reliable error": np.append(close, False)
-        | np.append(False, close),
+        doubt("out_of_range", "the value is not in [0, 1]"): (estimate < -1e-9)
+        | (estimate > 1 + 1e-9),
+        NO_SE: np.isnan(se),
+        doubt(
+            "close_eigenvalues", "too close to its neighbour for a reliable standard error"
+        ): np.append(close, False) | np.append(False, close),
     }
     values = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     coords = {"component": list(range(1, len(se) + 1))}
@@ -61,7 +64,7 @@ def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) ->
         flags,
         coords,
         block_attrs(fit, sibs.pair, level),
-        table.sentences(table.errors.remarks),
+        table.notes,
     )
     dataset.coords["trait"] = list(view.labels["trait_a"])
     return dataset.assign(coefficient=(("component", "trait"), vectors.T))

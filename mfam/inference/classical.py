@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mfam._errors import InputError
+from mfam._errors import InferenceWarning, InputError
 from mfam._linalg import divide
+from mfam._notes import Note, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.forms.named import mean_variance
 from mfam.forms.quadratic import Centring, Form, Ratio
@@ -20,55 +21,65 @@ METHODS = ("fisher", "f", "thomas_hultquist", "exact")
 
 @dataclass(frozen=True, eq=False)
 class OneWay:
-    """The analysis of variance of one role. Each method gives limits on (2, trait)."""
+    """The one-way analysis of variance of one role. Each method gives limits on (2, trait)."""
 
     rows: Rows
     role: str
 
     @cached_property
-    def _own(self) -> RoleRows:
+    def _role_rows(self) -> RoleRows:
         return self.rows[self.role]
 
     @cached_property
     def _df(self) -> tuple[float, float]:
-        rank = Centring.of(self._own.size, self._own.design).basis.shape[1]
-        return self.rows.count @ (self._own.size > 0) - rank, self._own.within.residual_df.sum()
+        """The degrees of freedom between families and within them."""
+        rank = Centring.of(self._role_rows.size, self._role_rows.design).basis.shape[1]
+        return self.rows.count @ (
+            self._role_rows.size > 0
+        ) - rank, self._role_rows.within.residual_df.sum()
 
     @cached_property
-    def _error(self) -> Floats:
+    def _within_mean_square(self) -> Floats:
         """The mean square within families."""
-        return self._own.within.squares / self._df[1]
+        return self._role_rows.within.squares / self._df[1]
 
     def _between(self, weight: Floats, role: RoleRows) -> Form:
+        """The weighted covariance of the family means, as a quadratic form."""
         return Form(role, role, Centring.of(weight, role.design).squares(self.rows.count))
 
     def _variance_ratio(self, weight: Floats, traits: Ints) -> tuple[Floats, float]:
         """1 / F, and the size n for which the mean square between families estimates A + n C."""
-        form = self._between(weight, self._own)
-        size = 1 / float(form.within_share)
+        form = self._between(weight, self._role_rows)
+        size = 1 / float(form.within_coefficient)
         between = size * form.variances[traits]
-        return self._error[traits] / np.maximum(between, 1e-100 * self._error[traits]), size
+        return self._within_mean_square[traits] / np.maximum(
+            between, 1e-100 * self._within_mean_square[traits]
+        ), size
 
     def _critical(self, level: float) -> Floats:
+        """The upper and the lower critical value of F, on (2, 1)."""
         tail = upper_tail(level)
         return np.asarray(special.fdtri(*self._df, np.array([[1 - tail], [tail]])))
 
     def _invert(self, weight: Floats, traits: Ints, critical: Floats) -> Floats:
+        """The intraclass correlations at which the F ratio takes its critical values."""
         inverse, size = self._variance_ratio(weight, traits)
         return np.maximum((1 - critical * inverse) / (1 + (size - 1) * critical * inverse), -1)
 
     def fisher(self, traits: Ints, level: float) -> Floats:
-        """Fisher's z, which is half the logarithm of F (Kowalik 2.8)."""
-        spread = quantile(level) * np.sqrt((1 / self._df[0] + 1 / self._df[1]) / 2)
-        return self._invert(self._own.size, traits, np.exp(np.array([[2], [-2]]) * spread))
+        """Limits from Fisher's z, which is half the logarithm of F (Kowalik 2.8)."""
+        half_width = quantile(level) * np.sqrt((1 / self._df[0] + 1 / self._df[1]) / 2)
+        return self._invert(
+            self._role_rows.size, traits, np.exp(np.array([[2], [-2]]) * half_width)
+        )
 
     def f(self, traits: Ints, level: float) -> Floats:
-        """The limits for equal sizes, with n0 for the size (Kowalik 2.11)."""
-        return self._invert(self._own.size, traits, self._critical(level))
+        """The F limits for equal family sizes, with n0 for the size (Kowalik 2.11)."""
+        return self._invert(self._role_rows.size, traits, self._critical(level))
 
     def thomas_hultquist(self, traits: Ints, level: float) -> Floats:
-        """The same from unweighted means and the harmonic mean size (Kowalik 2.12)."""
-        return self._invert(np.sign(self._own.size), traits, self._critical(level))
+        """F limits from unweighted means and the harmonic mean family size (Kowalik 2.12)."""
+        return self._invert(np.sign(self._role_rows.size), traits, self._critical(level))
 
     def exact(self, traits: Ints, level: float) -> Floats:
         """Wald's (1940) limits, which invert an F ratio that is exact at any sizes."""
@@ -76,15 +87,17 @@ class OneWay:
         return np.array([[self._exact(trait, value) for trait in traits] for value in critical])
 
     def _exact(self, trait: int, critical: float) -> float:
+        """The correlation at which Wald's F ratio for one trait equals `critical`."""
         from scipy.optimize import brentq
 
-        role = replace(self._own, means=self._own.means[:, [trait]])
+        role = replace(self._role_rows, means=self._role_rows.means[:, [trait]])
         size = np.maximum(role.size, 1)
 
         def surplus(rho: float) -> float:
             form = self._between((role.size > 0) * (1 - rho) / mean_variance(size, rho), role)
             return float(
-                form.variances[0] * form.trace - critical * self._df[0] * self._error[trait]
+                form.variances[0] * form.trace
+                - critical * self._df[0] * self._within_mean_square[trait]
             )
 
         lowest, highest = -1 / (size.max() - 1), 1 - 1e-12
@@ -97,34 +110,23 @@ class OneWay:
 
 def intraclass_limits(
     rows: Rows, entries: Entries, method: str, level: float
-) -> tuple[Floats, dict[str, Bools]]:
-    """Limits by one of `METHODS`. They are NaN across traits, with a remark that says why."""
+) -> tuple[Floats, dict[Note, Bools]]:
+    """Limits by one of `METHODS`. They are NaN across traits, with a note that says why."""
     same = entries.same_trait_intraclass
     limits = np.full((2, len(entries)), np.nan)
     limits[:, same] = getattr(OneWay(rows, entries.pair[0]), method)(entries.i[same], level)
-    return limits, {f"no {method!r} interval, which applies only to a trait with itself": ~same}
-
-
-def not_interclass(method: str) -> str:
-    """The refusal of an intraclass method for an interclass block."""
-    return (
-        f"The {method!r} interval applies only to intraclass correlations. "
-        "For an interclass block use 'small_sample', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
+    across_traits = warning(
+        "no_interval_across_traits",
+        f"no {method!r} interval, which applies only to a trait with itself",
+        category=InferenceWarning,
     )
-
-
-def not_robust(method: str) -> str:
-    """The refusal of a normal-theory method for a fit that was asked to do without it."""
-    return (
-        f"The {method!r} interval does not apply to a fit with sandwich errors. "
-        "Use 'small_sample', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
-    )
+    return limits, {across_traits: ~same}
 
 
 def fisher_interclass(
     rows: Rows, ratio: Ratio, estimate: Floats, intraclass: Floats, level: float
 ) -> Floats:
-    """Eliasziw's 7.3: Fisher's z on D - 3, with D the number of effective pairs.
+    """Limits from Fisher's z on D - 3, with D the number of effective pairs (Eliasziw 7.3).
 
     `intraclass` holds the two roles' intraclass correlations on (2, entry).
     """
@@ -135,5 +137,5 @@ def fisher_interclass(
     df = count @ (1 / (d[0] * d[1])) - 3 - ratio.n_covariates
     if (df <= 0).any():
         raise InputError("The 'fisher' interval needs more than three effective pairs.")
-    half = quantile(level) * np.sqrt(divide(1.0, df))
-    return np.tanh(on_atanh_scale(estimate)[0] + np.array([[-1], [1]]) * half)
+    half_width = quantile(level) * np.sqrt(divide(1.0, df))
+    return np.tanh(on_atanh_scale(estimate)[0] + np.array([[-1], [1]]) * half_width)

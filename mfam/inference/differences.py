@@ -9,27 +9,29 @@ from mfam._errors import InputError
 from mfam._typing import Floats
 
 
-def spread(first: Floats, second: Floats, correlation: Floats) -> Floats:
+def se_of_difference(first: Floats, second: Floats, correlation: Floats) -> Floats:
     """The standard error of a difference, from those of its two terms."""
     return np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0))
 
 
-def recover(first: Floats, limits_1: Floats, second: Floats, limits_2: Floats, r: Floats) -> Floats:
+def mover_limits(
+    first: Floats, limits_1: Floats, second: Floats, limits_2: Floats, r: Floats
+) -> Floats:
     """The MOVER limits of first - second (Kowalik 3.4.6, 3.4.7), on a new first axis."""
-    own = np.abs(limits_1 - first)
-    other = np.abs(limits_2 - second)[::-1]
-    reach = spread(own, other, r)
-    return np.stack([first - second - reach[0], first - second + reach[1]])
+    first_margins = np.abs(limits_1 - first)
+    second_margins = np.abs(limits_2 - second)[::-1]
+    margins = se_of_difference(first_margins, second_margins, r)
+    return np.stack([first - second - margins[0], first - second + margins[1]])
 
 
 def kowalik_correlation(first: Floats, second: Floats, interclass: Floats, sizes: Floats) -> Floats:
-    """Her approximation 3.4.5 to the correlation of two intraclass estimates.
+    """Kowalik's (2009, 3.4.5) approximation to the correlation of two intraclass estimates.
 
     `sizes` holds the harmonic mean size of each role, on (2, ...).
     """
     n, m = sizes
-    spread = (1 + (n - 1) * first) * (1 + (m - 1) * second)
-    return np.asarray(interclass**2 * np.sqrt(n * m * (n - 1) * (m - 1)) / spread)
+    design_effects = (1 + (n - 1) * first) * (1 + (m - 1) * second)
+    return np.asarray(interclass**2 * np.sqrt(n * m * (n - 1) * (m - 1)) / design_effects)
 
 
 def mover(
@@ -74,5 +76,5 @@ def mover(
         raise InputError("Each estimate must lie between its lower and its upper limit.")
     if (np.abs(values[6]) > 1).any():
         raise InputError("The correlation between the estimates must lie in [-1, 1].")
-    low, high = recover(values[1], values[[0, 2]], values[4], values[[3, 5]], values[6])
+    low, high = mover_limits(values[1], values[[0, 2]], values[4], values[[3, 5]], values[6])
     return (low, high) if low.ndim else (float(low), float(high))

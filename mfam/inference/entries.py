@@ -10,7 +10,7 @@ from mfam._typing import Bools, Ints, Pair
 
 
 class Slot(NamedTuple):
-    """Some traits of one role."""
+    """Some traits of one role, by their positions among that role's traits."""
 
     role: str
     trait: Ints
@@ -51,12 +51,12 @@ class Entries:
 
     @property
     def slots(self) -> tuple[Slot, Slot]:
-        """The two ends of the correlations."""
+        """The role and the traits of the first and of the second variable of the correlations."""
         return Slot(self.pair[0], self.i), Slot(self.pair[1], self.j)
 
     @property
     def intraclass(self) -> bool:
-        """Whether both ends are in one role."""
+        """Whether both variables are in one role."""
         return self.pair[0] == self.pair[1]
 
     @property

@@ -1,4 +1,4 @@
-"""The normal likelihood's score and information, stratum by stratum."""
+"""The normal likelihood's score and Fisher information, stratum by stratum."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -74,11 +74,14 @@ class Strata:
 
     def covariances(self, components: Components) -> Floats:
         """Each stratum's covariance, with the identity in the places that are empty."""
-        present, layers = self.present * 1.0, np.arange(self.n_layers)
+        present = self.present * 1.0
+        layers = np.arange(self.n_layers)
         full = (present * self.shared[:, None])[:, :, None] * present[:, None, :]
         full *= np.tile(components.between, (self.n_layers, self.n_layers))
-        own = self.load[:, :, :, None] * (self.load > 0)[:, :, None, :] * components.within
-        self.layered(full)[:, layers, :, layers] += own.swapaxes(0, 1)
+        within_layers = (
+            self.load[:, :, :, None] * (self.load > 0)[:, :, None, :] * components.within
+        )
+        self.layered(full)[:, layers, :, layers] += within_layers.swapaxes(0, 1)
         np.einsum("sii->si", full)[...] += 1 - present
         return np.asarray(full)
 
@@ -88,7 +91,7 @@ class Strata:
         return precisions, float(self.count @ log_determinants)
 
     def chain(self, derivatives: Floats) -> Floats:
-        """The derivatives on (stratum, theta), from those in each stratum's covariance."""
+        """The chain rule: derivatives on (stratum, theta), from those in each covariance matrix."""
         layered = self.layered(derivatives)
         between = np.einsum("slimj->sij", layered) * self.shared[:, None, None]
         within = np.einsum("slilj,sli->sij", layered, self.load)
@@ -97,13 +100,13 @@ class Strata:
     def traces(self, left: Floats, right: Floats) -> "Traces":
         """The sum over strata of tr(left dU_p right dU_q), for all parameters p and q."""
         load, shared = self.load[:, :, self.layout.sib_slots], self.shared[:, None, None]
-        (cc, ca, aa), others = self._by_effect(left), self._by_effect(right)
+        cc, ca, aa = self._by_effect(left)
         loaded = (
             cc * shared,
             ca * (shared * load)[:, :, None, :],
             aa * (load[:, :, None, :, None] * load[:, None, :, None, :]),
         )
-        return Traces(self.layout, *map(summed_outer, loaded, others))
+        return Traces(self.layout, *map(summed_outer, loaded, self._by_effect(right)))
 
     def _by_effect(self, matrices: Floats) -> tuple[Floats, Floats, Floats]:
         """Matrices summed over the layers on both sides, on one, and on neither."""
@@ -130,7 +133,10 @@ class Strata:
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """Sums of Kronecker products, for C with C, C with A, and A with A. They add up cheaply."""
+    """Sums of Kronecker products, for C with C, C with A, and A with A.
+
+    They add up cheaply over batches of strata, and `matrix` then gives an information matrix.
+    """
 
     layout: Layout
     cc: Floats
@@ -143,7 +149,8 @@ class Traces:
     @property
     def matrix(self) -> Floats:
         """The traces on (theta, theta)."""
-        layout, blocks = self.layout, []
+        layout = self.layout
+        blocks = []
         between, within = layout.triangles[0], layout.sib_triangle
         for products, (i, j), (k, m) in (
             (self.cc, between, between),
@@ -197,7 +204,10 @@ def _invert_triangles(factors: Floats) -> None:
 
 
 def _variance(information: Floats, jacobian: Floats) -> Floats:
-    """Of each row's function. A slight ridge lets other parameters have no information."""
+    """The delta-method variance of each function whose gradient is a row of `jacobian`.
+
+    A slight ridge lets other parameters have no information.
+    """
     ridge = 1e-14 * np.einsum("...ii->...i", information) + 1e-100
     information = information + ridge[..., None] * np.eye(jacobian.shape[1])
     if information.ndim == 2:
@@ -205,7 +215,7 @@ def _variance(information: Floats, jacobian: Floats) -> Floats:
     return np.asarray((jacobian * np.linalg.solve(information, jacobian[..., None])[..., 0]).sum(1))
 
 
-def own_traits_variance(
+def bivariate_variance(
     sizes: Mapping[str, Floats], count: Floats, entries: Entries, local: Local
 ) -> Floats:
     """The variance of each entry's likelihood estimate, were its two traits all that was fitted.
@@ -215,10 +225,11 @@ def own_traits_variance(
     """
     a, b = entries.pair
     count = np.broadcast_to(count, (len(entries), count.shape[-1]))
-    variance, first = np.empty(len(entries)), np.zeros(1, dtype=np.intp)
-    for n in (1, 2):
-        widths = {a: 1, b: 1} if a != b else {a: n}
-        chosen = np.flatnonzero(entries.same_trait_intraclass == (n == 1))
+    variance = np.empty(len(entries))
+    first = np.zeros(1, dtype=np.intp)
+    for n_slots in (1, 2):
+        widths = {a: 1, b: 1} if a != b else {a: n_slots}
+        chosen = np.flatnonzero(entries.same_trait_intraclass == (n_slots == 1))
         if not chosen.size:
             continue
         strata = Strata.of(widths, sizes, count[0])
@@ -226,13 +237,19 @@ def own_traits_variance(
         counts = np.column_stack([count, *contrasts])
         forms = strata.layout.forms(replace(entries, i=first, j=first + widths[b] - 1))[:, 0]
         for run in (chosen[run] for run in chunks(len(chosen), 24 * len(strata))):
-            parts = (np.moveaxis(part[:n, :n, run], 2, 0) for part in (local.between, local.within))
+            parts = (
+                np.moveaxis(part[:n_slots, :n_slots, run], 2, 0)
+                for part in (local.between, local.within)
+            )
             variance[run] = _small_variances(strata, counts[run], strata.layout.pack(*parts), forms)
     return variance
 
 
 def _small_variances(strata: Strata, counts: Floats, theta: Floats, forms: Floats) -> Floats:
-    """`Strata.variance` of one correlation in one or two slots, for many thetas and counts."""
+    """The large-sample variance of one correlation in a model of one or two slots.
+
+    It is what `Strata.variance` gives, for many thetas and counts at once.
+    """
     layout = strata.layout
     origin = strata.covariances(layout.unpack(np.zeros(len(layout))))
     slopes = np.array([strata.covariances(layout.unpack(e)) - origin for e in np.eye(len(layout))])
@@ -243,9 +260,8 @@ def _small_variances(strata: Strata, counts: Floats, theta: Floats, forms: Float
     precisions = np.linalg.inv(covariances)
     squares = np.einsum("es,esjk,esli->esijkl", counts / 2, precisions, precisions)
     information = np.tensordot(squares, np.einsum("psij,qskl->sijklpq", slopes, slopes), 5)
-    cross, one, other = forms @ theta.T
-    scales = np.stack([np.sqrt(one * other), one, other])
-    jacobian = (delta.gradient(cross / scales[0]) / scales).T @ forms
+    cross, first, second = forms @ theta.T
+    jacobian = delta.ratio_gradient(cross, first, second).T @ forms
     return np.where(
         (possible | (counts == 0)).all(axis=1), _variance(information, jacobian), np.nan
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from mfam._errors import InputError, choose
+from mfam._errors import InputError, choose, worded
 from mfam._typing import Bools, Floats
 
 #: The methods that apply to every correlation.
@@ -14,12 +14,13 @@ ALTERNATIVES = ("two-sided", "greater", "less")
 def upper_tail(level: float) -> float:
     """The probability above a two-sided interval."""
     if isinstance(level, bool) or not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
+        name = worded("level", "--level")
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, but it is {level!r}.")
     return (1 - level) / 2
 
 
 def quantile(level: float, df: Floats | float | None = None) -> Floats:
-    """The half-width, in standard errors, on the normal or on Student's t."""
+    """The half-width of an interval in standard errors, on the normal or on Student's t."""
     tail = upper_tail(level)
     if df is None:
         return np.asarray(-special.ndtri(tail))
@@ -49,11 +50,14 @@ def limits(estimate: Floats, se: Floats, df: Floats, method: str, level: float) 
     )
 
 
-def step_from(estimate: Floats, se: Floats, curved: Floats, plain: Floats) -> Floats:
-    """`curved` standard errors away on the atanh scale; or `plain` ones, where there is none."""
+def step_from(estimate: Floats, se: Floats, atanh_steps: Floats, plain_steps: Floats) -> Floats:
+    """The values that lie `atanh_steps` standard errors from the estimates on the atanh scale.
+
+    An estimate at or beyond +/-1 has no atanh, and moves by `plain_steps` on its own scale.
+    """
     centre, slope = on_atanh_scale(estimate)
-    wald = np.clip(estimate + plain * se, -1, 1)
-    return np.where(has_atanh(estimate), np.tanh(centre + curved * se * slope), wald)
+    wald = np.clip(estimate + plain_steps * se, -1, 1)
+    return np.where(has_atanh(estimate), np.tanh(centre + atanh_steps * se * slope), wald)
 
 
 def standardise(difference: Floats, se: Floats) -> Floats:

@@ -1,6 +1,9 @@
 """The covariance and bias of moment estimates when the traits are normal.
 
-Normal-theory errors for any entries, with the repairs that an impossible plug-in needs.
+`FormProducts` holds what family sizes and weights contribute to the covariance of two blocks'
+forms. `NormalTheory` combines that with plug-in values of C and A by the delta method, for any
+entries. Estimates need not be a possible covariance. Where they then give a variance that is not
+positive, the nearest possible values are plugged in, and a note says so.
 """
 
 from collections.abc import Callable
@@ -11,14 +14,31 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mfam._errors import InferenceWarning
 from mfam._linalg import chunks, divide
+from mfam._notes import Note, warning
 from mfam._stacks import Number, side_by_side
 from mfam._typing import Bools, Floats
-from mfam.forms.quadratic import Form, Ratio, overlap
+from mfam.forms.quadratic import Form, Ratio, hadamard_sums
 from mfam.inference import delta
 from mfam.inference.entries import Entries, Slot
 from mfam.inference.plugin import Local, Lookup
 from mfam.reduction.rows import RoleRows
+
+REPAIRED = warning(
+    "covariance_repaired",
+    "the estimates are not a possible covariance, "
+    "so the standard error uses the nearest one that is",
+    category=InferenceWarning,
+)
+FRAGILE = warning(
+    "standard_error_fragile",
+    "the estimates are not a possible covariance, and the standard error may be far too small",
+    category=InferenceWarning,
+)
+
+#: An index that leaves entries as they are, or puts them down a first axis.
+_Axis: TypeAlias = EllipsisType | tuple[EllipsisType, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +56,9 @@ class FormProducts:
     def scalars(self) -> dict[tuple[Form, Form], tuple[Floats, Floats, Number]]:
         """For two forms: the sums over families, straight and crossed, and the sum within them."""
         scalars: dict[tuple[Form, Form], tuple[Floats, Floats, Number]] = {}
-        powers = cache(_powers)
+        powers = cache(_size_powers)
         # The two forms of an intraclass block have one B.
-        sums = cache(lambda one, other, a, b: overlap(one, other, powers(a), powers(b)))
+        sums = cache(lambda one, other, a, b: hadamard_sums(one, other, powers(a), powers(b)))
         for f in dict.fromkeys(self.first.forms):
             for g in dict.fromkeys(self.second.forms):
                 scale = f.trace * g.trace
@@ -64,7 +84,7 @@ class FormProducts:
             for n, (g, slots) in enumerate(zip(self.second.forms, delta.SLOTS, strict=True)):
                 u, v = slots[0] + offset, slots[1] + offset
                 straight, crossed, within = self.scalars[f, g]
-                total = product(local, straight, (s, u), (t, v)) + product(
+                total = double_sum(local, straight, (s, u), (t, v)) + double_sum(
                     local, crossed, (s, v), (t, u)
                 )
                 if np.any(within):
@@ -73,53 +93,53 @@ class FormProducts:
         return covariance
 
     def covariance(self, local: Local, first: Entries, second: Entries) -> Floats:
-        """The covariance of the correlations."""
+        """The covariance of the two blocks' correlations, by the delta method."""
         rho = local.correlation(first), local.correlation(second, len(local.between) - 2)
         return delta.propagate(self.forms(local), *rho)
 
 
-def product(local: Local, sums: Floats, x: tuple[int, int], y: tuple[int, int]) -> Floats:
+def double_sum(local: Local, sums: Floats, x: tuple[int, int], y: tuple[int, int]) -> Floats:
     """The sum over two families of their weight times U_f[x] U_g[y], from its four `sums`."""
     c, a = local.between, local.within
     with_c = sums[0, 0] * c[y] + sums[0, 1] * a[y]
     return np.asarray(c[x] * with_c + a[x] * (sums[1, 0] * c[y] + sums[1, 1] * a[y]))
 
 
-def bias(exact: Ratio, coupling: FormProducts, local: Local, entries: Entries) -> Floats:
+def _ratio_bias(exact: Ratio, products: FormProducts, local: Local, entries: Entries) -> Floats:
     """The bias to order 1 / N: the ratio's curvature, and any bias of the forms themselves.
 
-    `coupling` is of the exact forms with themselves, or of their limits. With the limits, the
+    `products` are of the exact forms with themselves, or of their limits. With the limits, the
     forms' own bias is taken to first order too, as Konishi and Khatri do.
     """
-    rho, shares = local.correlation(entries), (int(entries.same_person), 1, 1)
+    rho = local.correlation(entries)
+    unbiased_coefficients = int(entries.same_person), 1, 1
     excess = np.stack(
         [
-            (form.within_share - share) * local.within[slots]
-            for form, share, slots in zip(exact.forms, shares, delta.SLOTS, strict=True)
+            (form.within_coefficient - coefficient) * local.within[slots]
+            for form, coefficient, slots in zip(
+                exact.forms, unbiased_coefficients, delta.SLOTS, strict=True
+            )
         ]
     )
-    if coupling.first is exact:
+    if products.first is exact:
         totals = np.maximum(1 + excess[1:], np.finfo(float).eps)
-        own = (rho + excess[0]) / np.sqrt(totals[0] * totals[1]) - rho
+        form_bias = (rho + excess[0]) / np.sqrt(totals[0] * totals[1]) - rho
     else:
-        shrink = [f.trace / g.trace for f, g in zip(exact.forms, coupling.first.forms, strict=True)]
-        own = np.einsum("me,me,m->e", delta.gradient(rho), excess, np.array(shrink))
-    return np.asarray(delta.curvature_bias(coupling.forms(local), rho) + own)
+        trace_ratios = [
+            f.trace / g.trace for f, g in zip(exact.forms, products.first.forms, strict=True)
+        ]
+        form_bias = np.einsum("me,me,m->e", delta.gradient(rho), excess, np.array(trace_ratios))
+    return np.asarray(delta.curvature_bias(products.forms(local), rho) + form_bias)
 
 
-def _powers(role: RoleRows) -> Floats:
+def _size_powers(role: RoleRows) -> Floats:
+    """The columns 1 and 1 / k, by which C and A enter the covariance of a family's means."""
     return side_by_side(np.ones_like(role.size)[:, None], role.inverse_size[:, None])
-
-
-REPAIRED = "the estimates are not a possible covariance, so the error uses the nearest one that is"
-FRAGILE = "the estimates are not a possible covariance, and the error may be far too small"
-
-_Axis: TypeAlias = EllipsisType | tuple[EllipsisType, None]
 
 
 @dataclass(frozen=True, eq=False)
 class NormalTheory:
-    """The moments of a scheme's estimates.
+    """The variances, covariances and bias of a scheme's estimates under normality.
 
     Attributes:
         ratio: Gives the forms of some entries' block, or, if asked, their limits.
@@ -130,15 +150,15 @@ class NormalTheory:
     ratio: Callable[[Entries, bool], Ratio]
     lookup: Lookup
     limit: bool
-    _couplings: dict[tuple[Ratio, Ratio], FormProducts] = field(default_factory=dict)
+    _form_products: dict[tuple[Ratio, Ratio], FormProducts] = field(default_factory=dict)
 
-    def coupling(self, first: Entries, second: Entries) -> FormProducts:
+    def form_products(self, first: Entries, second: Entries) -> FormProducts:
         """What sizes and weights contribute to the covariance of two blocks."""
         ratios = self.ratio(first, self.limit), self.ratio(second, self.limit)
-        return self._couplings.setdefault(ratios, FormProducts(*ratios))
+        return self._form_products.setdefault(ratios, FormProducts(*ratios))
 
     def _variance(self, entries: Entries, local: Local) -> Floats:
-        return self.coupling(entries, entries).covariance(local, entries, entries)
+        return self.form_products(entries, entries).covariance(local, entries, entries)
 
     def variance(self, entries: Entries, rho0: Floats | None = None) -> tuple[Floats, Bools]:
         """The variances, at rho0 if it is given, and which of them needed repair."""
@@ -147,9 +167,10 @@ class NormalTheory:
             local = local.at_null(entries, rho0)
         return positive_variance(lambda values: self._variance(entries, values), local)
 
-    def remarks(self, entries: Entries, variance: Floats, repaired: Bools) -> dict[str, Bools]:
+    def notes(self, entries: Entries, variance: Floats, repaired: Bools) -> dict[Note, Bools]:
         """Which entries' variances rest on correlations that these families could not have."""
-        local, ratio = Local.among(entries.slots, self.lookup), self.ratio(entries, False)
+        local = Local.among(entries.slots, self.lookup)
+        ratio = self.ratio(entries, False)
         impossible = ~local.possible([form.a.size[ratio.used].max() for form in ratio.forms[1:]])
         if not impossible.any():
             return {}
@@ -157,12 +178,14 @@ class NormalTheory:
         return {REPAIRED: repaired & impossible, FRAGILE: fragile}
 
     def bias(self, entries: Entries) -> Floats:
-        """The bias to order 1 / N."""
+        """The bias of the entries' estimates, to order 1 / N."""
         local = Local.among(entries.slots, self.lookup)
-        return bias(self.ratio(entries, False), self.coupling(entries, entries), local, entries)
+        return _ratio_bias(
+            self.ratio(entries, False), self.form_products(entries, entries), local, entries
+        )
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
-        """Of each of `first` with each of `second`, or, if paired, with its own."""
+        """The covariance of each of `first` with each of `second`; if paired, entry by entry."""
         if paired:
             return self._covariance(first, second, ...)
         runs = chunks(len(first), 64 * len(second), 1 << 22)
@@ -170,27 +193,34 @@ class NormalTheory:
 
     def _covariance(self, first: Entries, second: Entries, down: _Axis) -> Floats:
         slots = [*(Slot(role, trait[down]) for role, trait in first.slots), *second.slots]
-        local, coupling = Local.among(slots, self.lookup), self.coupling(first, second)
-        covariance = coupling.covariance(local, first, second)
-        (one, repaired_1), (other, repaired_2) = self.variance(first), self.variance(second)
+        local = Local.among(slots, self.lookup)
+        products = self.form_products(first, second)
+        covariance = products.covariance(local, first, second)
+        one, repaired_1 = self.variance(first)
+        other, repaired_2 = self.variance(second)
         if (repaired := repaired_1[down] | repaired_2).any():
-            # Keep the reported errors, and take the correlation from a plug-in that is possible.
+            # Keep the reported variances, and take the correlation from a possible plug-in.
             local = local[repaired].repaired()
-            own = self._variance(first, local.pair(0)) * self._variance(second, local.pair(2))
-            scale = np.sqrt(divide((one[down] * other)[repaired], own))
-            covariance[repaired] = coupling.covariance(local, first, second) * scale
+            repaired_variances = self._variance(first, local.pair(0)) * self._variance(
+                second, local.pair(2)
+            )
+            scale = np.sqrt(divide((one[down] * other)[repaired], repaired_variances))
+            covariance[repaired] = products.covariance(local, first, second) * scale
         return covariance
 
 
 def positive_variance(variance: Callable[[Local], Floats], local: Local) -> tuple[Floats, Bools]:
-    """Variances at `local`, or at its repair for the entries where that gives none; and which."""
+    """The variances at `local`, and which of them were not positive there.
+
+    Those are replaced by the variances at the nearest possible covariance.
+    """
     values = variance(local)
-    broken = ~(values > 0)
-    if broken.any():
-        values = np.where(broken, np.maximum(variance(local.repaired()), 0), values)
-    return values, broken
+    not_positive = ~(values > 0)
+    if not_positive.any():
+        values = np.where(not_positive, np.maximum(variance(local.repaired()), 0), values)
+    return values, not_positive
 
 
-def carry_to_null(variance: Floats, at_estimate: Floats, at_null: Floats) -> Floats:
+def rescale_to_null(variance: Floats, at_estimate: Floats, at_null: Floats) -> Floats:
     """Move any kind of variance to a null value, in the ratio that normal theory gives."""
     return at_null * np.where(at_estimate > 1e-24, divide(variance, at_estimate), 1)

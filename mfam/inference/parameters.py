@@ -14,7 +14,7 @@ from mfam.inference.plugin import Components, spans
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The upper triangle of the stacked C, then that of A for each role that has sibs.
+    """The order of the parameters theta: the upper triangle of C, then that of each role's A.
 
     A role that never has two members has no A, and its C is its total covariance.
     """
@@ -27,12 +27,12 @@ class Layout:
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        """Where each role's traits stand in the stack."""
+        """The slice of each role among the stacked traits."""
         return spans(self.widths)
 
     @cached_property
     def width(self) -> int:
-        """The height of the stack."""
+        """The number of stacked traits, or slots: the side of C."""
         return sum(self.widths.values())
 
     @cached_property
@@ -46,17 +46,14 @@ class Layout:
 
     @cached_property
     def sib_slots(self) -> Ints | slice:
-        """The slots that A has."""
+        """The slots of the roles that have sibs; a slice, if they are the last ones."""
         slots = np.unique(self.triangles[1][0])
-        return (
-            slice(self.width - len(slots), None)
-            if (np.diff([*slots, self.width]) == 1).all()
-            else slots
-        )
+        are_last = (np.diff([*slots, self.width]) == 1).all()
+        return slice(self.width - len(slots), None) if are_last else slots
 
     @cached_property
     def sib_triangle(self) -> tuple[Ints, Ints]:
-        """The rows and columns of A's parameters, counted among those slots alone."""
+        """The rows and columns of A's parameters, counted among `sib_slots` alone."""
         rows, columns = self.triangles[1]
         slots = np.unique(rows)
         return np.searchsorted(slots, rows), np.searchsorted(slots, columns)
@@ -64,9 +61,11 @@ class Layout:
     @cached_property
     def numbers(self) -> Ints:
         """The parameter at each place of C and of A, on (2, slot, slot); -1 where there is none."""
-        numbers, start = np.full((2, self.width, self.width), -1), 0
+        numbers = np.full((2, self.width, self.width), -1)
+        start = 0
         for part, (rows, columns) in zip(numbers, self.triangles, strict=True):
-            part[rows, columns] = part[columns, rows] = np.arange(start, start := start + len(rows))
+            part[rows, columns] = part[columns, rows] = np.arange(start, start + len(rows))
+            start += len(rows)
         return numbers
 
     @cached_property
@@ -75,12 +74,12 @@ class Layout:
         return np.concatenate([2.0 - (rows == columns) for rows, columns in self.triangles])
 
     def pack(self, between: Floats, within: Floats) -> Floats:
-        """The vector of two matrices, or the vectors of two stacks of them."""
+        """The theta of the matrices C and A, or the thetas of two stacks of them."""
         parts = zip((between, within), self.triangles, strict=True)
         return np.concatenate([part[..., rows, columns] for part, (rows, columns) in parts], -1)
 
     def unpack(self, theta: Floats) -> Components:
-        """The matrices of a vector."""
+        """The matrices C and A of a theta."""
         between, within = np.append(theta, 0.0)[self.numbers]
         return Components(self.widths, between, within)
 
@@ -101,17 +100,20 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
-    """Some correlations at one theta, with their derivatives."""
+    """Some correlations at one theta, with their derivatives.
+
+    Attributes:
+        forms: The rows that `Layout.forms` gives for them.
+    """
 
     forms: Floats
     theta: Floats
 
     @cached_property
     def _unit_forms(self) -> Floats:
+        """The forms, rescaled so that both variances of each correlation are 1 at this theta."""
         _, first, second = self.forms @ self.theta
-        return np.asarray(
-            self.forms / np.stack([np.sqrt(first * second), first, second])[..., None]
-        )
+        return np.asarray(self.forms / delta.ratio_scales(first, second)[..., None])
 
     @cached_property
     def value(self) -> Floats:
@@ -120,19 +122,19 @@ class Correlations:
 
     @cached_property
     def jacobian(self) -> Floats:
-        """Their first derivatives, on (entry, theta)."""
+        """The first derivatives of the correlations, on (entry, theta)."""
         return np.asarray(np.einsum("ne,nep->ep", delta.gradient(self.value), self._unit_forms))
 
     def hessian(self, weight: Floats) -> Floats:
-        """The second derivatives of a weighted sum of them."""
+        """The second derivatives in theta of a weighted sum of the correlations."""
         right = np.einsum("mne,nep->mep", delta.hessian(self.value) * weight, self._unit_forms)
         return np.tensordot(self._unit_forms, right, axes=([0, 1], [0, 1]))
 
     def variance(self, covariance: Floats) -> Floats:
-        """Their variances, when theta has this covariance."""
+        """The delta-method variances of the correlations, when theta has this covariance."""
         return np.asarray(((self.jacobian @ covariance) * self.jacobian).sum(axis=1))
 
     def curvature_bias(self, covariance: Floats) -> Floats:
-        """Their bias, when theta has this covariance and no bias of its own."""
+        """The bias of the correlations, when theta has this covariance and is itself unbiased."""
         forms = np.einsum("mep,nep->mne", self._unit_forms @ covariance, self._unit_forms)
         return delta.curvature_bias(forms, self.value)

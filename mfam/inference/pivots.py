@@ -1,15 +1,11 @@
-"""Statistics that give both a test and an interval, so that the two cannot disagree.
+"""Pivots: statistics that give both a test and an interval, so that the two cannot disagree.
 
 A pivot says, for any trial value of a correlation, how far the estimate lies above it. The p-value
 is the tail beyond that, and the limits are the trial values at which it is just significant.
 
-The stabilised scale for an estimate that is a covariance, and need not lie within +/-1.
-
-Across two traits, a low estimate comes with low estimates of both traits' own covariances, and so
-with too small an error. If those are held where they are, the truth lies above the interval twice
-as often as it should. For a Wishart matrix on n degrees of freedom the entry has the variance
-V(x) = (ab + x^2) / n; and, given that it is x where r was seen, a and b are each likeliest to be
-1 + (x - r) V' / V times their estimates. All that can be read from V itself, as n = 2 / V''.
+`Atanh` works on the scale of Fisher's z. `Stabilised` works on the variance-stabilising scale, and
+`Unbounded` does so for an estimate that need not lie within +/-1. `PiecewisePivot` gives different
+entries different pivots. The F ratio for intraclass correlations is in `mfam.inference.f_ratio`.
 """
 
 from abc import ABC, abstractmethod
@@ -26,11 +22,11 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.inference import intervals
 
 #: A normal deviate whose tail is the smallest that a float can hold.
-FARTHEST = 37.0
+LARGEST_DEVIATE = 37.0
 
 
 class Estimates(NamedTuple):
-    """What is known of some correlations.
+    """Estimates of some correlations, with their standard errors and bias.
 
     Attributes:
         df: The degrees of freedom of a variance that was estimated without normal theory.
@@ -42,7 +38,7 @@ class Estimates(NamedTuple):
     df: Floats | None = None
 
     def take(self, chosen: Bools | Ints) -> "Estimates":
-        """Some of them."""
+        """The estimates of the chosen entries."""
         df = None if self.df is None else self.df[chosen]
         return Estimates(self.value[chosen], self.se[chosen], self.bias[chosen], df)
 
@@ -52,48 +48,15 @@ class Pivot(ABC):
 
     @abstractmethod
     def deviate(self, rho: Floats) -> Floats:
-        """How far the estimates lie above rho."""
+        """How far the estimates lie above rho, as normal deviates."""
 
     @abstractmethod
     def limit(self, deviate: Floats) -> Floats:
-        """The rho at which they lie that far above."""
+        """The trial values at which the pivot equals `deviate`: confidence limits."""
 
     def on_atanh(self, n_entries: int) -> Bools:
         """Which entries are on the atanh scale, and so fall back on the plain one beyond +/-1."""
         return np.full(n_entries, isinstance(self, Atanh))
-
-
-@dataclass(frozen=True, eq=False)
-class PiecewisePivot(Pivot):
-    """Pivots that each serve some of the entries."""
-
-    pieces: Sequence[tuple[Bools | Ints, Pivot]]
-
-    @classmethod
-    def of(cls, known: Estimates, chosen: Bools, make: Callable[[Bools], Pivot]) -> Pivot:
-        """One kind of pivot for the chosen entries, and `Atanh` for any others."""
-        if chosen.all():
-            return make(chosen)
-        rest = Atanh(known.take(~chosen))
-        return cls([(chosen, make(chosen)), (~chosen, rest)]) if chosen.any() else rest
-
-    def _gather(self, method: str, given: Floats) -> Floats:
-        found = np.empty(len(given))
-        for own, pivot in self.pieces:
-            found[own] = getattr(pivot, method)(given[own])
-        return found
-
-    def deviate(self, rho: Floats) -> Floats:
-        return self._gather("deviate", rho)
-
-    def limit(self, deviate: Floats) -> Floats:
-        return self._gather("limit", deviate)
-
-    def on_atanh(self, n_entries: int) -> Bools:
-        found = np.empty(n_entries, dtype=bool)
-        for own, pivot in self.pieces:
-            found[own] = pivot.on_atanh(len(found[own]))
-        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +75,9 @@ class Atanh(Pivot):
         if self.null_variance is not None:
             return intervals.standardise(value - rho, np.sqrt(self.null_variance(rho)))
         centre, slope = intervals.on_atanh_scale(value)
-        curved = intervals.standardise(centre - np.arctanh(rho), se * slope)
+        on_atanh = intervals.standardise(centre - np.arctanh(rho), se * slope)
         plain = intervals.standardise(value - rho, se)
-        return np.where(intervals.has_atanh(value), as_normal(curved, df), plain)
+        return np.where(intervals.has_atanh(value), as_normal(on_atanh, df), plain)
 
     def limit(self, deviate: Floats) -> Floats:
         value, se, _, df = self.known
@@ -123,7 +86,7 @@ class Atanh(Pivot):
 
 @dataclass(frozen=True, eq=False)
 class Stabilised(Pivot):
-    """The distance on the scale where the standard error is the same at every true value.
+    """The distance on the variance-stabilising scale, where the standard error is constant.
 
     With s(x) the standard error when the truth is x, that distance is the integral of 1 / s from
     the trial value to the estimate. It is then corrected for its bias, and for the skewness that
@@ -139,19 +102,24 @@ class Stabilised(Pivot):
 
     @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
-        """s at the start of each step, and its growth over it, on (step, down or up, entry)."""
+        """The s at the start of each step, and its relative growth, on (step, side, entry).
+
+        The sides are downwards and upwards from the estimate.
+        """
         centre, slope = intervals.on_atanh_scale(self.known.value)
         scale = divide(self.known.se**2, self.variance(self.known.value))
-        spread = np.empty((6, 2, len(centre)))
-        spread[0] = self.known.se * slope
+        se = np.empty((6, 2, len(centre)))
+        se[0] = self.known.se * slope
         for side, sign in enumerate((-1, 1)):
             for step in range(1, 5):
-                rho = np.tanh(np.clip(centre + sign * spread[:step, side].sum(axis=0), -12, 12))
-                last = spread[step - 1, side]
-                found = np.sqrt(scale * self.variance(rho)) / (1 - rho**2)
-                spread[step, side] = np.where(found > 0, np.clip(found, last / 3, last * 2), last)
-        spread[5] = spread[4]  # The last step has no end, and no growth.
-        return spread[:5], spread[1:] / spread[:5] - 1
+                rho = np.tanh(np.clip(centre + sign * se[:step, side].sum(axis=0), -12, 12))
+                last_se = se[step - 1, side]
+                next_se = np.sqrt(scale * self.variance(rho)) / (1 - rho**2)
+                se[step, side] = np.where(
+                    next_se > 0, np.clip(next_se, last_se / 3, last_se * 2), last_se
+                )
+        se[5] = se[4]  # The last step has no end, and no growth.
+        return se[:5], se[1:] / se[:5] - 1
 
     @cached_property
     def _corrections(self) -> tuple[Floats, Floats]:
@@ -162,13 +130,14 @@ class Stabilised(Pivot):
         return acceleration, bias / se + value * se / (1 - value**2) + (acceleration - growth) / 2
 
     def _outward(self, above: Bools) -> list[Floats]:
+        """The two arrays of `_steps`, on the side of each estimate where the trial value lies."""
         return [np.where(above, part[:, 1], part[:, 0]) for part in self._steps]
 
     def deviate(self, rho: Floats) -> Floats:
         gap = np.arctanh(self.known.value) - np.arctanh(rho)
-        spread, growth = self._outward(gap < 0)
-        gone = _portions(np.abs(gap), spread) / spread
-        distance = np.sign(gap) * _log_ratio(gone, growth).sum(axis=0)
+        se, growth = self._outward(gap < 0)
+        covered = _portions(np.abs(gap), se) / se
+        distance = np.sign(gap) * _log_ratio(covered, growth).sum(axis=0)
         acceleration, mean = self._corrections
         return as_normal(distance * special.exprel(acceleration * distance) - mean, self.known.df)
 
@@ -177,10 +146,73 @@ class Stabilised(Pivot):
         target = np.clip(as_student(deviate, self.known.df) + mean, -1e9, 1e9)
         reachable = acceleration * target > -1
         distance = _log_ratio(target * reachable, acceleration)
-        spread, growth = self._outward(distance < 0)
-        gone = _portions(np.abs(distance), _log_ratio(np.ones_like(growth), growth))
-        gap = np.sign(distance) * (spread * gone * special.exprel(growth * gone)).sum(axis=0)
+        se, growth = self._outward(distance < 0)
+        covered = _portions(np.abs(distance), _log_ratio(np.ones_like(growth), growth))
+        gap = np.sign(distance) * (se * covered * special.exprel(growth * covered)).sum(axis=0)
         return np.where(reachable, np.tanh(np.arctanh(self.known.value) - gap), -np.sign(target))
+
+
+class Unbounded(Pivot):
+    """The variance-stabilising pivot for a covariance, whose estimate need not lie within +/-1.
+
+    Args:
+        known: The estimates.
+        variance: Gives the variances at any true values.
+        across: The entries that are between two traits.
+        bound: The limits stop at +/- this, unless the estimate is past it.
+    """
+
+    def __init__(
+        self,
+        known: Estimates,
+        variance: Callable[[Floats], Floats],
+        across: Bools,
+        bound: float = np.inf,
+    ) -> None:
+        value, se, bias, df = known
+        if across.any():
+            variance, wishart_df = _with_adjusted_variances(known, variance, across)
+            df = wishart_df if df is None else df
+        # So far inside (-1, 1), atanh has no effect.
+        self._unit = unit = 100 * (1 + np.abs(value) + se)
+        self._bound = np.where(np.abs(value) < bound, bound, np.inf)
+        rescaled = Estimates(value / unit, se / unit, bias / unit, df)
+        self._pivot = Stabilised(rescaled, lambda x: variance(x * unit))
+
+    def deviate(self, rho: Floats) -> Floats:
+        return self._pivot.deviate(rho / self._unit)
+
+    def limit(self, deviate: Floats) -> Floats:
+        return np.clip(self._pivot.limit(deviate) * self._unit, -self._bound, self._bound)
+
+
+def _with_adjusted_variances(
+    known: Estimates, variance: Callable[[Floats], Floats], across: Bools
+) -> tuple[Callable[[Floats], Floats], Floats]:
+    """The variance function V with each trait's own covariance re-estimated at x, and the df n.
+
+    Across two traits, a low estimate comes with low estimates of both traits' own covariances, a
+    and b, and so with too small a standard error. If those are held where they are, the truth lies
+    above the interval twice as often as it should. For a Wishart matrix on n degrees of freedom the
+    entry has the variance V(x) = (ab + x^2) / n; and, given that it is x where r was seen, a and b
+    are each likeliest to be 1 + (x - r) V' / V times their estimates. All that can be read from V
+    itself, as n = 2 / V''.
+    """
+    below, at, above = (variance(known.value + side * known.se) for side in (-1, 0, 1))
+    slope = (above - below) / (2 * known.se)
+    curvature = across * np.fmax(above + below - 2 * at, 0) / known.se**2
+
+    def adjusted(x: Floats) -> Floats:
+        unadjusted = variance(x)
+        step = x - known.value
+        slope_at_x = slope + curvature * step
+        proportion_from_ab = (curvature > 0) * np.fmax(
+            1 - divide(slope_at_x**2, 2 * curvature * unadjusted), 0
+        )
+        factor = np.fmax(1 + step * divide(slope_at_x, unadjusted), 0.1)
+        return np.asarray(unadjusted * (1 + proportion_from_ab * (factor**2 - 1)))
+
+    return adjusted, 2 / np.clip(curvature, 1e-12, 1)
 
 
 def _portions(total: Floats, lengths: Floats) -> Floats:
@@ -195,6 +227,40 @@ def _log_ratio(x: Floats, rate: Floats) -> Floats:
     return np.asarray(x / special.exprel(np.log1p(rate * x)))
 
 
+@dataclass(frozen=True, eq=False)
+class PiecewisePivot(Pivot):
+    """Pivots that each serve some of the entries."""
+
+    pieces: Sequence[tuple[Bools | Ints, Pivot]]
+
+    @classmethod
+    def of(cls, known: Estimates, chosen: Bools, make: Callable[[Bools], Pivot]) -> Pivot:
+        """One kind of pivot for the chosen entries, and `Atanh` for any others."""
+        if chosen.all():
+            return make(chosen)
+        rest = Atanh(known.take(~chosen))
+        return cls([(chosen, make(chosen)), (~chosen, rest)]) if chosen.any() else rest
+
+    def _gather(self, method: str, given: Floats) -> Floats:
+        """Call a method of each piece's pivot on its part of `given`, and join the results."""
+        results = np.empty(len(given))
+        for served, pivot in self.pieces:
+            results[served] = getattr(pivot, method)(given[served])
+        return results
+
+    def deviate(self, rho: Floats) -> Floats:
+        return self._gather("deviate", rho)
+
+    def limit(self, deviate: Floats) -> Floats:
+        return self._gather("limit", deviate)
+
+    def on_atanh(self, n_entries: int) -> Bools:
+        uses_atanh = np.empty(n_entries, dtype=bool)
+        for served, pivot in self.pieces:
+            uses_atanh[served] = pivot.on_atanh(len(uses_atanh[served]))
+        return uses_atanh
+
+
 def as_normal(statistic: Floats, df: Floats | None) -> Floats:
     """The normal deviate with the tail that a statistic has on Student's t."""
     if df is None:
@@ -205,7 +271,7 @@ def as_normal(statistic: Floats, df: Floats | None) -> Floats:
 
 
 def as_student(deviate: Floats, df: Floats | None) -> Floats:
-    """The reverse of `as_normal`."""
+    """The value of Student's t with the tail of a normal deviate: the inverse of `as_normal`."""
     if df is None:
         return deviate
     tail = special.ndtr(-np.abs(deviate))
@@ -229,57 +295,7 @@ def solve(rising: Callable[[Floats], Floats], start: Floats, slope: Floats, boun
             new = np.where(np.isnan(new) | (y == 0), x, np.clip(new, -bound, bound))
             if not (moving := np.abs(new - x) > 1e-10).any():
                 break
-            again = rising(new)
-            slope = np.where(moving, (again - y) / (new - x), slope)
-        x, y = new, again
+            new_y = rising(new)
+            slope = np.where(moving, (new_y - y) / (new - x), slope)
+        x, y = new, new_y
     return np.asarray(new)
-
-
-class Unbounded(Pivot):
-    """`Stabilised` on the plain scale. The limits stop at `bound`, unless the estimate is past it.
-
-    Args:
-        variance: Gives the variances at any true values.
-        across: The entries that are between two traits.
-    """
-
-    def __init__(
-        self,
-        known: Estimates,
-        variance: Callable[[Floats], Floats],
-        across: Bools,
-        bound: float = np.inf,
-    ) -> None:
-        value, se, bias, df = known
-        if across.any():
-            variance, units = _following(known, variance, across)
-            df = units if df is None else df
-        # So far inside (-1, 1), atanh has no effect.
-        self._unit = unit = 100 * (1 + np.abs(value) + se)
-        self._bound = np.where(np.abs(value) < bound, bound, np.inf)
-        small = Estimates(value / unit, se / unit, bias / unit, df)
-        self._pivot = Stabilised(small, lambda x: variance(x * unit))
-
-    def deviate(self, rho: Floats) -> Floats:
-        return self._pivot.deviate(rho / self._unit)
-
-    def limit(self, deviate: Floats) -> Floats:
-        return np.clip(self._pivot.limit(deviate) * self._unit, -self._bound, self._bound)
-
-
-def _following(
-    known: Estimates, variance: Callable[[Floats], Floats], across: Bools
-) -> tuple[Callable[[Floats], Floats], Floats]:
-    """V with a and b following x; and n."""
-    below, at, above = (variance(known.value + side * known.se) for side in (-1, 0, 1))
-    slope = (above - below) / (2 * known.se)
-    bend = across * np.fmax(above + below - 2 * at, 0) / known.se**2
-
-    def following(x: Floats) -> Floats:
-        own, step = variance(x), x - known.value
-        rise = slope + bend * step
-        share = (bend > 0) * np.fmax(1 - divide(rise**2, 2 * bend * own), 0)
-        factor = np.fmax(1 + step * divide(rise, own), 0.1)
-        return np.asarray(own * (1 + share * (factor**2 - 1)))
-
-    return following, 2 / np.clip(bend, 1e-12, 1)

@@ -29,7 +29,7 @@ class Local:
 
     @classmethod
     def among(cls, slots: Sequence[Slot], lookup: Lookup) -> "Local":
-        """Gather the values for some slots."""
+        """Look up C and A among some slots."""
         first = lookup(slots[0], slots[0], False)  # From a stack of studies, it has their axis too.
         shape = np.broadcast_shapes(*(slot.trait.shape for slot in slots))
         shape += np.shape(first)[slots[0].trait.ndim :]
@@ -44,17 +44,17 @@ class Local:
         return Local(self.between[:, :, index], self.within[:, :, index])
 
     def pair(self, first: int) -> "Local":
-        """Slot number `first` and the next."""
-        own = slice(first, first + 2)
-        return Local(self.between[own, own], self.within[own, own])
+        """C and A among slot number `first` and the next."""
+        both = slice(first, first + 2)
+        return Local(self.between[both, both], self.within[both, both])
 
     def correlation(self, entries: Entries, first: int = 0) -> Floats:
-        """The value of entries whose slots are number `first` and the next."""
+        """The correlations of entries whose slots are number `first` and the next."""
         between = self.between[first, first + 1]
         return np.asarray(between + self.within[first, first + 1] * entries.same_person)
 
     def at_null(self, entries: Entries, rho0: Floats) -> "Local":
-        """Two slots with the entries' own correlation set to rho0, and all else as it was."""
+        """C and A of two slots, with the entries' correlation set to rho0 and all else kept."""
         moved = np.ones((2, 2, len(entries)), dtype=bool)
         moved[0, 0] = moved[1, 1] = entries.same_trait_intraclass
         if entries.same_person:
@@ -64,7 +64,7 @@ class Local:
         return Local(self.between + change, self.within - change * entries.intraclass)
 
     def possible(self, largest: Sequence[float]) -> Bools:
-        """For two slots, whether families with these sizes could have such correlations."""
+        """Whether C and A of two slots are a possible covariance in families of `largest` sizes."""
         tolerance = 1e-9
         inverse = 1 / np.array(largest)
         means = self.between + self.within * inverse[:, None, None]
@@ -80,7 +80,7 @@ class Local:
         )
 
     def repaired(self) -> "Local":
-        """The nearest values that are possible at any family size."""
+        """The nearest positive semidefinite C and A, which are possible at any family size."""
         between, within = (
             np.moveaxis(positive_part(np.moveaxis(part, (0, 1), (-2, -1))), (-2, -1), (0, 1))
             for part in (self.between, self.within)
@@ -112,7 +112,7 @@ class Components:
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        """Where each role's traits stand."""
+        """The slice of each role among the stacked traits."""
         return spans(self.widths)
 
     @cached_property
@@ -121,11 +121,11 @@ class Components:
         return np.sqrt(np.diag(self.between) + np.diag(self.within))
 
     def position(self, slot: Slot) -> Ints:
-        """Where some traits stand."""
+        """The positions of a slot's traits among the stacked traits."""
         return slot.trait + int(self.spans[slot.role].start)
 
     def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
-        """Correlations, as a `Lookup`."""
+        """The correlations of two slots, in one person or in two. This is a `Lookup`."""
         s, t = self.position(first), self.position(second)
         covariance = self.between[s, t] + self.within[s, t] * same_person
         return np.asarray(covariance / (self.deviation[s] * self.deviation[t]))

@@ -12,17 +12,21 @@ from mfam._typing import Floats, Ints
 from mfam.forms.quadratic import Dense, Form, Ratio, columns
 from mfam.inference.entries import Entries
 
-#: With fewer clusters of equal weight than this, sandwich errors are unreliable.
+#: With fewer clusters of equal weight than this, sandwich standard errors are unreliable.
 ENOUGH_CLUSTERS = 20
 #: How many influences are held at a time, for the product of two matrices of them.
 _BUDGET = 1 << 25
-#: The least share of a variance that is taken to remain when a cluster is deleted.
-_LEAST_LEFT = 0.1
+#: The least proportion of a variance that is taken to remain when a cluster is deleted.
+_LEAST_REMAINING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """The independent units: families, or groups of them."""
+    """The independent units: families, or groups of them.
+
+    Attributes:
+        of_family: Each family's cluster; None if each family is its own.
+    """
 
     of_family: Ints | None
     n_families: int
@@ -43,26 +47,32 @@ class Clusters:
 
 
 @dataclass(frozen=True, eq=False)
-class _Terms:
+class _LeaveOneOut:
     """How much a form would change if each cluster were deleted."""
 
     form: Form
     clusters: Clusters
 
     @cached_property
-    def share(self) -> Floats:
+    def trace_proportion(self) -> Floats:
+        """Each cluster's proportion of tr B."""
         return self.clusters.sums(self.form.matrix.diagonal) / self.form.trace
 
     @cached_property
     def _sides(self) -> tuple[Floats, Floats]:
+        """The products B' X_a and B X_b."""
         # Deleting family f takes (B' X_a)_f (B X_b)_f / B_ff from X_a' B X_b. For plain weights
         # that is u_f times its cross product of centred means, over one minus its leverage.
         form = self.form
-        left = form.applied if form.a is form.b else form.matrix.transposed.times(form.a.means)
-        return left, form.applied
+        left = (
+            form.matrix_times_means
+            if form.a is form.b
+            else form.matrix.transposed.times(form.a.means)
+        )
+        return left, form.matrix_times_means
 
     @cached_property
-    def _unadjusted(self) -> Floats:
+    def _unadjusted_diagonal(self) -> Floats:
         """What B_ff would be without covariates."""
         matrix = self.form.matrix
         if not (self.form.a.adjusted or self.form.b.adjusted):
@@ -76,22 +86,29 @@ class _Terms:
         return np.asarray(np.maximum(weight - weight**2 / weight.sum(axis=0), matrix.diagonal))
 
     @cached_property
-    def _restored(self) -> tuple[Floats, Floats]:
-        """What gives a family's terms, between and within, the variance that slopes took away."""
+    def _leverage_corrections(self) -> tuple[Floats, Floats]:
+        """Factors that restore the variance that slopes took from a family's terms.
+
+        The first is for the term between families, and the second for that within them.
+        """
         diagonal, within = self.form.matrix.diagonal, self.form.a.within
-        left = diagonal * (diagonal > 1e-10 * diagonal.max(axis=0))
-        shares = divide(self._unadjusted, left), divide(within.df, within.residual_df)
-        return np.sqrt(shares[0])[:, None], np.sqrt(shares[1])[:, None]
+        remaining = diagonal * (diagonal > 1e-10 * diagonal.max(axis=0))
+        ratios = divide(self._unadjusted_diagonal, remaining), divide(within.df, within.residual_df)
+        return np.sqrt(ratios[0])[:, None], np.sqrt(ratios[1])[:, None]
 
     @cached_property
     def _scale(self) -> Floats:
-        return divide(1.0, self.form.trace * (1 - self.share))[:, None]
+        """One over tr B without each cluster."""
+        return divide(1.0, self.form.trace * (1 - self.trace_proportion))[:, None]
 
     def __call__(self, i: Ints, j: Ints) -> Floats:
-        form, (left, right) = self.form, self._sides
-        diagonal, adjusted = form.matrix.diagonal[:, None], form.a.adjusted or form.b.adjusted
+        """The entries (i, j) of the form less their leave-one-out values, on (cluster, entry)."""
+        form = self.form
+        left, right = self._sides
+        diagonal = form.matrix.diagonal[:, None]
+        adjusted = form.a.adjusted or form.b.adjusted
         terms = columns(left, i) * columns(right, j)
-        terms *= divide(1.0, self._unadjusted)[:, None]
+        terms *= divide(1.0, self._unadjusted_diagonal)[:, None]
         scatter = np.zeros_like(terms[:1])
         if form.within_weight is not None:
             within = form.a.within
@@ -105,8 +122,8 @@ class _Terms:
             scatter *= form.within_weight[:, None]
         terms -= diagonal * ((terms.sum(axis=0) + scatter.sum(axis=0)) / form.trace)
         if adjusted:
-            terms *= self._restored[0]
-        terms += scatter * self._restored[1] if adjusted else scatter
+            terms *= self._leverage_corrections[0]
+        terms += scatter * self._leverage_corrections[1] if adjusted else scatter
         terms = self.clusters.sums(terms)
         terms *= self._scale
         return terms
@@ -125,35 +142,38 @@ class Influence:
     clusters: Clusters
 
     @cached_property
-    def _cross(self) -> _Terms:
-        return _Terms(self.ratio.cross, self.clusters)
+    def _cross(self) -> _LeaveOneOut:
+        return _LeaveOneOut(self.ratio.cross, self.clusters)
 
     @cached_property
-    def _stretch(self) -> dict[Form, Floats]:
+    def _sd_ratios(self) -> dict[Form, Floats]:
         """Each standard deviation over what it would be without each cluster."""
-        stretch: dict[Form, Floats] = {}
+        sd_ratios: dict[Form, Floats] = {}
         for form in {self.ratio.total_a, self.ratio.total_b}:
-            terms, every = _Terms(form, self.clusters), np.arange(len(form.variances))
-            stretch[form] = np.empty((len(self.clusters), *form.variances.shape), order="F")
+            terms = _LeaveOneOut(form, self.clusters)
+            every = np.arange(len(form.variances))
+            sd_ratios[form] = np.empty((len(self.clusters), *form.variances.shape), order="F")
             for run in chunks(len(every), len(form.a.within.owner)):
-                left = 1 - terms(every[run], every[run]) / form.variances[run]
-                stretch[form][:, run] = 1 / np.sqrt(np.maximum(left, _LEAST_LEFT))
-        return stretch
+                remaining = 1 - terms(every[run], every[run]) / form.variances[run]
+                sd_ratios[form][:, run] = 1 / np.sqrt(np.maximum(remaining, _LEAST_REMAINING))
+        return sd_ratios
 
     @cached_property
-    def _shrink(self) -> Floats:
-        share = np.abs(self._cross.share)  # Slopes can use a family up, and leave only rounding.
-        return np.asarray(np.sqrt(1 - 1 / (share > 1e-12 * share.max(axis=0)).sum(axis=0)))
+    def _jackknife_factor(self) -> Floats:
+        """The jackknife's sqrt((n - 1) / n), for the n clusters that have any weight."""
+        # Slopes can use a family up, and leave only rounding.
+        weight = np.abs(self._cross.trace_proportion)
+        return np.asarray(np.sqrt(1 - 1 / (weight > 1e-12 * weight.max(axis=0)).sum(axis=0)))
 
     def __call__(self, entries: Entries, cross: Floats) -> Floats:
         """The influence on (cluster, entry), given those entries of the cross form."""
         ratio, i, j = self.ratio, entries.i, entries.j
         influence = self._cross(i, j)
         influence -= cross
-        influence *= columns(self._stretch[ratio.total_a], i)
-        influence *= columns(self._stretch[ratio.total_b], j)
+        influence *= columns(self._sd_ratios[ratio.total_a], i)
+        influence *= columns(self._sd_ratios[ratio.total_b], j)
         influence += cross
-        influence *= self._shrink / ratio.scale(i, j)
+        influence *= self._jackknife_factor / ratio.scale(i, j)
         return influence
 
 
@@ -184,7 +204,8 @@ def effective_n_clusters(ratio: Ratio, clusters: Clusters, first: Floats, second
     within sibships, and so count for little where that part is what is uncertain.
     """
     cross = ratio.cross
-    a, b, squares = cross.a.inverse_size, cross.b.inverse_size, cross.matrix.diagonal**2
+    a, b = cross.a.inverse_size, cross.b.inverse_size
+    squares = cross.matrix.diagonal**2
     parts = [squares * x * y for x in (a, (a > 0) - a) for y in (b, (b > 0) - b)]
     if cross.within_weight is not None:
         parts[0] = parts[0] + cross.within_weight**2 * cross.a.within.residual_df

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mfam._errors import InputError
-from mfam._linalg import independent_columns, is_positive_definite
+from mfam._linalg import divide, independent_columns, is_positive_definite
 from mfam._typing import Floats
 
 
@@ -30,26 +30,42 @@ def independent_constraints(contrast: Floats, value: Floats) -> tuple[Floats, Fl
     return contrast[kept], value[kept]
 
 
-def wald(gap: Floats, covariance: Floats, df: float, empirical: bool) -> Outcome:
-    """Test that `gap` has mean zero, with a covariance estimated on `df` degrees of freedom.
+def wald(departure: Floats, covariance: Floats, df: float, empirical: bool) -> Outcome:
+    """Test that `departure` has mean zero, with a covariance estimated on `df` degrees of freedom.
 
-    An `empirical` covariance is a sum of outer products, whose noise Hotelling's T^2 allows for.
-    Otherwise the statistic is taken as a sum of squares of independent Student's t, and referred
-    to the multiple of F that has that sum's mean and, nearly, its variance.
+    The p-value is that of `tail_probability`.
     """
-    rank = len(gap)
+    rank = len(departure)
     if not is_positive_definite(covariance):
         raise InputError(
             f"The covariance of the {rank:,} constraints is not positive definite: the families "
             "are too few for them, or the fit already imposes some. Test fewer at once."
         )
-    statistic = float(gap @ np.linalg.solve(covariance, gap))
-    if empirical:
-        left = df - rank + 1
-        scale = left / df
-    else:
-        left = df * (rank + 2) / 3 if df > 2 else df
-        scale = (1 - 2 / df) / (1 - 2 / left) if df > 2 else 1
-    if left <= 0:
+    statistic = float(departure @ np.linalg.solve(covariance, departure))
+    if empirical and df - rank + 1 <= 0:
         raise InputError(f"There are too few clusters to test {rank:,} constraints at once.")
-    return Outcome(statistic, rank, float(special.fdtrc(rank, left, scale * statistic / rank)))
+    return Outcome(statistic, rank, float(tail_probability(statistic, rank, df, empirical)))
+
+
+def tail_probability(
+    statistic: Floats | float, rank: Floats | int, df: Floats | float | None, empirical: bool
+) -> Floats:
+    """The p-value of a Wald statistic on `rank` constraints.
+
+    Args:
+        df: The degrees of freedom of the covariance; None if it is taken as known.
+        empirical: Whether the covariance is a sum of outer products, whose noise Hotelling's T^2
+            allows for. If not, the statistic is taken as a sum of squares of independent Student's
+            t, and referred to the multiple of F that has that sum's mean and, nearly, its variance.
+    """
+    if df is None:
+        return np.asarray(special.chdtrc(rank, statistic))
+    df = np.asarray(df, dtype=float)
+    if empirical:
+        denominator_df = df - rank + 1
+        scale = denominator_df / df
+    else:
+        denominator_df = np.where(df > 2, df * (rank + 2) / 3, df)
+        scale = np.where(df > 2, divide(1 - 2 / df, 1 - 2 / denominator_df), 1)
+    f = divide(scale * statistic, np.asarray(rank, dtype=float))
+    return np.asarray(special.fdtrc(rank, denominator_df, f))

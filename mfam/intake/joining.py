@@ -1,183 +1,387 @@
-"""Joining a pedigree to the tables that describe its people."""
+"""Joining a pedigree to the tables that describe its people, and cutting out nuclear families."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted, listing, unknown
-from mfam._notes import Report
+from mfam._errors import InputError, choose, counted, listing, option, unknown, worded
+from mfam._notes import Note, fact, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, has_value
-from mfam.families.pedigree_data import PedigreeData
-from mfam.families.reshaping import shared_code
-from mfam.intake import columns, sexes
-from mfam.intake.identity import Keyed, Links, Register
-from mfam.intake.nuclear import nuclear_people
-from mfam.intake.people import refuse_absent_traits
-from mfam.intake.repeats import REPEATS, averaged
+from mfam.families.pedigree_data import PedigreeData, id_text
+from mfam.families.reshaping import CONFLICTING, shared_code
+from mfam.intake import columns
+from mfam.intake.identity import KeyedTable, PedigreeColumns, PersonRegister
+from mfam.intake.people import (
+    REPEATS,
+    People,
+    TableRows,
+    averaged,
+    keep_observed_traits,
+    refuse_absent_traits,
+)
+from mfam.intake.roles import as_covariate, sex_codes
 from mfam.io.cells import Labels
 from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
+from mfam.pedigree.links import Sibships
 
 
-class Sheet(NamedTuple):
+class KeyedRawTable(NamedTuple):
     """A table that is not loaded yet, and the columns that name the person on each row."""
 
-    source: RawTable
+    raw: RawTable
     id: str
     family: list[str]
 
 
 def join(
-    sheets: Sequence[Sheet],
-    links: Links,
+    tables: Sequence[KeyedRawTable],
+    links: PedigreeColumns,
     traits: Sequence[str],
     covariates: Mapping[str, bool],
     by: str,
     settle: Callable[[TypedTable, Sequence[str], Sequence[str]], TypedTable] | None = None,
 ) -> Families:
-    """Families from a pedigree, which is the first sheet. A column is sought from the last back.
+    """Families from a pedigree, which is the first table, and the tables that describe its people.
+
+    Each trait and covariate is taken from the last table that has it.
 
     Args:
-        settle: A format's own look at a sheet, given its traits and its numeric covariates.
+        settle: Applies a format's rules to a table, given its traits and numeric covariates.
     """
     choose("grouping", by, ("both", "mother", "father"))
     choose("rule for repeats", links.repeats, REPEATS)
-    first, report = sheets[0], sheets[0].source.report
+    first = tables[0]
+    notes = first.raw.notes
     structure = {"father": links.father, "mother": links.mother, "twins": links.twins}
     if by != "both" and structure[by] is None:
-        raise InputError(f"by={by!r} needs the column of {by}s, in {by}=.")
+        raise InputError(f"{option('by', by)} needs the column of {by}s, in {option(by)}.")
     columns.check_apart(
         {"id": first.id, "family": first.family, "sex": links.sex, **structure}, traits
     )
-    covariates = columns.in_columns(covariates, *(sheet.source for sheet in sheets))
-    sexed = [sheet for sheet in sheets if links.sex is not None and links.sex in sheet.source]
-    if links.sex is not None and not sexed:
-        _home(links.sex, sheets)
+    covariates = columns.in_columns(covariates, *(source.raw for source in tables))
+    with_sex = [source for source in tables if links.sex is not None and links.sex in source.raw]
+    if links.sex is not None and not with_sex:
+        _table_with(links.sex, tables)  # Raises the error for an unknown column.
     aliases = {
         name
         for name in covariates
         if name == "sex" or name.casefold() == (links.sex or "").casefold()
     }
-    home = {
-        name: _home(name, sheets[::-1]) for name in [*traits, *covariates] if name not in aliases
+    table_of = {
+        name: _table_with(name, tables[::-1])
+        for name in [*traits, *covariates]
+        if name not in aliases
     }
     register, recorded = None, []
-    described: dict[str, Covariate] = {}
-    for sheet in sheets:
-        own = [name for name in traits if home[name] is sheet]
-        extra = {name: text for name, text in covariates.items() if home.get(name) is sheet}
-        sex = links.sex if sheet in sexed else None
-        labels = [sheet.id, *sheet.family, sex, *(structure.values() if sheet is first else ())]
-        table = sheet.source.load([*labels, *(n for n in extra if extra[n])], [*own, *extra])
-        columns.check_missing(table.reading.missing, *(other.source for other in sheets))
-        table = table if settle is None else settle(table, own, [n for n in extra if not extra[n]])
-        read = {name: table.covariate(name, text) for name, text in extra.items()}
-        rows = Members(np.arange(len(table)), tuple(own), table.numbers(own), read)
-        needed, keyed = has_value(rows.values), Keyed(table, sheet.id, sheet.family)
+    by_person: dict[str, Covariate] = {}
+    for source in tables:
+        table_traits = [name for name in traits if table_of[name] is source]
+        table_covariates = {
+            name: text for name, text in covariates.items() if table_of.get(name) is source
+        }
+        sex = links.sex if source in with_sex else None
+        labels = [source.id, *source.family, sex, *(structure.values() if source is first else ())]
+        categorical = [name for name, is_text in table_covariates.items() if is_text]
+        maybe_numeric = [name for name in table_covariates if name not in categorical]
+        table = source.raw.load([*labels, *categorical], [*table_traits, *table_covariates])
+        columns.check_missing(table.reading.missing, *(other.raw for other in tables))
+        if settle is not None:
+            table = settle(table, table_traits, maybe_numeric)
+        covariate_columns = {
+            name: table.covariate(name, text) for name, text in table_covariates.items()
+        }
+        rows = TableRows(
+            np.arange(len(table)),
+            tuple(table_traits),
+            table.numbers(table_traits),
+            covariate_columns,
+        )
+        needed = has_value(rows.values)
+        keyed = KeyedTable(table, source.id, source.family)
         if register is None:
-            register = Register.of(keyed, needed, links)
+            register = PersonRegister.of(keyed, needed, links)
             person = register.person
         else:
-            for column in () if own else read.values():
-                needed |= ~pd.isna(column)
+            if not table_traits:
+                for column in covariate_columns.values():
+                    needed |= ~pd.isna(column)
             person = register.match(keyed, needed)
-        described |= _by_person(replace(rows, family=person), needed, len(register), table)
+        by_person |= _by_person(rows, person, needed, len(register), table)
         if sex is not None:
-            found = table.labels(sex)
-            codes = shared_code(person[person >= 0], found.codes[person >= 0], len(register))
+            sex_labels = table.labels(sex)
+            codes = shared_code(person[person >= 0], sex_labels.codes[person >= 0], len(register))
             recorded.append(
-                (Labels(np.maximum(codes, -1), found.levels), links.numbered_sex and sheet is first)
+                (
+                    Labels(np.maximum(codes, -1), sex_labels.levels),
+                    links.numbered_sex and source is first,
+                )
             )
     assert register is not None
-    sex_codes, sex_covariate = _sex(register, recorded, report)
-    values: Floats = np.array([described[name] for name in traits]).T
+    sex_codes, sex_covariate = _resolve_sexes(register, recorded, notes)
+    values: Floats = np.array([by_person[name] for name in traits]).T
     refuse_absent_traits(traits, list(compress(traits, has_value(values, axis=0))))
-    own_covariates = {
-        n: sex_covariate if n in aliases else described[n] for n in covariates if n != "sex"
+    covariate_values = {
+        n: sex_covariate if n in aliases else by_person[n] for n in covariates if n != "sex"
     }
+    person = np.arange(len(register))
     everyone = Members(
-        np.arange(len(register)), tuple(traits), values, own_covariates | {"sex": sex_covariate}
+        family=person,  # Each person is a unit of their own.
+        traits=tuple(traits),
+        values=values,
+        covariates=covariate_values | {"sex": sex_covariate},
+        person=person,
     )
     pedigree_data = PedigreeData(
         register.pedigree, everyone.take(has_value(values)), sex_codes, by, register.keys
     )
-    report.add(f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.")
-    return nuclear_people(pedigree_data, everyone, report).admit(report)
+    notes.append(
+        fact(
+            "pedigree_size",
+            f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.",
+        )
+    )
+    return nuclear_people(pedigree_data, everyone, notes).to_families(notes)
 
 
-def _home(name: str, sheets: Sequence[Sheet]) -> Sheet:
-    for sheet in sheets:
-        if sheet.source.find(name):
-            return sheet
-    known = [column for sheet in sheets for column in sheet.source.names if column]
-    origins = dict.fromkeys(sheet.source.origin for sheet in sheets)
+def _table_with(name: str, tables: Sequence[KeyedRawTable]) -> KeyedRawTable:
+    """The first of some tables that has a column. A column that none has is refused."""
+    for source in tables:
+        if source.raw.find(name):
+            return source
+    known = [column for source in tables for column in source.raw.names if column]
+    origins = dict.fromkeys(source.raw.origin for source in tables)
     raise unknown("column", name, known, f" in {' or '.join(origins)}")
 
 
 def _by_person(
-    rows: Members, needed: Bools, n_people: int, table: TypedTable
+    rows: TableRows, person: Ints, needed: Bools, n_people: int, table: TypedTable
 ) -> dict[str, Covariate]:
-    """Each column as a value for each person. The rows' `family` says whose they are, or is -1."""
-    person, kept = rows.family, rows.family >= 0
-    if np.bincount(person[kept]).max(initial=0) > 1:
+    """Each column as a value for each person of the pedigree, averaged over their records.
+
+    Args:
+        rows: All the rows of `table`.
+        person: The number of the person on each row, or -1.
+        needed: Which rows hold a record.
+    """
+    kept = person >= 0
+    has_repeats = np.bincount(person[kept]).max(initial=0) > 1
+    if has_repeats:
         kept &= needed | ~np.isin(person, person[needed])  # Beside a record, an empty row is none.
-        rows, records = rows.take(kept), int((kept & needed).sum())
-        rows = averaged(rows, pd.factorize(rows.family)[0], table.report)
-        if extra := records - len(np.unique(person[kept & needed])):
-            table.report.add(
+    people = rows.take(kept).as_members(family=person, person=person)
+    if has_repeats:
+        people = averaged(people, pd.factorize(person[kept])[0], table.notes)
+        recorded = person[kept & needed]
+        if extra := len(recorded) - len(np.unique(recorded)):
+            finding = (
                 f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat a person."
             )
-        person, kept = rows.family, np.ones(len(rows), dtype=bool)
-    row = np.full(n_people, -1)
-    row[person[kept]] = np.flatnonzero(kept)
-    found = {**rows.covariates, **dict(zip(rows.traits, rows.values.T, strict=True))}
+            table.notes.append(fact("records_averaged", finding))
+    position = np.full(n_people, -1)
+    position[people.person] = np.arange(len(people))
+    by_name = {**people.covariates, **dict(zip(people.traits, people.values.T, strict=True))}
     return {
-        name: column.take(row, allow_fill=True)
+        name: column.take(position, allow_fill=True)
         if isinstance(column, pd.Categorical)
-        else np.append(column, np.nan)[row]
-        for name, column in found.items()
+        else np.append(column, np.nan)[position]
+        for name, column in by_name.items()
     }
 
 
-def _sex(
-    register: Register, recorded: Sequence[tuple[Labels, bool]], report: Report
+def _resolve_sexes(
+    register: PersonRegister, recorded: Sequence[tuple[Labels, bool]], notes: list[Note]
 ) -> tuple[Ints, pd.Categorical]:
-    """Everyone's sex, from the first record that has it or from being a parent; and as a covariate.
+    """Everyone's sex, as codes and as a covariate.
+
+    It comes from the first record that has it, or else from being a father or a mother.
 
     Where no record's coding is plain, the covariate keeps the coding that there is.
     """
     codes, unclear = np.full(len(register), -1), None
-    for found, numbered in recorded:
-        if (own := sexes.sex_codes(found, numbered)) is None:
-            unclear = pd.Categorical.from_codes(found.codes, pd.Index(found.names, dtype=object))
-            unclear = unclear.reorder_categories(sorted(found.names))
+    for labels, numbered in recorded:
+        if (decoded := sex_codes(labels, numbered)) is None:
+            unclear = pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
+            unclear = unclear.reorder_categories(sorted(labels.names))
         else:
-            codes = np.where(codes < 0, own, codes)
+            codes = np.where(codes < 0, decoded, codes)
     unclear = None if (codes >= 0).any() else unclear
     pedigree = register.pedigree
     roles = {"mother": pedigree.mother, "father": pedigree.father}
     for code, (role, parents) in enumerate(() if register.links.hermaphrodites else roles.items()):
         parents = np.flatnonzero(np.bincount(parents[parents >= 0]))
         if (wrong := parents[codes[parents] == 1 - code]).size:
-            report.add(
-                f"The recorded sex of {counted(wrong.size, role)} is not that of a {role}: "
-                f"{listing(register.names(wrong[:4]))}. Check that the columns are not swapped.",
-                serious=True,
+            notes.append(
+                warning(
+                    "parent_sex_conflict",
+                    f"The recorded sex of {counted(wrong.size, role)} is not that of a {role}: "
+                    f"{listing(register.names(wrong[:4]))}.",
+                    "Check that the columns are not swapped.",
+                )
             )
         codes[parents[codes[parents] < 0]] = code
     twins = np.flatnonzero(pedigree.twin >= 0)
-    unlike = shared_code(pedigree.twin[twins], codes[twins], len(twins))[pedigree.twin[twins]] == -2
+    unlike = (
+        shared_code(pedigree.twin[twins], codes[twins], len(twins))[pedigree.twin[twins]]
+        == CONFLICTING
+    )
     if unlike.any():
-        report.add(
-            f"Some who are marked as identical twins differ in sex: "
-            f"{listing(register.names(twins[unlike][:4]))}. Check that {register.links.twins!r} "
-            "is blank for fraternal twins.",
-            serious=True,
+        notes.append(
+            warning(
+                "twin_sex_conflict",
+                "Some who are marked as identical twins differ in sex: "
+                f"{listing(register.names(twins[unlike][:4]))}.",
+                f"Check that {register.links.twins!r} is blank for fraternal twins.",
+            )
         )
-    return codes, sexes.as_covariate(codes) if unclear is None else unclear
+    return codes, as_covariate(codes) if unclear is None else unclear
+
+
+def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[Note]) -> People:
+    """A family for each sibship with a measured child, or with two measured parents.
+
+    Args:
+        everyone: A row for each person of the pedigree.
+    """
+    pedigree = pedigree_data.pedigree
+    n_earlier_notes = len(notes)
+    sibships = pedigree.sibships(pedigree_data.by)
+    if not len(sibships.children):
+        raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
+    if (selfed := (sibships.father == sibships.mother) & (sibships.father >= 0)).any():
+        sibships = sibships._replace(father=np.where(selfed, -1, sibships.father))
+        subject = counted(int(selfed.sum()), "sibship comes", "sibships come")
+        notes.append(
+            fact(
+                "selfing", f"{subject} from selfing, and there the one parent stands as the mother."
+            )
+        )
+    # The last place answers for the unknown parent, -1.
+    measured = np.append(has_value(everyone.values), False)
+    measured_child = measured[sibships.children]
+    kept = measured[sibships.father] & measured[sibships.mother]
+    kept[sibships.of_child[measured_child]] = True
+    if not kept.any():
+        raise InputError("No sibship has a measured child, or two measured parents.")
+    family = np.cumsum(kept) - 1
+    places = {
+        role: (parent[kept & measured[parent]], family[kept & measured[parent]])
+        for role, parent in (("mother", sibships.mother), ("father", sibships.father))
+    } | {"child": (sibships.children[measured_child], family[sibships.of_child[measured_child]])}
+    members = {
+        role: replace(everyone.take(people), family=families, person=people)
+        for role, (people, families) in places.items()
+    }
+    first_child = np.empty(len(kept), dtype=np.intp)
+    first_child[sibships.of_child[::-1]] = sibships.children[::-1]
+    n_families_of = np.bincount(
+        np.concatenate([p for p, _ in places.values()]), minlength=len(pedigree)
+    )
+    _describe_sibships(pedigree_data, sibships, kept, notes)
+    if lost := int((measured[:-1] & (n_families_of == 0)).sum()):
+        notes.append(
+            fact(
+                "outside_nuclear_families",
+                f"{counted(lost, 'measured person has', 'measured people have')} no known parent, "
+                "and no place as the parent of a family. Only "
+                f"{worded('estimate_relatives', 'mfam relatives')} uses them.",
+            )
+        )
+    if unmeasured := int((~measured_child).sum()):
+        notes.append(
+            fact(
+                "unmeasured_children",
+                f"Left out {counted(unmeasured, 'child', 'children')} with no trait measured.",
+            )
+        )
+    if overlap := int((n_families_of > 1).sum()):
+        notes.append(
+            fact(
+                "overlapping_families",
+                f"{counted(overlap, 'measured person stands', 'measured people stand')} in more "
+                "than one family.",
+                f"{option('covariance', 'sandwich')} allows for that.",
+            )
+        )
+    members = keep_observed_traits(members, notes)
+    nuclear_codes = frozenset(note.code for note in notes[n_earlier_notes:])
+    pedigree_data = replace(pedigree_data, nuclear_codes=nuclear_codes)
+    ids = _family_names(pedigree_data, first_child[kept])
+    cluster = pedigree.connected("weak")[first_child[kept]]
+    remedy = (
+        f"If so, give each one ID. If they are identical twins, mark them with {option('twins')}."
+    )
+    return People(members, ids, cluster, pedigree_data, remedy=remedy)
+
+
+def _describe_sibships(
+    pedigree_data: PedigreeData, sibships: Sibships, kept: Bools, notes: list[Note]
+) -> None:
+    """Add the notes on how the sibships were formed, of which only some are `kept`."""
+    pedigree, by = pedigree_data.pedigree, pedigree_data.by
+    notes.append(fact("sibship_count", f"It has {counted(len(kept), 'sibship')}."))
+    parents = {"father": pedigree.father, "mother": pedigree.mother}
+    known = [role for role, parent in parents.items() if parent.max() >= 0]
+    needed = parents.values() if by == "both" else [parents.pop(by)]
+    if alone := int(np.logical_or.reduce([p[sibships.children] < 0 for p in needed]).sum()):
+        notes.append(
+            fact(
+                "unknown_parent",
+                f"{counted(alone, 'child has', 'children have')} an unknown "
+                f"{'parent' if by == 'both' else by}, and each is a family of one.",
+            )
+        )
+    if by == "both" and len(known) == 1:
+        notes.append(
+            fact(
+                "one_parent_known",
+                f"To group children by their {known[0]} alone, give {option('by', known[0])}.",
+            )
+        )
+    if by != "both":
+        subject = counted(pedigree_data.mixed, "sibship is", "sibships are")
+        notes.append(
+            fact(
+                "grouped_by_one_parent",
+                f"Children are grouped by {by} alone, and {subject} known to mix half-sibs. A "
+                f"sibship has a {next(iter(parents))} only if all its children share one.",
+            )
+        )
+    if twins := int((pedigree.twin >= 0).sum()):
+        notes.append(
+            fact(
+                "twins_among_children",
+                f"Its {counted(twins, 'identical twin')} stand among the children.",
+            )
+        )
+    if dropped := int((~kept).sum()):
+        notes.append(
+            fact(
+                "unmeasured_sibships",
+                f"Left out {counted(dropped, 'sibship')} with no measured child or couple.",
+            )
+        )
+
+
+def _family_names(pedigree_data: PedigreeData, first_child: Ints) -> "pd.Index[Any]":
+    """IDs such as `family:father x mother`, with the child's ID too if a parent is unknown."""
+    parents = {
+        "father": pedigree_data.pedigree.father[first_child],
+        "mother": pedigree_data.pedigree.mother[first_child],
+    }
+    parents = (
+        parents if pedigree_data.by == "both" else {pedigree_data.by: parents[pedigree_data.by]}
+    )
+    first, *second = (
+        np.where(p < 0, "?", id_text(pedigree_data.keys, 1, p)) for p in parents.values()
+    )
+    names = first + " x " + second[0] if second else first
+    alone = np.minimum.reduce(list(parents.values())) < 0
+    names[alone] += " (" + id_text(pedigree_data.keys, 1, first_child[alone]) + ")"
+    family = id_text(pedigree_data.keys, 0, first_child)
+    return pd.Index(np.where(family == "", names, family + ":" + names), dtype=object)

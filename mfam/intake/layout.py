@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, counted, distinct
+from mfam._errors import InputError, choose, counted, distinct, option, worded
 from mfam._typing import Bools, Ints
 from mfam.families.members import Covariate, Members, has_value
-from mfam.intake import columns, keys
+from mfam.intake import columns
 from mfam.intake.checks import Tally
 from mfam.intake.columns import Names
-from mfam.intake.people import People
-from mfam.intake.repeats import REPEATS, averaged
+from mfam.intake.people import REPEATS, People, averaged
 from mfam.io.cells import Labels
 from mfam.io.table import TypedTable
 from mfam.reduction.patterns import group_by_code
@@ -27,7 +26,7 @@ class LongLayout:
 
     Attributes:
         columns: The traits of all roles together.
-        by_role: Each role's own, if the user gave them so.
+        by_role: Each role's traits, if the user gave them by role.
     """
 
     family: list[str]
@@ -48,25 +47,28 @@ class LongLayout:
         repeats: str,
         no_family: str,
     ) -> "LongLayout":
-        """Check the names."""
+        """Check the names of the columns and of the rules."""
         key = columns.column_names(family, "family", required=True)
         role, id = columns.optional_name(role, "role"), columns.optional_name(id, "id")
-        choose("rule for rows with no family", no_family, keys.NO_FAMILY)
+        choose("rule for rows with no family", no_family, columns.NO_FAMILY)
         if choose("rule for repeats", repeats, REPEATS) == "mean" and id is None:
-            raise InputError("repeats='mean' needs id=, to tell which rows are one person's.")
+            raise InputError(
+                f"{option('repeats', 'mean')} needs {option('id')}, to tell which rows are one "
+                "person's."
+            )
         by_role = None
         if isinstance(traits, Mapping):
             if role is None and len(traits) > 1:
                 raise InputError(
-                    "traits= names several roles. Say which column has them, in role=."
+                    f"{worded('traits=', '--roles')} names several roles. Say which column has "
+                    f"them, in {option('role')}."
                 )
+            roles = distinct("role", map(str, traits))
             by_role = {
-                name: columns.column_names(own, "traits", required=True)
-                for name, own in zip(
-                    distinct("role", map(str, traits)), traits.values(), strict=True
-                )
+                name: columns.column_names(role_traits, "traits", required=True)
+                for name, role_traits in zip(roles, traits.values(), strict=True)
             }
-            traits = dict.fromkeys(trait for own in by_role.values() for trait in own)
+            traits = dict.fromkeys(trait for names in by_role.values() for trait in names)
         names = columns.column_names(list(traits) if by_role else traits, "traits", required=True)
         columns.check_apart({"family": key, "role": role, "id": id}, names)
         return cls(key, role, id, names, by_role, repeats, no_family)
@@ -81,13 +83,13 @@ class LongLayout:
         if self.role is None:
             return {next(iter(self.by_role or ["child"])): np.arange(len(table))}
         # A role may well be coded 0 or 9, though a trait's 0 or 9 is missing.
-        found = table.identifiers(self.role, [n for n in table.reading.missing.numbers if n >= 0])
-        groups = group_by_code(found.codes + 1)
-        if groups and found.codes[groups[0][0]] < 0:
+        labels = table.identifiers(self.role, [n for n in table.reading.missing.numbers if n >= 0])
+        groups = group_by_code(labels.codes + 1)
+        if groups and labels.codes[groups[0][0]] < 0:
             nameless = groups.pop(0)
             for row in nameless[has_value(table.numbers(self.columns, nameless))][:1]:
                 raise table.error(self.role, row, "the role is missing")
-        return dict(zip(found.names, groups, strict=True))
+        return dict(zip(labels.names, groups, strict=True))
 
     def rows(
         self, table: TypedTable, spellings: Mapping[str, Ints], roles: Mapping[str, str]
@@ -109,7 +111,7 @@ class LongLayout:
         covariates: Mapping[str, Covariate],
         cluster: str | None = None,
     ) -> People:
-        """The measured people on those rows."""
+        """The measured people on each role's `rows`, with their families and covariates."""
         tally: Tally = Counter()
         members = {
             role: _kept(g, _measured(g), tally, "unmeasured", role) for role, g in rows.items()
@@ -119,26 +121,30 @@ class LongLayout:
             used = np.zeros(len(table), dtype=bool)
             for group in members.values():
                 used[group.family] = True
-        ids, stray = keys.families_of(table, self.family, used, self.no_family)
+        ids, stray = columns.families_of(table, self.family, used, self.no_family)
         persons = None if self.id is None else table.identifiers(self.id)
         for role, group in members.items():
             if stray is not None and self.no_family == "drop":
                 group = _kept(group, ~stray[group.family], tally, "dropped", role)
-            own: Any = slice(None) if len(group) == len(table) else group.family
-            described = {name: column[own] for name, column in covariates.items()}
-            members[role] = replace(group, family=ids.codes[own], covariates=described)
+            places: Any = slice(None) if len(group) == len(table) else group.family
+            role_covariates = {name: column[places] for name, column in covariates.items()}
+            members[role] = replace(group, family=ids.codes[places], covariates=role_covariates)
             if stray is not None and self.no_family == "alone":
-                tally["alone", role] = int(stray[own].sum())
+                tally["alone", role] = int(stray[places].sum())
             if persons is not None:
-                members[role] = self._once(
+                members[role] = self._one_row_each(
                     table, role, members[role], group.family, persons, stray, tally
                 )
-        remedy = "If so, name the column of their IDs in id=, and give repeats='mean'."
-        remedy = remedy if self.id is None else "If so, give each of them one ID."
-        clusters = keys.clusters_of(table, cluster, ids)
+        remedy = "If so, give each of them one ID."
+        if self.id is None:
+            remedy = (
+                f"If so, name the column of their IDs in {option('id')}, and give "
+                f"{option('repeats', 'mean')}."
+            )
+        clusters = columns.clusters_of(table, cluster, ids)
         return People(members, ids.levels, clusters, key=self.family, remedy=remedy, tally=tally)
 
-    def _once(
+    def _one_row_each(
         self,
         table: TypedTable,
         role: str,
@@ -156,9 +162,9 @@ class LongLayout:
         key = np.where(
             code < 0, -1 - np.arange(len(code)), (family + 1) * len(persons.levels) + code
         )
-        person, found = pd.factorize(key)
+        person, distinct_keys = pd.factorize(key)
         group = replace(group, person=code)
-        if len(found) == len(group):
+        if len(distinct_keys) == len(group):
             return group
         if self.repeats == "raise":
             place = int(pd.Index(person).duplicated().argmax())
@@ -167,10 +173,10 @@ class LongLayout:
                 str(self.id),
                 rows[place],
                 f"{str(persons.levels[code[place]])!r} has a row in this family already ({several} "
-                "several). To average a person's records, give repeats='mean'",
+                f"several). To average a person's records, give {option('repeats', 'mean')}",
             )
-        tally["averaged", role] = len(group) - len(found)
-        return averaged(group, person, table.report)
+        tally["averaged", role] = len(group) - len(distinct_keys)
+        return averaged(group, person, table.notes)
 
 
 def _measured(group: Members) -> Bools | None:
@@ -179,6 +185,7 @@ def _measured(group: Members) -> Bools | None:
 
 
 def _kept(group: Members, kept: Bools | None, tally: Tally, event: str, role: str) -> Members:
+    """The `kept` rows, or all if that is None. The others are tallied under `event`."""
     if kept is None or kept.all():
         return group
     tally[event, role] = int((~kept).sum())

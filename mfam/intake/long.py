@@ -6,21 +6,29 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mfam._errors import InputError, counted
-from mfam._notes import Report
+from mfam._errors import counted, option
+from mfam._notes import Note, fact, warning
 from mfam.families.container import Families
 from mfam.families.members import Covariate, persons
-from mfam.intake import columns, sexes
+from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.layout import LongLayout
 from mfam.intake.partitions import from_partitions
-from mfam.intake.people import People, own_traits
-from mfam.intake.roles import match_roles, role_order, role_words, warn_of_role_columns
-from mfam.io.frames import is_dask
+from mfam.intake.people import People, keep_observed_traits
+from mfam.intake.roles import (
+    implicit_sex_column,
+    match_roles,
+    plain_sex,
+    role_order,
+    role_words,
+    warn_of_role_columns,
+)
+from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
-from mfam.io.opening import open_table
 from mfam.io.options import Reading, ReadOptions
+from mfam.io.raw import is_dask
 from mfam.pedigree.links import components
+from mfam.reduction.partitioned import refuse_on_dask
 
 
 @within_memory
@@ -68,38 +76,38 @@ def from_long(
     extra = columns.covariate_names(covariates, categorical)
     cluster = columns.optional_name(cluster, "cluster")
     if is_dask(table):
-        if extra or cluster is not None:
-            raise InputError(
-                "Covariates and clusters need single people, and a Dask table is reduced to sums. "
-                "Adjust the traits beforehand, or pass table.compute()."
-            )
-        return from_partitions(table, layout, reading)
-    report, labels = Report(), [*layout.labels, *filter(None, [cluster])]
-    source = open_table(table, [*labels, *layout.columns, *columns.plain(extra)], reading, report)
+        if cluster is not None:
+            refuse_on_dask("The sandwich or bootstrap over clusters", "Leave out cluster=")
+        return from_partitions(table, layout, extra, reading)
+    notes: list[Note] = []
+    labels = [*layout.labels, *filter(None, [cluster])]
+    source = open_table(table, [*labels, *layout.columns, *columns.plain(extra)], reading, notes)
     columns.check_missing(reading.missing, source)
     extra = columns.in_columns(extra, source)
-    sexed = sexes.unasked(source, [*labels, *layout.columns, *extra])
+    sexed = implicit_sex_column(source, [*labels, *layout.columns, *extra])
     loaded = source.load(
         [*labels, *sexed, *(n for n in extra if extra[n])], [*layout.columns, *extra]
     )
     if layout.role is None:
-        warn_of_role_columns(role_words(source, [*labels, *extra]), report)
+        warn_of_role_columns(role_words(source, [*labels, *extra]), notes)
     spellings = layout.spellings(loaded)
     counts = {spelling: len(rows) for spelling, rows in spellings.items()}
     rows = layout.rows(
-        loaded, spellings, match_roles(counts, layout.by_role, layout.role or "", report)
+        loaded, spellings, match_roles(counts, layout.by_role, layout.role or "", notes)
     )
     described: dict[str, Covariate] = {n: loaded.covariate(n, text) for n, text in extra.items()}
-    people = layout.people(loaded, rows, described | sexes.plain_sex(loaded, sexed), cluster)
+    people = layout.people(loaded, rows, described | plain_sex(loaded, sexed), cluster)
     members = people.members
     if layout.role is not None:
         order = layout.by_role or role_order({r: m.largest_size for r, m in members.items()})
         members = {name: members[name] for name in order}
-    people = replace(people, members=members if layout.by_role else own_traits(members, report))
-    return (people if layout.id is None else _linked(people, report)).admit(report)
+    people = replace(
+        people, members=members if layout.by_role else keep_observed_traits(members, notes)
+    )
+    return (people if layout.id is None else _linked(people, notes)).to_families(notes)
 
 
-def _linked(people: People, report: Report) -> People:
+def _linked(people: People, notes: list[Note]) -> People:
     """Put families that share a person in one cluster, unless IDs start afresh in each family."""
     person = persons(people.members.values())
     family = np.concatenate([group.family for group in people.members.values()])[person >= 0]
@@ -108,16 +116,28 @@ def _linked(people: People, report: Report) -> People:
     if not (times > 1).any():
         return people
     if np.count_nonzero(times) <= max(len(person) / 3, 2 * np.bincount(family).max()):
-        report.add("The IDs are taken to start afresh in each family.")
+        notes.append(fact("ids_restart", "The IDs are taken to start afresh in each family."))
         unnamed = {role: replace(group, person=None) for role, group in people.members.items()}
         return replace(people, members=unnamed)
     places = np.unique(person * n_families + family)
     if twice := len(person) - len(places):
         some = counted(twice, "ID stands", "IDs stand")
-        report.add(f"{some} in two roles of one family. Check the IDs and the roles.", serious=True)
+        notes.append(
+            warning(
+                "id_in_two_roles",
+                f"{some} in two roles of one family.",
+                "Check the IDs and the roles.",
+            )
+        )
     if shared := int((np.bincount(places // n_families) > 1).sum()):
         some = counted(shared, "ID stands", "IDs stand")
-        report.add(f"{some} in more than one family. covariance='sandwich' allows for that.")
+        notes.append(
+            fact(
+                "overlapping_families",
+                f"{some} in more than one family.",
+                f"{option('covariance', 'sandwich')} allows for that.",
+            )
+        )
     if people.cluster is not None:
         return people
     cluster = components(family, n_families + person, n_families + len(times))[:n_families]

@@ -1,4 +1,7 @@
-"""The table of people that every constructor makes, and the one way from it to `Families`."""
+"""From a table's rows to people, with repeated records averaged; and from people to `Families`.
+
+Every constructor makes `People`, and `People.to_families` is the one way from there to `Families`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,22 +12,48 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, listing
-from mfam._notes import Report
-from mfam._typing import Ints
+from mfam._errors import InputError, counted, listing, option
+from mfam._notes import Note, announce, fact, warning
+from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
-from mfam.families.members import Members
+from mfam.families.members import Covariate, Members
 from mfam.families.pedigree_data import PedigreeData
-from mfam.intake.checks import WHOLE, Findings, Tally
+from mfam.families.reshaping import CONFLICTING, shared_code
+from mfam.intake.checks import EXAMINED_IN_FULL, CheckInputs, Tally
+
+
+@dataclass(frozen=True, eq=False)
+class TableRows:
+    """The traits and covariates on some rows of a table, before the rows are put in families.
+
+    Attributes:
+        row: The position of each row in the table, from 0.
+        values: Rows by traits, with NaN for missing.
+    """
+
+    row: Ints
+    traits: tuple[str, ...]
+    values: Floats
+    covariates: Mapping[str, Covariate] = field(default_factory=dict)
+
+    def take(self, kept: Ints | Bools) -> "TableRows":
+        """Some of the rows."""
+        covariates = {name: column[kept] for name, column in self.covariates.items()}
+        return TableRows(self.row[kept], self.traits, self.values[kept], covariates)
+
+    def as_members(self, family: Ints, person: Ints | None = None) -> Members:
+        """The people on these rows, given the family and the person on every row of the table."""
+        person = None if person is None else person[self.row]
+        return Members(family[self.row], self.traits, self.values, self.covariates, person)
 
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """A row for each measured person, kept role by role.
+    """A row for each measured person, kept role by role, before the checks.
 
     Attributes:
         ids: The families' IDs.
-        key: The columns that those came from; none if mfam made them up, and "" for an array.
+        key: The columns that `ids` came from; none if mfam made them up, and "" for an array.
         remedy: What a user should do, in this shape of table, about a person entered twice.
         tally: What became of the rows that are not here.
         examined: How many people the checks take in full, before they turn to a sample.
@@ -37,27 +66,33 @@ class People:
     key: Sequence[str] = ()
     remedy: str = "If so, keep one row for each."
     tally: Tally = field(default_factory=Counter)
-    examined: int = WHOLE
+    examined: int = EXAMINED_IN_FULL
 
-    def findings(self) -> Findings:
-        """What the checks need to know."""
-        apart = None
+    def findings(self) -> CheckInputs:
+        """The totals and the sample of these people that the checks look at."""
+        unplaced = None
         if self.pedigree_data is not None:
-            apart = self.pedigree_data.people.take(self.pedigree_data.apart(self.members.values()))
+            unplaced = self.pedigree_data.people.take(
+                self.pedigree_data.unplaced(self.members.values())
+            )
         ids = self.ids if self.key else pd.RangeIndex(len(self.ids))
-        return Findings.of(self.members, ids, apart, self.tally, self.examined)
+        return CheckInputs.of(self.members, ids, unplaced, self.tally, self.examined)
 
-    def admit(self, report: Report) -> Families:
+    def to_families(self, notes: list[Note]) -> Families:
         """Examine the people, raise the warnings, and make the families."""
-        self.findings().judge(self.key, self.remedy, report)
-        pedigree_data = self.pedigree_data and self.pedigree_data.noting(report.notes)
-        notes = report.announce()
+        self.findings().add_notes(self.key, self.remedy, notes)
+        announced = announce(notes)
+        pedigree_data = self.pedigree_data and self.pedigree_data.noting(announced)
         return Families(
-            self.members, self.ids, cluster=self.cluster, notes=notes, pedigree_data=pedigree_data
+            self.members,
+            self.ids,
+            cluster=self.cluster,
+            notes=announced,
+            pedigree_data=pedigree_data,
         )
 
 
-def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Members]:
+def keep_observed_traits(members: Mapping[str, Members], notes: list[Note]) -> dict[str, Members]:
     """Give each role only the traits that somebody in it has."""
     present = {
         role: list(compress(group.traits, ~np.isnan(group.extremes[0])))
@@ -65,7 +100,7 @@ def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Memb
         if len(group)
     }
     every = next(iter(members.values())).traits if members else ()
-    report_absent_traits(every, present, report)
+    note_absent_traits(every, present, notes)
     return {
         role: group.with_traits(present[role]) if present.get(role) else group
         for role, group in members.items()
@@ -75,15 +110,57 @@ def own_traits(members: Mapping[str, Members], report: Report) -> dict[str, Memb
 def refuse_absent_traits(traits: Sequence[str], present: Iterable[str]) -> None:
     """Refuse a trait that nobody has."""
     if nowhere := sorted(set(traits).difference(present)):
-        raise InputError(f"Nobody has a value of {listing(nowhere)}. Check traits=.")
+        raise InputError(f"Nobody has a value of {listing(nowhere)}. Check {option('traits')}.")
 
 
-def report_absent_traits(
-    traits: Sequence[str], present: Mapping[str, Sequence[str]], report: Report
+def note_absent_traits(
+    traits: Sequence[str], present: Mapping[str, Sequence[str]], notes: list[Note]
 ) -> None:
     """Say which traits a role goes without, and refuse one that every role does."""
     refuse_absent_traits(traits, set().union(*present.values()))
-    for role, own in present.items():
-        if 0 < len(own) < len(traits):
-            absent = listing(sorted(set(traits).difference(own)))
-            report.add(f"Role {role!r} goes without {absent}: nobody in it has a value.")
+    for role, role_traits in present.items():
+        if 0 < len(role_traits) < len(traits):
+            absent = listing(sorted(set(traits).difference(role_traits)))
+            notes.append(
+                fact(
+                    "role_lacks_trait",
+                    f"Role {role!r} goes without {absent}: nobody in it has a value.",
+                )
+            )
+
+
+#: The choices for an ID with several rows.
+REPEATS = ("raise", "mean")
+
+
+def averaged(group: Members, person: Ints, notes: list[Note]) -> Members:
+    """A row for each `person`, who are numbered from 0, with the mean of each observed value.
+
+    A category on which a person's records disagree becomes missing.
+    """
+    first = np.unique(person, return_index=True)[1]
+
+    def mean(column: Floats) -> Floats:
+        seen = ~np.isnan(column)
+        totals, counts = (np.bincount(person[seen], w, len(first)) for w in (column[seen], None))
+        return np.asarray(totals / np.where(counts > 0, counts, np.nan))
+
+    covariates: dict[str, Covariate] = {}
+    for name, column in group.covariates.items():
+        if not isinstance(column, pd.Categorical):
+            covariates[name] = mean(column)
+            continue
+        codes = shared_code(person, column.codes.astype(np.intp), len(first))
+        covariates[name] = pd.Categorical.from_codes(np.maximum(codes, -1), column.categories)
+        if n_conflicting := int((codes == CONFLICTING).sum()):
+            notes.append(
+                warning(
+                    "records_disagree",
+                    f"The records of {counted(n_conflicting, 'person', 'people')} disagree on "
+                    f"{name!r}, which is taken as missing for them.",
+                    "Adjust the traits for it before they are averaged.",
+                )
+            )
+    values = np.array([mean(column) for column in group.values.T]).reshape(-1, len(first)).T
+    person_number = None if group.person is None else group.person[first]
+    return Members(group.family[first], group.traits, values, covariates, person_number)

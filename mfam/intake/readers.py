@@ -3,22 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from mfam._errors import InputError, listing
-from mfam._notes import Report
+from mfam._errors import InputError, listing, option
+from mfam._notes import Note, fact
 from mfam.families.container import Families
 from mfam.intake import columns
 from mfam.intake.columns import Names, optional_name
-from mfam.intake.identity import Links
-from mfam.intake.joining import Sheet, join
+from mfam.intake.identity import PedigreeColumns
+from mfam.intake.joining import KeyedRawTable, join
 from mfam.io import linkage
 from mfam.io.files import FilePath
+from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
-from mfam.io.linkage import PEDIGREE
-from mfam.io.opening import open_table
+from mfam.io.linkage import PEDIGREE_COLUMNS
 from mfam.io.options import Reading, ReadOptions
 from mfam.io.raw import RawTable
 
-_SOLAR = {"ID": ("ID", "EGO"), "FA": ("FA", "SIRE"), "MO": ("MO", "DAM")}
+#: The names that SOLAR accepts for the columns of a person, the father and the mother.
+_SOLAR_ALIASES = {"ID": ("ID", "EGO"), "FA": ("FA", "SIRE"), "MO": ("MO", "DAM")}
 
 
 @within_memory
@@ -50,11 +51,12 @@ def from_pedigree(
         table: A table or a path, as in `from_long`.
         id: The column of people's IDs.
         father: The column of their fathers' IDs, in which 0, NA and a blank are unknown.
-        mother: The same for mothers. One of the two columns is enough.
+        mother: The column of their mothers' IDs, in which 0, NA and a blank are unknown. One of
+            `father` and `mother` is enough.
         family: A column, or several, within which IDs are unique, if they repeat elsewhere.
         phenotypes: A second table, with the same `id` and `family` columns.
         traits: Columns of `phenotypes`, or else of `table`.
-        covariates: Likewise. `sex` is always one.
+        covariates: Columns of `phenotypes`, or else of `table`. `sex` is always a covariate.
         by: `"both"` makes a child with an unknown parent a family of one. `"mother"` or
             `"father"` groups children by that parent alone, half-sibs too.
         sex: The column of sexes; by default one called "sex", in any case.
@@ -63,7 +65,7 @@ def from_pedigree(
         twins: A column in which identical twins share a value. Others have a blank or 0.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
         hermaphrodites: Whether one plant or animal can be both a father and a mother.
-        **options: `na_values`, `sep`, `decimal`, `encoding` and `sheet`.
+        **options: `na_values`, `sep`, `decimal`, `encoding` and `keyed`.
 
     Examples:
         >>> import mfam
@@ -72,25 +74,36 @@ def from_pedigree(
         >>> list(mice.ids)
         ['1 x 2', '1 x 5']
     """
-    reading, report = Reading.of(options), Report()
+    reading = Reading.of(options)
+    notes: list[Note] = []
     id, key = columns.column_name(id, "id"), columns.column_names(family, "family")
     father, mother = optional_name(father, "father"), optional_name(mother, "mother")
     sex, twins = optional_name(sex, "sex"), optional_name(twins, "twins")
     phenotype_id = optional_name(phenotype_id, "phenotype_id")
     if father is None and mother is None and twins is None:
-        raise InputError("A pedigree needs a column of parents. Give father=, mother= or both.")
+        raise InputError(
+            f"A pedigree needs a column of parents. Give {option('father')}, {option('mother')} "
+            "or both."
+        )
     if phenotype_id is not None and phenotypes is None:
-        raise InputError("phenotype_id= names a column of phenotypes=, which is not given.")
+        raise InputError(
+            f"{option('phenotype_id')} names a column of {option('phenotypes')}, which is not "
+            "given."
+        )
     names = columns.column_names(traits, "traits", required=True)
     extra = columns.covariate_names(covariates, categorical)
-    source = open_table(table, [id, *filter(None, [father, mother])], reading, report)
-    sheets = [Sheet(source, id, key)]
+    source = open_table(table, [id, *filter(None, [father, mother])], reading, notes)
+    tables = [KeyedRawTable(source, id, key)]
     if phenotypes is not None:
-        other = open_table(phenotypes, [phenotype_id or id, *names], reading, report, "phenotypes")
-        sheets.append(Sheet(other, phenotype_id or id, key if any(map(other.find, key)) else []))
-    sex = sex or next(filter(None, (sheet.source.find("sex") for sheet in sheets)), None)
-    links = Links(father, mother, sex, twins, hermaphrodites=hermaphrodites, repeats=repeats)
-    return join(sheets, links, names, extra, by)
+        other = open_table(phenotypes, [phenotype_id or id, *names], reading, notes, "phenotypes")
+        tables.append(
+            KeyedRawTable(other, phenotype_id or id, key if any(map(other.find, key)) else [])
+        )
+    sex = sex or next(filter(None, (keyed.raw.find("sex") for keyed in tables)), None)
+    links = PedigreeColumns(
+        father, mother, sex, twins, hermaphrodites=hermaphrodites, repeats=repeats
+    )
+    return join(tables, links, names, extra, by)
 
 
 @within_memory
@@ -115,62 +128,71 @@ def read_plink(
     Args:
         fam: A `.fam` or `.psam` file.
         phenotypes: A phenotype file, or any table with the columns IID and perhaps FID.
-        covariate_file: The same for covariates.
+        covariate_file: A covariate file, or any table with the columns IID and perhaps FID.
         traits: By default every numeric column of `phenotypes`, or else every phenotype of `fam`.
         covariates: By default every column of `covariate_file`.
     """
-    reading, report = Reading.of(options, linkage.PLINK_MISSING), Report()
+    reading = Reading.of(options, linkage.PLINK_MISSING)
+    notes: list[Note] = []
 
-    def sheet(table: Any, prefix: str | None) -> Sheet:
-        source = linkage.open_plink(table, reading, report, prefix)
-        return Sheet(source, source.find("IID", "#IID") or "IID", _key(source, "FID", "#FID"))
+    def open_keyed(table: Any, prefix: str | None) -> KeyedRawTable:
+        source = linkage.open_plink(table, reading, notes, prefix)
+        return KeyedRawTable(
+            source, source.find("IID", "#IID") or "IID", _optional_column(source, "FID", "#FID")
+        )
 
-    def own_columns(sheet: Sheet) -> list[str]:
-        keys = {*PEDIGREE, "SID", "#FID", "#IID", ""}
-        return [name for name in sheet.source.names if name.upper() not in keys]
+    def value_columns(keyed: KeyedRawTable) -> list[str]:
+        keys = {*PEDIGREE_COLUMNS, "SID", "#FID", "#IID", ""}
+        return [name for name in keyed.raw.names if name.upper() not in keys]
 
-    pedigree = sheet(fam, None)
-    measures = [sheet(phenotypes, "PHENO")] if phenotypes is not None else []
-    described = [sheet(covariate_file, "COVAR")] if covariate_file is not None else []
+    pedigree = open_keyed(fam, None)
+    measures = [open_keyed(phenotypes, "PHENO")] if phenotypes is not None else []
+    described = [open_keyed(covariate_file, "COVAR")] if covariate_file is not None else []
     if covariates is None and described:
-        covariates = [*own_columns(described[0]), *_key(described[0].source, "SEX")]
+        covariates = [*value_columns(described[0]), *_optional_column(described[0].raw, "SEX")]
     extra = columns.covariate_names(covariates, categorical)
     if traits is None:
-        home = [*measures, pedigree][0]
-        taken = {name.casefold() for name in columns.in_columns(extra, home.source)}
-        traits = _phenotypes(
-            home.source, [n for n in own_columns(home) if n.casefold() not in taken], not measures
+        trait_table = [*measures, pedigree][0]
+        taken = {name.casefold() for name in columns.in_columns(extra, trait_table.raw)}
+        traits = _numeric_phenotypes(
+            trait_table.raw,
+            [n for n in value_columns(trait_table) if n.casefold() not in taken],
+            not measures,
         )
-    father, mother = (_needed(pedigree.source, name) for name in ("PAT", "MAT"))
-    sheets = [pedigree, *described, *measures]
-    sex = next(filter(None, (own.source.find("SEX") for own in sheets)), None)
-    links = Links(
+    father, mother = (_required_column(pedigree.raw, name) for name in ("PAT", "MAT"))
+    tables = [pedigree, *described, *measures]
+    sex = next(filter(None, (table.raw.find("SEX") for table in tables)), None)
+    links = PedigreeColumns(
         father, mother, sex, numbered_sex=True, hermaphrodites=hermaphrodites, repeats=repeats
     )
     names = columns.column_names(traits, "traits", required=True)
-    return join(sheets, links, names, extra, by, linkage.settle_plink)
+    return join(tables, links, names, extra, by, linkage.apply_plink_rules)
 
 
-def _phenotypes(source: RawTable, names: Sequence[str], is_pedigree: bool) -> list[str]:
-    """Those of some columns that PLINK would take as numeric phenotypes."""
+def _numeric_phenotypes(source: RawTable, names: Sequence[str], is_pedigree: bool) -> list[str]:
+    """The columns among `names` that PLINK would take as numeric phenotypes."""
     if not names and is_pedigree:
         count = "five" if len(source.names) == 5 else len(source.names)
         raise InputError(
-            f"The file {source.origin} has {count} columns, read as {' '.join(source.names)}, "
-            "and so no phenotype. If it lacks the FID, add one; or give the traits in phenotypes=."
+            f"The file {source.origin} has {count} columns, read as {' '.join(source.names)}, and "
+            "so no phenotype. If it lacks the FID, add one; or give the traits in "
+            f"{option('phenotypes')}."
         )
     if is_pedigree and list(names) == [f"PHENO{n + 1}" for n in range(len(names))]:
-        passed = list(names[1:])
+        skipped = list(names[1:])
     else:
         words = source.words()
-        wordy = [name for name in names if linkage.has_words(words.get(name, ()))]
-        table = source.load([], wordy) if wordy else None
-        passed = [name for name in wordy if table and table.holds_text(name)]
-    if passed:
-        source.report.add(
-            f"Passed over {listing(passed)} in {source.origin}: not numeric phenotypes."
+        with_text = [name for name in names if linkage.has_words(words.get(name, ()))]
+        table = source.load([], with_text) if with_text else None
+        skipped = [name for name in with_text if table and table.holds_text(name)]
+    if skipped:
+        source.notes.append(
+            fact(
+                "phenotypes_skipped",
+                f"Passed over {listing(skipped)} in {source.origin}: not numeric phenotypes.",
+            )
         )
-    return [name for name in names if name not in passed]
+    return [name for name in names if name not in skipped]
 
 
 @within_memory
@@ -194,18 +216,28 @@ def read_merlin(
     Args:
         ped: The pedigree file.
         dat: The file that names its columns.
-        traits: By default every T of `dat`.
-        covariates: By default every C.
+        traits: By default every trait (T) of `dat`.
+        covariates: By default every covariate (C) of `dat`.
     """
     reading = Reading.of(options, ("x", "X", "-99.999"))
-    source, kinds = linkage.open_merlin(ped, dat, reading, Report())
+    source, kinds = linkage.open_merlin(ped, dat, reading, notes=[])
     names = columns.column_names(kinds["T"] if traits is None else traits, "traits", required=True)
     extra = columns.covariate_names(kinds["C"] if covariates is None else covariates, categorical)
-    family, person, father, mother, sex = PEDIGREE
+    family, person, father, mother, sex = PEDIGREE_COLUMNS
     # In a zygosity column, MZ or an odd number marks identical twins.
     twins, marks = next(iter(kinds["Z"]), None), r"(?i)m.*|[0-9]*[13579]"
-    links = Links(father, mother, sex, twins, marks, True, True, hermaphrodites, repeats)
-    return join([Sheet(source, person, [family])], links, names, extra, by)
+    links = PedigreeColumns(
+        father,
+        mother,
+        sex,
+        twins,
+        twin_marks=marks,
+        numbered_sex=True,
+        fold=True,
+        hermaphrodites=hermaphrodites,
+        repeats=repeats,
+    )
+    return join([KeyedRawTable(source, person, [family])], links, names, extra, by)
 
 
 @within_memory
@@ -227,23 +259,41 @@ def read_solar(
         pedigree: Has ID or EGO, FA or SIRE, MO or DAM; and perhaps SEX, FAMID and MZTWIN.
         phenotypes: Has ID or EGO, perhaps FAMID, and the traits.
     """
-    reading, report = Reading.of(options, ()), Report()
+    reading = Reading.of(options, ())
+    notes: list[Note] = []
     names = columns.column_names(traits, "traits", required=True)
-    wanted = [alias for aliases in _SOLAR.values() for alias in aliases]
-    first = open_table(pedigree, wanted, reading, report, "pedigree")
-    second = open_table(phenotypes, [*_SOLAR["ID"], *names], reading, report, "phenotypes")
-    sheets = [Sheet(s, _needed(s, *_SOLAR["ID"]), _key(s, "FAMID")) for s in (first, second)]
-    father, mother = _needed(first, *_SOLAR["FA"]), _needed(first, *_SOLAR["MO"])
+    wanted = [alias for aliases in _SOLAR_ALIASES.values() for alias in aliases]
+    first = open_table(pedigree, wanted, reading, notes, "pedigree")
+    second = open_table(phenotypes, [*_SOLAR_ALIASES["ID"], *names], reading, notes, "phenotypes")
+    tables = [
+        KeyedRawTable(s, _required_column(s, *_SOLAR_ALIASES["ID"]), _optional_column(s, "FAMID"))
+        for s in (first, second)
+    ]
+    father, mother = (
+        _required_column(first, *_SOLAR_ALIASES["FA"]),
+        _required_column(first, *_SOLAR_ALIASES["MO"]),
+    )
     sex, twins = first.find("SEX"), first.find("MZTWIN")
-    links = Links(father, mother, sex, twins, r"(?!0$).+", True, False, hermaphrodites, repeats)
-    return join(sheets, links, names, columns.covariate_names(covariates, categorical), by)
+    links = PedigreeColumns(
+        father,
+        mother,
+        sex,
+        twins,
+        twin_marks=r"(?!0$).+",
+        numbered_sex=True,
+        hermaphrodites=hermaphrodites,
+        repeats=repeats,
+    )
+    return join(tables, links, names, columns.covariate_names(covariates, categorical), by)
 
 
-def _needed(source: RawTable, *aliases: str) -> str:
+def _required_column(source: RawTable, *aliases: str) -> str:
+    """The table's name for a column that it must have under one of some aliases."""
     if (name := source.find(*aliases)) is None:
         raise InputError(f"There is no column {' or '.join(aliases)} in {source.origin}.")
     return name
 
 
-def _key(source: RawTable, *aliases: str) -> list[str]:
+def _optional_column(source: RawTable, *aliases: str) -> list[str]:
+    """The table's name for an optional column, as a list of one name or none."""
     return list(filter(None, [source.find(*aliases)]))

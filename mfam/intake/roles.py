@@ -1,30 +1,44 @@
-"""From the spellings in a role column to roles."""
+"""From the words and codes in a column of roles or of sexes, to roles and to female and male."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from difflib import SequenceMatcher
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
-from mfam._errors import counted, listing, unknown
-from mfam._notes import Report
+from mfam._errors import InputError, counted, listing, option, unknown, worded
+from mfam._notes import Note, fact, warning
+from mfam._typing import Ints
+from mfam.families.members import Covariate
 from mfam.io import limits
-from mfam.io.cells import clean
+from mfam.io.cells import Labels, clean
 from mfam.io.raw import RawTable
+from mfam.io.table import TypedTable
 
-_ONE_EACH = frozenset({"father", "mother", "sire", "dam"})
-_PARENTS = _ONE_EACH | {"parent"}
-_ELDERS = _PARENTS | {"mum", "mom", "dad", "parents", "spouse", "husband", "wife"}
-_YOUNG = frozenset(
+#: The roles that a family has at most one person in.
+_SINGLE_PERSON_ROLES = frozenset({"father", "mother", "sire", "dam"})
+#: The roles that come first in the default order.
+_PARENTS = _SINGLE_PERSON_ROLES | {"parent"}
+#: Words for the older generation of a nuclear family.
+_OLDER_GENERATION = _PARENTS | {"mum", "mom", "dad", "parents", "spouse", "husband", "wife"}
+#: Words for the younger generation.
+_YOUNGER_GENERATION = frozenset(
     {"child", "children", "offspring", "progeny", "son", "daughter", "kid", "chick", "pup"}
 )
-_KIN = _ELDERS | _YOUNG | {"sib", "sibling", "brother", "sister", "twin", "proband", "self"}
+#: All the words that suggest a column of roles.
+_RELATIVES = (
+    _OLDER_GENERATION
+    | _YOUNGER_GENERATION
+    | {"sib", "sibling", "brother", "sister", "twin", "proband", "self"}
+)
 
 
 def match_roles(
-    spellings: Mapping[str, int], chosen: Collection[str] | None, column: str, report: Report
+    spellings: Mapping[str, int], chosen: Collection[str] | None, column: str, notes: list[Note]
 ) -> dict[str, str]:
     """The role of each spelling that has one, given how many rows have it. Case is ignored.
 
@@ -35,12 +49,13 @@ def match_roles(
         # The commonest spelling names the role. In a tie it is the one in lower case.
         ranked = sorted(spellings, key=lambda spelling: (spellings[spelling], spelling))
         chosen = {spelling.casefold(): spelling for spelling in ranked}.values()
-        advice = "Is it the column of roles? To pick some, pass traits={role: traits}."
+        picking = worded("traits={role: traits}", "--roles")
+        advice = f"Is it the column of roles? To pick some, pass {picking}."
         limits.check(len(chosen), limits.ROLES, f"Column {column!r}", "roles", advice)
         rows = Counter[str]()
         for spelling, n_rows in spellings.items():
             rows[spelling.casefold()] += n_rows
-        _check_slips(rows, column, report)
+        _check_misspellings(rows, column, notes)
     known = {clean(role).casefold(): role for role in chosen}
     fold = len(known) == len(chosen)
     known = known if fold else {clean(role): role for role in chosen}
@@ -51,20 +66,29 @@ def match_roles(
             raise unknown("role", role, spellings, f" in column {column!r}")
     if others := sorted(set(spellings).difference(matched)):
         lost = counted(sum(spellings[spelling] for spelling in others), "row")
-        report.add(f"Left out {lost} in roles that traits= does not name: {listing(others)}.")
+        notes.append(
+            fact(
+                "roles_left_out",
+                f"Left out {lost} in roles that {option('traits')} does not name: "
+                f"{listing(others)}.",
+            )
+        )
     return matched
 
 
-def _check_slips(spellings: Mapping[str, int], column: str, report: Report) -> None:
+def _check_misspellings(spellings: Mapping[str, int], column: str, notes: list[Note]) -> None:
     """Warn of a rare spelling that is close to a common one. `sib1` and `sib9` are not close."""
     for rare, common in permutations(spellings, 2):
         one, other = (re.sub(r"\d", "", name) for name in (rare, common))
         close = one != other and SequenceMatcher(None, one, other).ratio() >= 0.8
         if close and spellings[rare] < spellings[common] / 5:
-            report.add(
-                f"Column {column!r} has {rare!r} in {counted(spellings[rare], 'row')}, which makes "
-                f"a role of its own. Is it meant for {common!r}?",
-                serious=True,
+            notes.append(
+                warning(
+                    "role_misspelled",
+                    f"Column {column!r} has {rare!r} in {counted(spellings[rare], 'row')}, which "
+                    "makes a role of its own.",
+                    f"Is it meant for {common!r}?",
+                )
             )
 
 
@@ -80,14 +104,17 @@ def role_order(largest: Mapping[str, int]) -> list[str]:
     )
 
 
-def check_parents(largest: Mapping[str, int], report: Report) -> None:
+def check_parents(largest: Mapping[str, int], notes: list[Note]) -> None:
     """Warn of families with several mothers or fathers, who are usually one person repeated."""
     for role, size in sorted(largest.items()):
-        if size > 1 and role.casefold() in _ONE_EACH:
-            report.add(
-                f"Some families have up to {size} people in role {role!r}, and each counts as a "
-                "different person. Check for repeated rows, or for one ID given to two families.",
-                serious=True,
+        if size > 1 and role.casefold() in _SINGLE_PERSON_ROLES:
+            notes.append(
+                warning(
+                    "several_parents",
+                    f"Some families have up to {size} people in role {role!r}, and each counts as "
+                    "a different person.",
+                    "Check for repeated rows, or for one ID given to two families.",
+                )
             )
 
 
@@ -99,30 +126,76 @@ def role_words(source: RawTable, named: Collection[str]) -> Counter[tuple[str, s
     named = {clean(name).casefold() for name in named}
     counts = Counter[tuple[str, str]]()
     for name, words in source.words().items():
-        if name.casefold() not in named and not _KIN.isdisjoint(map(_word, words)):
-            found = source.load([name]).labels(name)
-            for level, n_rows in zip(found.names, np.bincount(found.codes + 1)[1:], strict=True):
-                counts[name, _word(level) if _word(level) in _KIN else ""] += int(n_rows)
+        if name.casefold() not in named and not _RELATIVES.isdisjoint(map(_role_word, words)):
+            labels = source.load([name]).labels(name)
+            for level, n_rows in zip(labels.names, np.bincount(labels.codes + 1)[1:], strict=True):
+                counts[name, _role_word(level) if _role_word(level) in _RELATIVES else ""] += int(
+                    n_rows
+                )
     return counts
 
 
-def warn_of_role_columns(counts: Mapping[tuple[str, str], int], report: Report) -> None:
+def warn_of_role_columns(counts: Mapping[tuple[str, str], int], notes: list[Note]) -> None:
     """Warn of a column that tells parents from others, when everyone is taken for a child."""
     for name in sorted({name for name, _ in counts}):
-        own = {word: n_rows for (column, word), n_rows in counts.items() if column == name}
-        others = own.pop("", 0)
+        rows_by_word = {word: n_rows for (column, word), n_rows in counts.items() if column == name}
+        others = rows_by_word.pop("", 0)
         if (
-            len(own) + bool(others) > 1
-            and _ELDERS.intersection(own)
-            and 4 * sum(own.values()) > others
+            len(rows_by_word) + bool(others) > 1
+            and _OLDER_GENERATION.intersection(rows_by_word)
+            and 4 * sum(rows_by_word.values()) > others
         ):
-            report.add(
-                f"Column {name!r} holds {listing(sorted(own))}, but without role= everyone counts "
-                f"as a child, and parents as their children's sibs. Give role={name!r}.",
-                serious=True,
+            notes.append(
+                warning(
+                    "role_column_unused",
+                    f"Column {name!r} holds {listing(sorted(rows_by_word))}, but without "
+                    f"{option('role')} everyone counts as a child, and parents as their "
+                    "children's sibs.",
+                    f"Give {option('role', name)}.",
+                )
             )
 
 
-def _word(text: str) -> str:
+def _role_word(text: str) -> str:
     """A role without its number, so that `Child 2` is `child`."""
     return text.casefold().rstrip("0123456789_ ")
+
+
+#: The code of each spelling of a sex.
+_SEX_CODES = {"m": 1, "male": 1, "f": 0, "fem": 0, "female": 0}
+#: The spellings of an unknown sex.
+_UNKNOWN_SEX = {"0", "-9", "u", "unk", "unknown", "?", "x", "na"}
+
+
+def sex_codes(recorded: Labels, numbered: bool = False) -> Ints | None:
+    """1 for male, 0 for female and -1 for unknown; or None if the coding is not plain.
+
+    Args:
+        numbered: Whether the format says that 1 is male and 2 female. Elsewhere that is assumed
+            only if there is a 2.
+    """
+    levels = [level.casefold().removesuffix(".0") for level in recorded.names]
+    known = _SEX_CODES | ({"1": 1, "2": 0} if numbered or "2" in levels else {})
+    if not numbered and not _UNKNOWN_SEX.union(known).issuperset(levels):
+        return None
+    return np.array([*(known.get(level, -1) for level in levels), -1])[recorded.codes]
+
+
+def as_covariate(codes: Ints) -> pd.Categorical:
+    """Codes of sex (0, 1 or -1) as a covariate with the levels "female" and "male"."""
+    return pd.Categorical.from_codes(codes, pd.Index(["female", "male"], dtype=object))
+
+
+def implicit_sex_column(source: RawTable, named: Iterable[str]) -> list[str]:
+    """The column "sex" in a list, if the table has one that is not among the `named` ones."""
+    return ["sex"] if "sex" in source and "sex" not in {name.casefold() for name in named} else []
+
+
+def plain_sex(table: TypedTable, columns: Iterable[str]) -> dict[str, Covariate]:
+    """The covariate that a column of sexes makes, if its coding is plain. This never fails."""
+    for name in columns:
+        with suppress(InputError):
+            codes = sex_codes(table.labels(name))
+            if codes is not None and (codes >= 0).any():
+                return {name: as_covariate(codes)}
+    return {}

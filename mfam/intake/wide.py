@@ -8,24 +8,26 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, choose, distinct, listing
-from mfam._notes import Report
+from mfam._errors import InputError, choose, distinct, listing, option, worded
+from mfam._notes import Note, fact, warning
 from mfam._typing import Bools, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, concatenate, has_value
-from mfam.intake import columns, keys, sexes
-from mfam.intake.checks import WHOLE
+from mfam.intake import columns
+from mfam.intake.checks import EXAMINED_IN_FULL
 from mfam.intake.columns import Names
-from mfam.intake.people import People
+from mfam.intake.people import People, TableRows
+from mfam.intake.roles import implicit_sex_column, plain_sex
 from mfam.io.cells import Labels
+from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
-from mfam.io.opening import open_table
 from mfam.io.options import Reading, ReadOptions
 from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
 
 #: For each role, the column of each name; or a list of such, one for each member on a row.
 Places: TypeAlias = Mapping[str, Mapping[str, str] | Sequence[Mapping[str, str]]]
+#: `Places` once checked: for each role, a {name: column} for each of its members on a row.
 _Slots: TypeAlias = dict[str, list[dict[str, str]]]
 
 
@@ -69,60 +71,80 @@ def from_wide(
     slots = _slots(roles, "roles")
     key = columns.column_names(family, "family")
     cluster = columns.optional_name(cluster, "cluster")
-    choose("rule for rows with no family", no_family, keys.NO_FAMILY)
-    once = [choose("role", role, slots) for role in columns.column_names(repeated, "repeated")]
-    if once and not key:
-        raise InputError("repeated= needs family=, to tell which rows belong together.")
+    choose("rule for rows with no family", no_family, columns.NO_FAMILY)
+    repeated_roles = [
+        choose("role", role, slots) for role in columns.column_names(repeated, "repeated")
+    ]
+    if repeated_roles and not key:
+        raise InputError(
+            f"{option('repeated')} needs {option('family')}, to tell which rows belong together."
+        )
     traits = distinct("column", [c for role in slots.values() for s in role for c in s.values()])
     columns.check_apart({"family": key, "cluster": cluster}, traits)
-    report, labels = Report(), [*key, *filter(None, [cluster])]
+    notes: list[Note] = []
+    labels = [*key, *filter(None, [cluster])]
     reading = Reading.of(options)
-    source = open_table(table, [*labels, *traits], reading, report)
+    source = open_table(table, [*labels, *traits], reading, notes)
     columns.check_missing(reading.missing, source)
-    forced = columns.column_names(categorical, "categorical")
-    own = _covariate_slots(covariates, forced, slots, source)
-    uses = [(r, n, c) for r, role in own.items() for slot in role for n, c in slot.items()]
-    kinds = {column: name in forced or column in forced for _, name, column in uses}
+    categorical_names = columns.column_names(categorical, "categorical")
+    covariate_slots = _covariate_slots(covariates, categorical_names, slots, source)
+    uses = [
+        (r, n, c) for r, role in covariate_slots.items() for slot in role for n, c in slot.items()
+    ]
+    is_categorical = {
+        column: name in categorical_names or column in categorical_names for _, name, column in uses
+    }
     # A column that is given to several roles may turn out to describe only one of them.
     shared = Counter(column for _, column in {(role, column) for role, _, column in uses})
-    lenient = {c for c in kinds if shared[c] > 1 or not isinstance(covariates, Mapping)}
+    lenient = {c for c in is_categorical if shared[c] > 1 or not isinstance(covariates, Mapping)}
     # A column of sexes can only be that of the one member who is not written again.
-    single = [role for role in slots if role not in once for _ in slots[role]]
+    single = [role for role in slots if role not in repeated_roles for _ in slots[role]]
     named = [*labels, *traits, *(name for use in uses for name in use[1:])]
-    sexed = sexes.unasked(source, named) if len(single) == 1 else []
-    loaded = source.load([*labels, *sexed, *(c for c in kinds if kinds[c])], [*traits, *kinds])
+    sex_columns = implicit_sex_column(source, named) if len(single) == 1 else []
+    loaded = source.load(
+        [*labels, *sex_columns, *(c for c in is_categorical if is_categorical[c])],
+        [*traits, *is_categorical],
+    )
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
     used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
-    ids, stray = _family_ids(loaded, key, used, no_family)
-    read = {column: loaded.covariate(column, text) for column, text in kinds.items()}
+    ids, without_id = _family_ids(loaded, key, used, no_family)
+    covariate_columns = {
+        column: loaded.covariate(column, text) for column, text in is_categorical.items()
+    }
     members, tally = {}, Counter[tuple[str, str]]()
     for role in slots:
         groups = []
-        for slot, matrix, names in zip(slots[role], values[role], own[role], strict=True):
-            described = {name: read[column] for name, column in names.items()}
-            described |= sexes.plain_sex(loaded, sexed if role in single else [])
-            group, measured = Members(ids.codes, tuple(slot), matrix, described), has_value(matrix)
-            if stray is not None:
-                tally["alone" if no_family == "alone" else "dropped", role] += int(
-                    (stray & measured).sum()
+        for slot, matrix, names in zip(
+            slots[role], values[role], covariate_slots[role], strict=True
+        ):
+            described = {name: covariate_columns[column] for name, column in names.items()}
+            described |= plain_sex(loaded, sex_columns if role in single else [])
+            measured = has_value(matrix)
+            if without_id is not None:
+                event = "alone" if no_family == "alone" else "dropped"
+                tally[event, role] += int((without_id & measured).sum())
+            all_rows = TableRows(np.arange(len(loaded)), tuple(slot), matrix, described)
+            kept = np.flatnonzero(measured & (ids.codes >= 0))
+            if role in repeated_roles:
+                groups.append(
+                    _RepeatedMember(loaded, ids, kept, role).once(all_rows, slot | names, lenient)
                 )
-            rows = np.flatnonzero(measured & (ids.codes >= 0))
-            groups.append(
-                _Repeated(loaded, ids, rows, role).once(group, slot | names, lenient)
-                if role in once
-                else group.take(rows)
-            )
+            else:
+                groups.append(all_rows.take(kept).as_members(ids.codes))
         members[role] = concatenate(groups)
     remedy = (
-        "If a role is written again on each row, name the role in repeated=. If each pair is "
-        "there in both orders, keep one row."
+        f"If a role is written again on each row, name the role in {option('repeated')}. If each "
+        "pair is there in both orders, keep one row."
     )
-    clusters = keys.clusters_of(loaded, cluster, ids)
+    clusters = columns.clusters_of(loaded, cluster, ids)
     # A pair's second entry can be anywhere in a twin registry's file, so more is examined.
-    return People(members, ids.levels, clusters, None, key, remedy, tally, 20 * WHOLE).admit(report)
+    return People(
+        members, ids.levels, clusters, None, key, remedy, tally, 20 * EXAMINED_IN_FULL
+    ).to_families(notes)
 
 
 def _slots(places: Places, argument: str) -> _Slots:
+    """Check an argument in the shape of `roles`, and give every role a list of members."""
     shape = f"{argument}= is a dict such as {{'mother': {{'height': 'mother_height'}}}}."
     if not isinstance(places, Mapping) or not places:
         raise InputError(shape)
@@ -132,7 +154,8 @@ def _slots(places: Places, argument: str) -> _Slots:
         if not isinstance(members, Sequence) or not all(isinstance(m, Mapping) for m in members):
             raise InputError(shape)
         if not members or not all(members):
-            raise InputError(f"{argument}= gives role {role!r} a member with no columns.")
+            given_in = worded(option(argument), "--member")
+            raise InputError(f"{given_in} gives role {role!r} a member with no columns.")
         for member in members:
             if differing := set(member) ^ set(members[0]):
                 raise InputError(f"Only some members of role {role!r} have {listing(differing)}.")
@@ -146,64 +169,81 @@ def _slots(places: Places, argument: str) -> _Slots:
 def _covariate_slots(
     covariates: Names | Places, categorical: list[str], slots: _Slots, source: RawTable
 ) -> _Slots:
-    """Each member's covariates."""
+    """The column of each covariate of each member on a row."""
     if not isinstance(covariates, Mapping):
         names = list(columns.in_columns(columns.covariate_names(covariates, categorical), source))
         for stem, n_columns in Counter(re.sub(r"[._]?\d+", "", name) for name in names).items():
             if n_columns > 1 and n_columns in map(len, slots.values()):
                 alike = [name for name in names if re.sub(r"[._]?\d+", "", name) == stem]
-                source.report.add(
-                    f"The covariates {listing(alike)} each describe everyone on a row. If they are "
-                    f"one for each member, give each member its own {stem!r}, in covariates= "
-                    "in the shape of roles=.",
-                    serious=True,
+                how = worded(
+                    "in covariates= in the shape of roles=",
+                    "as NAME=COLUMN in --member, and --adjust NAME",
+                )
+                source.notes.append(
+                    warning(
+                        "row_covariates",
+                        f"The covariates {listing(alike)} each describe everyone on a row.",
+                        f"If they are one for each member, give each member its own {stem!r}, "
+                        f"{how}.",
+                    )
                 )
         return {role: [{n: n for n in names}] * len(members) for role, members in slots.items()}
-    own: _Slots = {role: [{}] * len(members) for role, members in slots.items()}
+    by_role: _Slots = {role: [{}] * len(members) for role, members in slots.items()}
     for role, members in _slots(covariates, "covariates").items():
         if len(members) != len(slots[choose("role", role, slots)]):
             raise InputError(f"covariates= must list as many members of {role!r} as roles= does.")
-        own[role] = members
-    known = [n for role in own.values() for member in role for item in member.items() for n in item]
+        by_role[role] = members
+    known = [
+        n for role in by_role.values() for member in role for item in member.items() for n in item
+    ]
     for name in categorical:
         choose("covariate", name, known)
-    return own
+    return by_role
 
 
 def _family_ids(
     table: TypedTable, key: list[str], used: Bools, no_family: str
 ) -> tuple[Labels, Bools | None]:
+    """The family of each `used` row, and which rows had no ID. With no `key`, a row is a family."""
     if key:
-        return keys.families_of(table, key, used, no_family)
+        return columns.families_of(table, key, used, no_family)
     names = table.index if table.index.is_unique else pd.RangeIndex(len(table))
-    return keys.only(Labels(np.arange(len(table)), names.to_flat_index()), used), None
+    return columns.among_used(Labels(np.arange(len(table)), names.to_flat_index()), used), None
 
 
-class _Repeated:
+class _RepeatedMember:
     """One person of each family, who is written on some of its rows."""
 
     def __init__(self, table: TypedTable, ids: Labels, rows: Ints, role: str) -> None:
         self.table, self.ids, self.rows, self.role = table, ids, rows, role
         self.person, self.families = pd.factorize(ids.codes[rows])
 
-    def once(self, group: Members, names: Mapping[str, str], lenient: set[str]) -> Members:
-        """The people, with each value taken from whichever rows have it."""
-        values = np.empty((len(self.families), len(group.traits)))
-        for place, trait in enumerate(group.traits):
-            values[:, place] = self._agreed(group.values[:, place], names[trait])
+    def once(self, all_rows: TableRows, names: Mapping[str, str], lenient: set[str]) -> Members:
+        """A row for each person, with each value taken from whichever rows have it.
+
+        `names` gives the column of each trait and covariate. A covariate in one of the `lenient`
+        columns is left out if it varies within a family; other disagreements are refused.
+        """
+        values = np.empty((len(self.families), len(all_rows.traits)))
+        for place, trait in enumerate(all_rows.traits):
+            values[:, place] = self._agreed(all_rows.values[:, place], names[trait])
         covariates = {}
-        for name, column in group.covariates.items():
+        for name, column in all_rows.covariates.items():
             try:
                 covariates[name] = self._agreed(column, names[name])
             except InputError:
                 if names[name] not in lenient:
                     raise
-                self.table.report.add(
-                    f"Role {self.role!r} goes without {name!r}, which varies within families."
+                self.table.notes.append(
+                    fact(
+                        "role_lacks_covariate",
+                        f"Role {self.role!r} goes without {name!r}, which varies within families.",
+                    )
                 )
-        return Members(self.families, group.traits, values, covariates)
+        return Members(self.families, all_rows.traits, values, covariates)
 
     def _agreed(self, column: Covariate, name: str) -> Any:
+        """Each person's value in a column, on which their rows must agree."""
         known = ~np.asarray(pd.isna(column[self.rows]))
         rows, person = self.rows[known], self.person[known]
         first = np.empty(len(self.families), dtype=np.intp)
@@ -215,7 +255,7 @@ class _Repeated:
                 name,
                 row,
                 f"the {self.role} of family {str(self.ids.levels[self.ids.codes[row]])!r} has "
-                f"{column[row]} here and {column[earlier]} in row {self.table.index[earlier]}. "
-                "A repeated person's values must agree",
+                f"{column[row]} here and {column[earlier]} in row {self.table.index[earlier]}. A "
+                "repeated person's values must agree",
             )
         return column[first]

@@ -17,7 +17,7 @@ _TIDY = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"), "") | {
 
 
 class CellError(Exception):
-    """Something is wrong with the cell at a position. The table adds where that is."""
+    """A problem with the cell at a position in a column. `TypedTable` adds the location."""
 
     def __init__(self, position: int | np.integer[Any], problem: str) -> None:
         self.position, self.problem = int(position), problem
@@ -30,7 +30,7 @@ class Labels(NamedTuple):
     levels: "pd.Index[Any]"
 
     def recoded(self, names: "Sequence[str | None]") -> "Labels":
-        """Rename the levels. Those with one name merge, and those with None become missing."""
+        """Rename the levels. Levels given one name merge, and those given None become missing."""
         codes, levels = pd.factorize(np.array(names, dtype=object))
         return Labels(np.append(codes, -1)[self.codes], pd.Index(levels, dtype=object))
 
@@ -42,7 +42,7 @@ class Labels(NamedTuple):
         return Labels(np.append(codes, -1)[self.codes], self.levels[~levels])
 
     def take(self, rows: Ints | Bools) -> "Labels":
-        """Some rows, numbered as if the others were not there."""
+        """The labels of some rows, renumbered in order of first appearance among those rows."""
         codes = self.codes[rows]
         codes[codes >= 0], order = pd.factorize(codes[codes >= 0])
         return Labels(codes, self.levels[order])
@@ -53,10 +53,10 @@ class Labels(NamedTuple):
         return list(map(str, self.levels.tolist()))
 
 
-def together(columns: Sequence[Labels]) -> "tuple[pd.Index[Any], list[Ints]]":
+def common_levels(columns: Sequence[Labels]) -> "tuple[pd.Index[Any], list[Ints]]":
     """One set of levels for several columns, and each column's codes in it."""
     levels = [column.levels.to_numpy() for column in columns]
-    if len({own.dtype for own in levels}) > 1:
+    if len({column_levels.dtype for column_levels in levels}) > 1:
         levels = [np.array(column.names, dtype=object) for column in columns]
     codes, shared = pd.factorize(np.concatenate(levels))
     parts = np.split(codes, np.cumsum(list(map(len, levels)))[:-1])
@@ -90,10 +90,11 @@ def clean(value: object) -> str:
 
 
 def labels(column: "pd.Series[Any]") -> Labels:
-    """A column as labels. Only a null is missing so far."""
-    found = codes, levels = distinct_cells(column)
+    """A column as labels. Only null cells are missing: missing-value codes are not applied."""
+    distinct = distinct_cells(column)
+    codes, levels = distinct
     if levels.dtype.kind in "iu":
-        return found
+        return distinct
     if levels.dtype.kind == "f":
         values = levels.to_numpy(f"f{getattr(levels.dtype, 'itemsize', 8)}")
         if (lossy := np.flatnonzero(np.abs(values) >= 2 / np.finfo(values.dtype).eps)).size:
@@ -103,13 +104,13 @@ def labels(column: "pd.Series[Any]") -> Labels:
             )
         if not (values % 1).any():
             return Labels(codes, pd.Index(values.astype(np.int64)))
-        return found.recoded(list(map(clean, values)))
+        return distinct.recoded(list(map(clean, values)))
     cells = levels.tolist()
-    return found if _is_clean(cells) else found.recoded(list(map(clean, cells)))
+    return distinct if _is_clean(cells) else distinct.recoded(list(map(clean, cells)))
 
 
 def distinct_cells(column: "pd.Series[Any]") -> Labels:
-    """The cells as they are stored, each listed once."""
+    """The distinct cells of a column as they are stored, and each row's code among them."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         values = column.to_numpy()
         if (values[1:] >= values[:-1]).all():  # Sorted numbers need no hash table.

@@ -1,23 +1,25 @@
-"""From a path to its bytes, unpacked; and what kind of file those are."""
+"""From a path to its contents: unpacked, of a known format, and in UTF-8 if they are text."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mfam._errors import InputError, MfamError, listing
+from mfam._errors import InputError, MfamError, listing, option
+from mfam._notes import Note, fact
 from mfam.io import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-#: How each kind of file starts. What is none of these is taken for text.
+#: How each kind of file starts. A file with no known signature is taken for text.
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
@@ -31,6 +33,7 @@ _SIGNATURES = {
     "SAS transport": rb"HEADER RECORD\*{7}LIBRARY",
     "R": rb"RD[XAB][23]\n|X\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
+#: The signatures of formats that are refused, by what the message calls them.
 _UNREADABLE = {
     "a PDF document": rb"%PDF-",
     "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*",
@@ -60,15 +63,19 @@ def name_of(path: FilePath) -> str:
 
 
 def read_file(path: FilePath) -> tuple[bytes, str]:
-    """The contents of a local file, unpacked; and their kind, which the name has no say in."""
+    """The contents of a local file, unpacked, and their format. The file's name is ignored."""
     data, origin = _read_bytes(path), name_of(path)
     size = len(data)
     for _ in range(3):  # An R file is packed already, and may be zipped as well.
-        kind = _kind(data, origin)
+        kind = _detect_format(data, origin)
         if kind not in ("zip", *_OPENERS):
             return data, kind
-        with undamaged(origin, f"{kind}, so it may be damaged or cut short"):
-            stream = _in_zip(data, origin) if kind == "zip" else _OPENERS[kind](io.BytesIO(data))
+        with reader_errors(origin, f"{kind}, so it may be damaged or cut short"):
+            stream = (
+                _open_zip_member(data, origin)
+                if kind == "zip"
+                else _OPENERS[kind](io.BytesIO(data))
+            )
             if stream is None:
                 return data, "workbook"
             unpacked = io.BytesIO()
@@ -81,7 +88,7 @@ def read_file(path: FilePath) -> tuple[bytes, str]:
 
 
 @contextmanager
-def undamaged(origin: str, kind: str, advice: str = "") -> Iterator[None]:
+def reader_errors(origin: str, kind: str, advice: str = "") -> Iterator[None]:
     """Turn whatever another library's reader raises, a Rust panic included, into our error."""
     try:
         yield
@@ -92,20 +99,21 @@ def undamaged(origin: str, kind: str, advice: str = "") -> Iterator[None]:
         raise InputError(f"Cannot read {origin} as {kind}: {cause}.{advice}") from None
 
 
-def _kind(data: bytes, origin: str) -> str:
+def _detect_format(data: bytes, origin: str) -> str:
+    """The format that a file's first bytes show. One that mfam cannot read is refused."""
     for kind, signature in (_SIGNATURES | _UNREADABLE).items():
         if re.match(signature, data[:4096], re.DOTALL):
             if kind in _UNREADABLE:
-                raise _unreadable(origin, kind)
+                raise _unreadable_error(origin, kind)
             return kind
     return "text"
 
 
-def _unreadable(origin: str, kind: str) -> InputError:
+def _unreadable_error(origin: str, kind: str) -> InputError:
     return InputError(f"The file {origin} is {kind}. mfam cannot read that; save the table as CSV.")
 
 
-def _in_zip(data: bytes, origin: str) -> Any:
+def _open_zip_member(data: bytes, origin: str) -> Any:
     """The one file of an archive, open; or None if the archive is a workbook."""
     archive = zipfile.ZipFile(io.BytesIO(data))
     limits.check_unpacked(sum(part.file_size for part in archive.infolist()), len(data), origin)
@@ -114,7 +122,7 @@ def _in_zip(data: bytes, origin: str) -> Any:
         return None
     for folder, kind in {"word/": "a Word document", "Index/": "an Apple Numbers file"}.items():
         if any(name.startswith(folder) for name in names):
-            raise _unreadable(origin, kind)
+            raise _unreadable_error(origin, kind)
     if len(names) != 1:
         held = f"{len(names)} files, {listing(names, 4)}" if names else "no file"
         raise InputError(f"The zip file {origin} holds {held}. Unpack the one that has the table.")
@@ -122,6 +130,7 @@ def _in_zip(data: bytes, origin: str) -> Any:
 
 
 def _read_bytes(path: FilePath) -> bytes:
+    """The bytes of a local file, within the limit on size."""
     origin = name_of(path)
     try:
         file = Path(path).expanduser()
@@ -137,3 +146,102 @@ def _read_bytes(path: FilePath) -> bytes:
         if "://" in os.fspath(path):
             cause = "mfam reads local files only, so download it first"
         raise InputError(f"Cannot read {os.fspath(path)!r}: {cause}.") from None
+
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+#: Tried in turn, for the first in which the wanted names appear.
+_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030", "cp949")
+
+
+def as_text(
+    data: bytes, origin: str, encoding: str | None, notes: list[Note], wanted: Collection[str] = ()
+) -> bytes:
+    """Bytes in any encoding as UTF-8, with every line ended by a line feed.
+
+    The `wanted` column names help to tell code pages apart.
+    """
+    encoding = encoding or _evident_encoding(data)
+    if encoding is not None or not data.isascii():
+        try:
+            text = data.decode(encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise InputError(f"Unknown encoding {encoding!r}.") from None
+        except UnicodeError as error:
+            if encoding is not None:
+                raise InputError(
+                    f"The file {origin} is not valid {encoding} ({error}). Give its "
+                    f"{option('encoding')}."
+                ) from None
+            text = _decode_legacy(data, origin, notes, wanted)
+        data = text.replace("\ufeff", "").encode(errors="replace")
+    if b"\0" in data:
+        raise _not_text_error(data, origin)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removesuffix(b"\x1a")  # The end-of-file mark of DOS.
+    if not re.search(rb"\S", data):
+        raise InputError(f"The file {origin} is empty.")
+    return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 + 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode_legacy(data: bytes, origin: str, notes: list[Note], wanted: Collection[str]) -> str:
+    """Decode text in a legacy code page, which is guessed.
+
+    All code pages agree on digits, so a wrong guess affects only spelling.
+    """
+    if b"\0" in data:
+        raise _not_text_error(data, origin)
+    foreign = [name for name in wanted if not name.isascii()][:20]
+    # Western text has its accents one or two at a time. Other scripts come in runs.
+    for encoding in _CODE_PAGES if foreign or not re.search(rb"[\x80-\xff]{3}", data) else ():
+        text = data.decode(encoding, errors="replace")
+        if "\ufffd" not in text and all(name in text for name in foreign):
+            break
+    else:
+        from charset_normalizer import from_bytes
+
+        sample = b"\n".join([line for line in data[: 1 << 20].splitlines() if not line.isascii()])
+        best = from_bytes(sample, cp_exclusion=["utf_8", "utf_16_be", "utf_16_le"]).best()
+        encoding = "cp1252" if best is None else best.encoding
+        text = data.decode(encoding, errors="replace")
+    # One name spelled in two encodings would become two families.
+    if "\ufffd" in text or (encoding == "cp1252" and re.search(rb"\xc3[\x80-\xbf]", data)):
+        raise InputError(
+            f"The file {origin} is not UTF-8, or is only partly so. Save it as UTF-8, or give its "
+            f"{option('encoding')}."
+        )
+    notes.append(
+        fact(
+            "encoding_guessed",
+            f"Read {origin} as {encoding}.",
+            f"If names look wrong, give its {option('encoding')}.",
+        )
+    )
+    return text
+
+
+def _not_text_error(data: bytes, origin: str) -> InputError:
+    """The error for a file that has a zero byte."""
+    line = data.count(b"\n", 0, data.index(b"\0")) + 1
+    return InputError(
+        f"The file {origin} is not text: line {line} has a zero byte. Besides text, mfam reads "
+        "workbooks, Parquet, and the data files of Stata, SPSS, SAS and R."
+    )

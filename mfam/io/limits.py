@@ -4,21 +4,26 @@ from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from mfam._errors import InputError
+from mfam._errors import InputError, worded
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+#: The longest line of a text file.
 LINE_BYTES = 1 << 24
+#: The most columns in a file.
 COLUMNS = 100_000
-#: For every kind of file. Dask is the way to more.
+#: The largest file of any kind, once unpacked. A larger table must come through Dask.
 UNPACKED_BYTES = 1 << 33
 #: A file may unpack to `FREE_BYTES`, or to this many times its size. Real tables reach about 10.
 EXPANSION = 200
+#: The unpacked size that is allowed whatever the packed size.
 FREE_BYTES = 1 << 26
 #: The rectangle from A1 to a sheet's last cell, all of which is held in memory.
 SHEET_CELLS = 50_000_000
+#: The most levels of a categorical covariate.
 LEVELS = 1000
+#: The most roles in a role column.
 ROLES = 50
 
 
@@ -36,14 +41,18 @@ def check_columns(n_columns: int, origin: str) -> None:
 def check_unpacked(unpacked: int, packed: int, origin: str) -> None:
     """Refuse a file that is too large, or that grows as no real table does."""
     if unpacked > UNPACKED_BYTES:
+        advice = worded(
+            "Pass it to from_long as a Dask DataFrame.",
+            "Save only the columns that you need, or read it with Dask in Python.",
+        )
         raise InputError(
             f"The file {origin} holds more than the limit of {UNPACKED_BYTES >> 30} GiB once "
-            "unpacked. Pass it to from_long as a Dask DataFrame."
+            f"unpacked. {advice}"
         )
     if unpacked > max(FREE_BYTES, EXPANSION * packed):
         raise InputError(
-            f"The file {origin} unpacks to more than the limit of {EXPANSION} times its size. "
-            "If it is a real table, unpack or load it yourself."
+            f"The file {origin} unpacks to more than the limit of {EXPANSION} times its size. If "
+            "it is a real table, unpack or load it yourself."
         )
 
 
@@ -56,9 +65,10 @@ def within_memory(reader: Callable[P, T]) -> Callable[P, T]:
             return reader(*args, **kwargs)
         except MemoryError:
             pass  # The error is raised outside, so that it holds on to nothing that was read.
+        with_dask = worded("pass from_long a Dask DataFrame", "read it with Dask in Python")
         raise InputError(
             "There is not enough memory to read the data. Save only the columns that you need, "
-            "or pass from_long a Dask DataFrame."
+            f"or {with_dask}."
         )
 
     return guarded

@@ -9,45 +9,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, counted, listing, quoted
-from mfam._notes import Report
+from mfam._errors import InputError, counted, listing, option, quoted
+from mfam._notes import Note, warning
 from mfam._typing import Bools, Floats, Ints
-from mfam.io import cells, dates, limits, numerals
+from mfam.io import cells, limits, parsing
 from mfam.io.cells import CellError, Labels
-from mfam.io.missing import PLACEHOLDER, USUAL, Missing
-from mfam.io.options import Reading
+from mfam.io.options import PLACEHOLDER, USUAL_MISSING, Missing, Reading
 
-_SEXES = {"m", "f", "male", "female"}
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+#: A covariate with only these levels is read without regard to case.
+_SEX_WORDS = {"m", "f", "male", "female"}
+#: IDs that suggest a last row which sums up the others.
+_SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
+#: Value labels that suggest a missing value.
 _NO_ANSWER = re.compile(r"(?i)refus|n.?t know|unknown|missing|not a|inapplic|no answer|^n/?a$")
 
 
 @dataclass(frozen=True, eq=False)
 class TypedTable:
-    """Some columns as they came. They may be the caller's own, and are never written to."""
+    """The fetched columns of a table, to be read as IDs, categories or numbers.
+
+    The columns are as they came. They may be the caller's own arrays, and are never written to.
+    """
 
     origin: str
     columns: "dict[str, pd.Series[Any]]"
     index: "pd.Index[Any]"
     reading: Reading
-    report: Report
+    notes: list[Note]
     value_labels: Mapping[str, Mapping[float, str]]
 
     def __len__(self) -> int:
         return len(self.index)
 
     def error(self, name: str, position: int | np.integer[Any], problem: str) -> InputError:
-        """The error for one cell."""
+        """The error for a problem in one cell, which names its table, row and column."""
         row = self.index[int(position)]
         return InputError(f"In {self.origin}, row {row}, column {name!r}: {problem}.")
 
     def labels(self, name: str, missing: Missing | None = None) -> Labels:
         """A column as text. Numbers give way to their value labels, if they all have one."""
         missing = missing or self.reading.missing.at(name)
-        found = self._codes(name, missing)
-        if texts := self._labelled(name, found):
-            found = found.recoded([None if text in missing.words else text for text in texts])
-        return found
+        labels = self._codes(name, missing)
+        if texts := self._value_labels_of(name, labels):
+            labels = labels.recoded([None if text in missing.words else text for text in texts])
+        return labels
 
     def identifiers(self, name: str, spared: Collection[float] | None = None) -> Labels:
         """A column of IDs.
@@ -58,44 +63,46 @@ class TypedTable:
         missing = self.reading.missing
         if spared is not None:
             return self.labels(name, missing.at_ids(name, spared))
-        found = self.labels(name, missing.at_ids(name, missing.numbers))
+        ids = self.labels(name, missing.at_ids(name, missing.numbers))
         if not missing.numbers:
-            return found
-        rule = missing.at_ids(name, missing.in_runs(found.levels))
-        return found.without(rule.among_labels(found.levels))
+            return ids
+        rule = missing.at_ids(name, missing.in_runs(ids.levels))
+        return ids.without(rule.among_labels(ids.levels))
 
     def require(
-        self, name: str, found: Labels, needed: Bools | None, what: str, advice: str = ""
+        self, name: str, ids: Labels, needed: Bools | None, what: str, advice: str = ""
     ) -> None:
         """Refuse `needed` rows that lack an ID, and warn of a last row that is a total."""
-        if len(self) and found.codes.min() < 0:
-            absent = np.flatnonzero((found.codes < 0) & (True if needed is None else needed))
+        if len(self) and ids.codes.min() < 0:
+            absent = np.flatnonzero((ids.codes < 0) & (True if needed is None else needed))
             if absent.size:
                 rows = counted(absent.size, "row")
                 raise self.error(name, absent[0], f"the {what} is missing ({rows} in all){advice}")
-        last = str(found.levels[found.codes.max()]) if len(found.levels) and len(self) else ""
-        if last.casefold().rstrip(":") in _SUMMARIES:
-            self.report.add(
-                f"The last {what} in {self.origin} is {last!r}. If that row sums up the others, "
-                "delete it.",
-                serious=True,
+        last = str(ids.levels[ids.codes.max()]) if len(ids.levels) and len(self) else ""
+        if last.casefold().rstrip(":") in _SUMMARY_WORDS:
+            self.notes.append(
+                warning(
+                    "summary_row",
+                    f"The last {what} in {self.origin} is {last!r}.",
+                    "If that row sums up the others, delete it.",
+                )
             )
 
     def numbers(self, names: Sequence[str], rows: Ints | None = None) -> Floats:
         """A new array on (row, column), with NaN for missing; of some `rows`, or of all."""
         values = np.empty((len(names), len(self) if rows is None else len(rows)))
-        for name, own in zip(names, values, strict=True):
+        for name, column_values in zip(names, values, strict=True):
             column, missing = self.columns[name], self.reading.missing.at(name)
             if column.dtype == float and not missing.numbers:
                 if rows is None:
-                    own[:] = column.to_numpy()
+                    column_values[:] = column.to_numpy()
                 else:
-                    column.to_numpy().take(rows, out=own, mode="clip")
+                    column.to_numpy().take(rows, out=column_values, mode="clip")
                 continue
             with self.locating(name, rows):
                 column = column if rows is None else column.iloc[rows]
-                own[:], other = numerals.numbers(column, missing, self.reading)
-                self._refuse_text(name, column, other)
+                column_values[:], not_number = parsing.parse_numbers(column, missing, self.reading)
+                self._refuse_text(name, column, not_number)
         self._check_numbers(names, values, rows)
         return values.T
 
@@ -104,73 +111,86 @@ class TypedTable:
         column, missing = self.columns[name], self.reading.missing.at(name)
         categorical |= isinstance(column.dtype, pd.CategoricalDtype)
         if categorical or (
-            name in self.value_labels and self._labelled(name, self._codes(name, missing))
+            name in self.value_labels and self._value_labels_of(name, self._codes(name, missing))
         ):
             return self._categories(name)
         with self.locating(name):
-            if column.dtype.kind not in "iuf" and (days := dates.days(column, missing)) is not None:
+            if (
+                column.dtype.kind not in "iuf"
+                and (days := parsing.parse_days(column, missing)) is not None
+            ):
                 return days
-            values, other = numerals.numbers(column, missing, self.reading)
-            if other is not None and not _mostly_numbers(values, column[other]):
+            values, not_number = parsing.parse_numbers(column, missing, self.reading)
+            if not_number is not None and not _mostly_numbers(values, column[not_number]):
                 return self._categories(name)
-            advice = " If the values are categories, name the column in categorical=."
-            self._refuse_text(name, column, other, advice)
+            advice = f" If the values are categories, name the column in {option('categorical')}."
+            self._refuse_text(name, column, not_number, advice)
         self._check_numbers([name], values[None], None)
         return values.copy()
 
     def holds_text(self, name: str) -> bool:
         """Whether the bulk of a column is text."""
         with self.locating(name):
-            values, other = numerals.numbers(
+            values, not_number = parsing.parse_numbers(
                 self.columns[name], self.reading.missing.at(name), self.reading
             )
-        return other is not None and not _mostly_numbers(values, self.columns[name][other])
+        return not_number is not None and not _mostly_numbers(
+            values, self.columns[name][not_number]
+        )
 
     def _codes(self, name: str, missing: Missing) -> Labels:
+        """A column as labels, less its missing-value codes, before any value labels apply."""
         with self.locating(name):
-            found = cells.labels(self.columns[name])
-        return found.without(missing.among_labels(found.levels))
+            labels = cells.labels(self.columns[name])
+        return labels.without(missing.among_labels(labels.levels))
 
-    def _labelled(self, name: str, found: Labels) -> list[str]:
+    def _value_labels_of(self, name: str, labels: Labels) -> list[str]:
         """The value label of each level, or none unless all have one."""
         texts = {cells.clean(code): text for code, text in self.value_labels.get(name, {}).items()}
-        if not texts or not texts.keys() >= set(found.names):
+        if not texts or not texts.keys() >= set(labels.names):
             return []
-        return [cells.clean(texts[level]) for level in found.names]
+        return [cells.clean(texts[level]) for level in labels.names]
 
     def _categories(self, name: str) -> pd.Categorical:
-        found = self.labels(name)
+        """A categorical covariate with sorted levels. Warns of levels that look like errors."""
+        labels = self.labels(name)
         subject, advice = f"The covariate {name!r}", "Is it an ID, or numbers with units?"
-        limits.check(len(found.levels), limits.LEVELS, subject, "levels", advice)
-        folded = [level.casefold() for level in found.names]
-        if len(set(folded)) < len(folded) and _SEXES.issuperset(folded):
-            found = found.recoded(folded)
-        if clashes := differing_in_case(found.levels):
-            self.report.add(case_warning([name], clashes), serious=True)
-        if doubtful := sorted({*USUAL, "?"}.intersection(found.names)):
-            self.report.add(
-                f"{listing(doubtful)} counts as a category of {name!r}. If it means missing, add "
-                "it to na_values=.",
-                serious=True,
+        limits.check(len(labels.levels), limits.LEVELS, subject, "levels", advice)
+        folded = [level.casefold() for level in labels.names]
+        if len(set(folded)) < len(folded) and _SEX_WORDS.issuperset(folded):
+            labels = labels.recoded(folded)
+        if clashes := differing_in_case(labels.levels):
+            self.notes.append(case_warning([name], clashes))
+        if doubtful := sorted({*USUAL_MISSING, "?"}.intersection(labels.names)):
+            self.notes.append(
+                warning(
+                    "missing_as_category",
+                    f"{listing(doubtful)} counts as a category of {name!r}.",
+                    f"If it means missing, add it to {option('na_values')}.",
+                )
             )
-        levels = pd.Index(found.names, dtype=object)
-        return pd.Categorical.from_codes(found.codes, levels).reorder_categories(sorted(levels))
+        levels = pd.Index(labels.names, dtype=object)
+        return pd.Categorical.from_codes(labels.codes, levels).reorder_categories(sorted(levels))
 
     def _refuse_text(
-        self, name: str, column: "pd.Series[Any]", other: Bools | None, advice: str = ""
+        self, name: str, column: "pd.Series[Any]", not_number: Bools | None, advice: str = ""
     ) -> None:
-        if other is None:
+        """Refuse text in a column of numbers; or warn, if the format takes text as missing."""
+        if not_number is None:
             return
-        first = quoted(column.iloc[int(other.argmax())])
+        first = quoted(column.iloc[int(not_number.argmax())])
         if not self.reading.missing.any_text:
             raise CellError(
-                other.argmax(),
-                f"{first} is not a number.{advice} If it means missing, add it to na_values=",
+                not_number.argmax(),
+                f"{first} is not a number.{advice} If it means missing, add it to "
+                f"{option('na_values')}",
             )
-        self.report.add(
-            f"Took {counted(int(other.sum()), 'cell')} of text in {name!r}, such as {first}, as "
-            "missing.",
-            serious=True,
+        self.notes.append(
+            warning(
+                "text_as_missing",
+                f"Took {counted(int(not_number.sum()), 'cell')} of text in {name!r}, such as "
+                f"{first}, as missing.",
+            )
         )
 
     def _check_numbers(self, names: Sequence[str], values: Floats, rows: Ints | None) -> None:
@@ -181,19 +201,26 @@ class TypedTable:
             if (infinite := np.isinf(values[place])).any():
                 with self.locating(names[place], rows):
                     raise CellError(infinite.argmax(), "the value is infinite")
-        for name, own in zip(names, values, strict=True):
+        for name, column_values in zip(names, values, strict=True):
             for code, text in self.value_labels.get(name, {}).items():
-                if _NO_ANSWER.search(text) and (own == code).any():
-                    self.report.add(
-                        f"The value {code:g} of {name!r} has the label {quoted(text)}, and counts "
-                        "as a number. If it means missing, add it to na_values=.",
-                        serious=True,
+                if _NO_ANSWER.search(text) and (column_values == code).any():
+                    self.notes.append(
+                        warning(
+                            "labelled_as_missing",
+                            f"The value {code:g} of {name!r} has the label {quoted(text)}, and "
+                            "counts as a number.",
+                            f"If it means missing, add it to {option('na_values')}.",
+                        )
                     )
-            if self.reading.point_assumed and numerals.looks_grouped(own[:: 1 + len(own) // 5000]):
-                self.report.add(
-                    f"In {name!r}, small numbers with three decimals stand beside whole "
-                    "hundreds. If the point groups thousands, give decimal=','.",
-                    serious=True,
+            step = 1 + len(column_values) // 5000
+            if self.reading.point_assumed and parsing.point_groups_thousands(column_values[::step]):
+                self.notes.append(
+                    warning(
+                        "thousands_point",
+                        f"In {name!r}, small numbers with three decimals stand beside whole "
+                        "hundreds.",
+                        f"If the point groups thousands, give {option('decimal', ',')}.",
+                    )
                 )
 
     @contextmanager
@@ -217,13 +244,15 @@ def differing_in_case(levels: "pd.Index[Any]") -> list[str]:
     return list(levels[folded.duplicated(keep=False)])
 
 
-def case_warning(columns: Sequence[str], clashes: Collection[str]) -> str:
-    """The sentence for such labels. They stay apart: `Aa` is not `AA`."""
+def case_warning(columns: Sequence[str], clashes: Collection[str]) -> Note:
+    """The warning for labels that differ only in case. They stay apart: `Aa` is not `AA`."""
     ordered = sorted(clashes, key=lambda name: (name.lower(), name.swapcase()))
     subject = f"Column {listing(columns)}" if any(columns) else "family="
-    return (
+    return warning(
+        "differ_in_case",
         f"{subject} has values that differ only in case, and they are kept apart: "
-        f"{listing(ordered, 4)}. If they are the same, spell them alike."
+        f"{listing(ordered, 4)}.",
+        "If they are the same, spell them alike.",
     )
 
 

@@ -16,7 +16,11 @@ from mfam.results.views import Traits, View
 
 @dataclass(frozen=True)
 class Restrictions:
-    """The user's own words. Each but the last is a list of groups, within which all are equal."""
+    """The constraints as the user gave them to `maximum_likelihood`.
+
+    `zero_correlations` lists blocks or entries. Each of the others is a list of groups, within
+    which all are equal.
+    """
 
     equal_means: Sequence[Sequence[str]] = ()
     equal_variances: Sequence[Sequence[str]] = ()
@@ -27,12 +31,12 @@ class Restrictions:
 
     @classmethod
     def read(cls, **given: Any) -> "Restrictions":
-        """Take one group, without a list around it, for a list of one."""
+        """Check the arguments. One group, without a list around it, counts as a list of one."""
         depths = dict.fromkeys(given, 2) | {"equal_correlations": 3}
-        return cls(**{name: _nested(name, value, depths[name]) for name, value in given.items()})
+        return cls(**{name: _as_groups(name, value, depths[name]) for name, value in given.items()})
 
     def describe(self) -> dict[str, str]:
-        """Them in a few words, for a result's attributes."""
+        """The restrictions in a few words, for a result's attributes."""
 
         def group(members: Sequence[Any]) -> str:
             return " = ".join(m if isinstance(m, str) else "-".join(m) for m in members)
@@ -48,14 +52,14 @@ class Restrictions:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """linear @ theta = 0, and mixing @ correlations = target.
+    """Constraints on theta: linear @ theta = 0, and mixing @ correlations = target.
 
     Attributes:
-        forms: Those of the correlations, as `Layout.forms` gives them.
+        forms: The rows that give those correlations from theta, as `Layout.forms` makes them.
         semidefinite: Whether C is kept positive semidefinite.
-        gappy: The roles with gaps, whose A is kept so too.
-        vanished: The slots whose same-trait intraclass correlation is zero.
-        twins: Pairs of slots of which, if one vanishes, so must the other.
+        roles_with_gaps: The roles with missing values, whose A is kept positive semidefinite.
+        zero_slots: The slots whose same-trait intraclass correlation is zero.
+        tied_slots: Pairs of slots of which, if one has no variance in C, neither has.
     """
 
     layout: Layout
@@ -64,17 +68,24 @@ class Constraints:
     mixing: Floats
     target: Floats
     semidefinite: bool
-    gappy: Sequence[str] = ()
-    vanished: frozenset[int] = frozenset()
-    twins: tuple[tuple[int, int], ...] = ()
+    roles_with_gaps: Sequence[str] = ()
+    zero_slots: frozenset[int] = frozenset()
+    tied_slots: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(
-        cls, asked: Restrictions, traits: Traits, layout: Layout, scale: Floats, semidefinite: bool
+        cls,
+        restrictions: Restrictions,
+        traits: Traits,
+        layout: Layout,
+        scale: Floats,
+        semidefinite: bool,
     ) -> "Constraints":
         """The constraints on components whose traits were divided by `scale`."""
-        none = np.empty((0, len(layout)))
-        made = cls(layout, none, np.stack([none] * 3), np.empty((0, 0)), np.empty(0), semidefinite)
+        no_rows = np.empty((0, len(layout)))
+        constraints = cls(
+            layout, no_rows, np.stack([no_rows] * 3), np.empty((0, 0)), np.empty(0), semidefinite
+        )
         units = layout.pack(*[np.outer(scale, scale)] * 2)
 
         def equal(first: Floats, second: Floats) -> Floats:
@@ -82,47 +93,54 @@ class Constraints:
             return np.asarray(rows / np.abs(rows).max(axis=1, keepdims=True))
 
         between, within = layout.numbers
-        for s, t in matched(asked.equal_variances, traits, layout):
+        for s, t in matched_slots(restrictions.equal_variances, traits, layout):
             totals = (layout.select(between[x, x], within[x, x]) for x in (s, t))
-            made = made._with_linear(equal(*totals))
-        for numbers, groups in ((between, asked.equal_between), (within, asked.equal_within)):
+            constraints = constraints._with_linear(equal(*totals))
+        for numbers, groups in (
+            (between, restrictions.equal_between),
+            (within, restrictions.equal_within),
+        ):
             for role in (role for group in groups for role in group):
-                _need_sibs(choose("role", role, traits), layout)
-            for s, t in matched(groups, traits, layout):
+                _require_sibs(choose("role", role, traits), layout)
+            for s, t in matched_slots(groups, traits, layout):
                 i, j = np.triu_indices(len(s))
-                made = made._with_linear(
+                constraints = constraints._with_linear(
                     equal(*(layout.select(numbers[x[i], x[j]]) for x in (s, t)))
                 )
                 if numbers is between:
-                    made = replace(made, twins=(*made.twins, *zip(s, t, strict=True)))
-        for which in asked.zero_correlations:
-            made = made.fixing(_view(which, traits, layout).entries, 0.0)
-        for group in asked.equal_correlations:
+                    constraints = replace(
+                        constraints, tied_slots=(*constraints.tied_slots, *zip(s, t, strict=True))
+                    )
+        for which in restrictions.zero_correlations:
+            constraints = constraints.fixing(_view(which, traits, layout).entries, 0.0)
+        for group in restrictions.equal_correlations:
             if len(group) < 2:
                 raise InputError("Each group in equal_correlations= needs two or more blocks.")
             first, *others = (_view(which, traits, layout) for which in group)
             for other in others:
-                made = made._equating(first.cells, other.aligned(first).cells)
-        return made
+                constraints = constraints._equating(first.cells, other.aligned(first).cells)
+        return constraints
 
     def fixing(self, entries: Entries, value: float) -> "Constraints":
-        """These constraints, and one more for each entry."""
+        """These constraints, and one more for each entry, that its correlation is `value`."""
         forms = self.layout.forms(entries)
         if value:
             return self._with_correlations(forms, np.eye(len(entries)), value)
         slots = self._slots(entries)[entries.same_trait_intraclass]
-        return replace(self._with_linear(forms[0]), vanished=self.vanished | set(slots))
+        return replace(self._with_linear(forms[0]), zero_slots=self.zero_slots | set(slots))
 
     def _equating(self, first: Entries, second: Entries) -> "Constraints":
+        """These constraints, and that the correlations of two sets are equal entry by entry."""
         forms = np.concatenate([self.layout.forms(first), self.layout.forms(second)], axis=1)
         both = first.same_trait_intraclass & second.same_trait_intraclass
-        twins = zip(self._slots(first)[both], self._slots(second)[both], strict=True)
-        made = self._with_correlations(
+        tied_slots = zip(self._slots(first)[both], self._slots(second)[both], strict=True)
+        constraints = self._with_correlations(
             forms, np.hstack([np.eye(len(first)), -np.eye(len(first))]), 0.0
         )
-        return replace(made, twins=(*self.twins, *twins))
+        return replace(constraints, tied_slots=(*self.tied_slots, *tied_slots))
 
     def _slots(self, entries: Entries) -> Ints:
+        """The position of each entry's first trait among the stacked traits."""
         return entries.i + int(self.layout.spans[entries.pair[0]].start)
 
     def _with_linear(self, rows: Floats) -> "Constraints":
@@ -142,53 +160,58 @@ class Constraints:
     def empty_slots(self) -> Bools:
         """The rows of C that are zero throughout, as semidefiniteness and a zero variance imply."""
         empty = np.zeros(self.layout.width, dtype=bool)
-        empty[list(self.vanished)] = self.semidefinite
-        for _ in self.twins:
-            for twin in self.twins:
-                empty[list(twin)] = empty[list(twin)].any()
+        empty[list(self.zero_slots)] = self.semidefinite
+        for _ in self.tied_slots:
+            for pair in self.tied_slots:
+                empty[list(pair)] = empty[list(pair)].any()
         return empty
 
     @cached_property
     def implied_zeros(self) -> Ints:
-        """The parameters in those rows."""
+        """The numbers of the parameters in the rows of C that are zero throughout."""
         return np.unique(self.layout.numbers[0][self.empty_slots])
 
     @cached_property
     def definite_parts(self) -> list[Ints]:
         """The matrices that are kept positive semidefinite, as the numbers of their parameters."""
-        (between, within), live = self.layout.numbers, ~self.empty_slots
+        between, within = self.layout.numbers
+        live = ~self.empty_slots
         parts = [between[np.ix_(live, live)]] if self.semidefinite and live.any() else []
-        own = (self.layout.spans[role] for role in self.gappy if role in self.layout.with_sibs)
-        return parts + [within[slots, slots] for slots in own]
+        gappy_spans = (
+            self.layout.spans[role]
+            for role in self.roles_with_gaps
+            if role in self.layout.with_sibs
+        )
+        return parts + [within[slots, slots] for slots in gappy_spans]
 
     def at(self, theta: Floats) -> tuple[Floats, Floats]:
-        """How far theta is from meeting each constraint, and the derivatives of that."""
+        """How far theta is from meeting each constraint, and the Jacobian of those violations."""
         implied = self.layout.select(self.implied_zeros)
-        linear, correlations = np.vstack([self.linear, implied]), Correlations(self.forms, theta)
-        gap = np.append(self.mixing @ correlations.value - self.target, linear @ theta)
-        return gap, np.vstack([self.mixing @ correlations.jacobian, linear])
+        linear = np.vstack([self.linear, implied])
+        correlations = Correlations(self.forms, theta)
+        violation = np.append(self.mixing @ correlations.value - self.target, linear @ theta)
+        return violation, np.vstack([self.mixing @ correlations.jacobian, linear])
 
     def hessian(self, theta: Floats, weight: Floats) -> Floats:
-        """The second derivatives of a weighted sum of the gaps."""
+        """The second derivatives in theta of a weighted sum of the constraints' violations."""
         return Correlations(self.forms, theta).hessian(weight[: len(self.mixing)] @ self.mixing)
 
     def curvature_bias(self, theta: Floats, covariance: Floats) -> Floats:
-        """What curvature would add to each gap on average, for a theta with this covariance."""
+        """What curvature adds on average to each violation, for a theta with this covariance."""
         bias = np.zeros(len(self.at(theta)[0]))
-        bias[: len(self.mixing)] = self.mixing @ Correlations(self.forms, theta).curvature_bias(
-            covariance
-        )
+        correlations = Correlations(self.forms, theta)
+        bias[: len(self.mixing)] = self.mixing @ correlations.curvature_bias(covariance)
         return bias
 
 
 def free_directions(jacobian: Floats) -> Floats:
-    """Orthonormal columns along which the constraints do not change."""
+    """An orthonormal basis of a Jacobian's null space: the directions that constraints allow."""
     from scipy.linalg import null_space
 
     return null_space(jacobian, 1e-7) if len(jacobian) else np.eye(jacobian.shape[1])
 
 
-def matched(
+def matched_slots(
     groups: Sequence[Sequence[str]], traits: Mapping[str, Sequence[str]], layout: Layout
 ) -> Iterator[tuple[Ints, Ints]]:
     """The slots of each group's first role, beside those of the same traits in each other role."""
@@ -209,13 +232,14 @@ def matched(
 
 
 def _view(which: Sequence[str], traits: Traits, layout: Layout) -> View:
+    """The block or entry that the user named. An intraclass one must be of a role with sibs."""
     view = View.of(which, traits)
     if view.entries.intraclass:
-        _need_sibs(view.pair[0], layout)
+        _require_sibs(view.pair[0], layout)
     return view
 
 
-def _need_sibs(role: str, layout: Layout) -> None:
+def _require_sibs(role: str, layout: Layout) -> None:
     if role not in layout.with_sibs:
         raise InputError(
             f"No family has more than one {role}, so that role has no intraclass correlation and "
@@ -223,7 +247,9 @@ def _need_sibs(role: str, layout: Layout) -> None:
         )
 
 
-def _nested(name: str, value: Any, depth: int) -> Any:
+def _as_groups(name: str, value: Any, depth: int) -> Any:
+    """An argument as a list of groups, in which role names are nested `depth` deep."""
+
     def depth_of(item: Any) -> int:
         if isinstance(item, str):
             return 0

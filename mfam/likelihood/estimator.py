@@ -1,4 +1,4 @@
-"""A likelihood fit as a source of estimates and errors."""
+"""A likelihood fit to nuclear families, as the source of a `Fit`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,37 +6,48 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mfam._errors import InputError
+from mfam._errors import InputError, worded
 from mfam._linalg import is_positive_definite, positive_part
+from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.forms.named import ANOVA, SRIVASTAVA
-from mfam.inference import classical
 from mfam.inference.entries import Entries
-from mfam.inference.information import own_traits_variance
-from mfam.inference.normal import carry_to_null, positive_variance
+from mfam.inference.information import bivariate_variance
+from mfam.inference.normal import positive_variance, rescale_to_null
 from mfam.inference.parameters import Correlations
 from mfam.inference.plugin import Components, Local, Lookup
 from mfam.likelihood.constraints import (
     Constraints,
     Restrictions,
     free_directions,
-    matched,
+    matched_slots,
 )
-from mfam.likelihood.identify import check_identified, check_measured, collapse
+from mfam.likelihood.identify import check_identified, check_measured, describe_singularity
 from mfam.likelihood.means import MeanModel
 from mfam.likelihood.objective import Objective
 from mfam.likelihood.optimiser import Optimum, UnboundedError, maximise
 from mfam.likelihood.profile import profile_limits
 from mfam.likelihood.uncertainty import Uncertainty, family_scores
-from mfam.likelihood.vectors import Batch, complete_batch, gap_batches
+from mfam.likelihood.vectors import Batch, complete_batch, incomplete_batches
 from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
-from mfam.moments.nuclear import NuclearEstimator
+from mfam.moments.nuclear import NuclearEstimator, block_by_block
 from mfam.reduction.study import ReducedStudy
 from mfam.results.likelihood_fit import Solution
-from mfam.results.source import Counts, SamplingErrors, Settings, Slopes
+from mfam.results.source import (
+    Counts,
+    IntervalMethod,
+    IntervalOptions,
+    Limits,
+    SamplingErrors,
+    Settings,
+    Slopes,
+)
 
-NOT_CONVERGED = "the likelihood did not converge"
-UNKNOWN = "no estimate, as these traits were never measured on two such people"
+_NOT_CONVERGED = doubt("not_converged", "the likelihood did not converge")
+PROFILE_LOST = doubt("profile_lost", "the profile likelihood could not be followed")
+_UNKNOWN = doubt(
+    "no_estimate", "no estimate, as these traits were never measured on two such people"
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,14 @@ class LikelihoodModel:
 
 
 class LikelihoodEstimator(NuclearEstimator):
-    """Making one runs the iteration."""
+    """Maximum likelihood or REML estimates for nuclear families. Making one runs the iteration.
+
+    Attributes:
+        scale: The rough standard deviations by which the stacked traits are divided.
+        layout: The order of the covariance components in the parameter vector, theta.
+        point: The likelihood and its derivatives at the maximum.
+        fitted: The covariance components there.
+    """
 
     def __init__(
         self, study: ReducedStudy, model: LikelihoodModel, settings: Settings, progress: bool
@@ -61,12 +79,12 @@ class LikelihoodEstimator(NuclearEstimator):
         traits, rows = study.traits, self.blocks.rows
         self.scale = np.sqrt(np.concatenate([self._variances(role) for role in traits]))
         batches = (
-            gap_batches(study, rows, self.scale)
+            incomplete_batches(study, rows, self.scale)
             if study.has_gaps
             else [complete_batch(rows, self.scale)]
         )
         self.layout = layout = batches[0].strata.layout
-        tied = matched(model.restrictions.equal_means, traits, layout)
+        tied = matched_slots(model.restrictions.equal_means, traits, layout)
         ties = [(int(s), int(t)) for slots in tied for s, t in zip(*slots, strict=True)]
         self.objective = Objective(batches, MeanModel.of(study, rows, self.scale, ties), model.reml)
         self.observed = self.objective.observed
@@ -76,7 +94,7 @@ class LikelihoodEstimator(NuclearEstimator):
         self.fitted = self.point.components
 
     def _variances(self, role: str) -> Floats:
-        """Rough ones. Filling its gaps shrinks a trait's variance to the share that is there."""
+        """Rough variances of a role's traits, undoing the shrinkage that filling gaps causes."""
         variances, gaps = (
             self.blocks.role_forms(role)[1].variances,
             self.study.members[role].missing,
@@ -84,11 +102,15 @@ class LikelihoodEstimator(NuclearEstimator):
         return variances if gaps is None else variances / (1 - gaps.mean(axis=0))
 
     def constraints_for(self, restrictions: Restrictions) -> Constraints:
-        """Restrictions, in this fit's coordinates."""
+        """A user's restrictions as constraints on this fit's parameters."""
         semidefinite, study = not self.model.allow_negative, self.study
-        made = Constraints.of(restrictions, study.traits, self.layout, self.scale, semidefinite)
-        gappy = [role for role, group in study.members.items() if group.missing is not None]
-        return replace(made, gappy=gappy)
+        constraints = Constraints.of(
+            restrictions, study.traits, self.layout, self.scale, semidefinite
+        )
+        roles_with_gaps = [
+            role for role, group in study.members.items() if group.missing is not None
+        ]
+        return replace(constraints, roles_with_gaps=roles_with_gaps)
 
     def _start(self) -> Floats:
         """The moment estimates, moved inside the parameter space if they are not there."""
@@ -99,21 +121,29 @@ class LikelihoodEstimator(NuclearEstimator):
         return self.layout.pack(between, start.within)
 
     def _maximum(self, progress: bool) -> Optimum:
+        """The maximum of the likelihood. An unbounded one is refused, with its cause."""
         cause = "the traits' covariance is too nearly singular"
         try:
             if start := self.objective.at(self._start()):
-                found = maximise(start, self.constraints, progress)
+                optimum = maximise(start, self.constraints, progress)
                 # Among few families, rounding can halt an endless ascent before it is plain.
-                if found.converged or not self.study.has_gaps or found.point.sharpest < 1e6:
-                    return found
-                raise UnboundedError(found.point)
+                if (
+                    optimum.converged
+                    or not self.study.has_gaps
+                    or optimum.point.largest_precision < 1e6
+                ):
+                    return optimum
+                raise UnboundedError(optimum.point)
         except UnboundedError as error:
-            cause = collapse(error.point, self.study.traits)
+            cause = describe_singularity(error.point, self.study.traits)
         advice = "Select fewer traits."
         if self.model.allow_negative:
             advice = "Leave allow_negative off."
         elif self.study.has_gaps:
-            advice = "Select fewer traits, or use mfam.estimate with missing='pairwise'."
+            route = worded(
+                "mfam.estimate with missing='pairwise'", "--method moments --missing pairwise"
+            )
+            advice = f"Select fewer traits, or use {route}."
         raise InputError(f"The likelihood is unbounded: {cause}. {advice}")
 
     def refit(self, study: ReducedStudy, families: Ints) -> "LikelihoodEstimator | None":
@@ -125,27 +155,27 @@ class LikelihoodEstimator(NuclearEstimator):
 
     @cached_property
     def free(self) -> Floats:
-        """The directions in which theta is free."""
+        """An orthonormal basis of the directions in which the constraints leave theta free."""
         return free_directions(self.constraints.at(self.point.theta)[1])
 
     @cached_property
     def hidden(self) -> Floats:
-        """Those of them on which no data bear, as when two roles never meet."""
-        if self.observed.sees_all:
+        """The free directions of theta that no data identify, as when two roles never meet."""
+        if self.observed.identifies_all:
             return self.free[:, :0]
         jacobian = self.constraints.at(self.point.theta)[1]
         return free_directions(np.vstack([jacobian, self.observed.seen]))
 
     @cached_property
     def estimable(self) -> Floats:
-        """The rest of them."""
+        """The free directions of theta that the data identify."""
         if not self.hidden.size:
             return self.free
         return self.free @ free_directions(self.hidden.T @ self.free)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        """The errors under normal theory."""
+        """The parameters' sampling covariance and bias under normal theory."""
         gaps = self.study.has_gaps
         return Uncertainty(self.point, self.constraints, self.estimable, gaps, self.on_boundary)
 
@@ -172,8 +202,8 @@ class LikelihoodEstimator(NuclearEstimator):
 
     @cached_property
     def _covariance(self) -> Floats:
-        """Of theta and then the coefficients."""
-        if self.settings.covariance != "sandwich":
+        """The sampling covariance of theta and then the regression coefficients."""
+        if not self.settings.sandwich:
             return self.uncertainty.whole
         influence = self._influence(self.uncertainty.whole)
         return np.asarray(influence.T @ influence)
@@ -182,11 +212,11 @@ class LikelihoodEstimator(NuclearEstimator):
         return Correlations(self.layout.forms(entries), self.point.theta)
 
     def is_hidden(self, rows: Floats) -> Bools:
-        """Which of some linear functions of theta the data leave open."""
+        """Which of some linear functions of theta the data do not identify."""
         return np.asarray(np.abs(rows @ self.hidden).max(axis=-1, initial=0) > 1e-6)
 
     def unknown(self, entries: Entries) -> Bools:
-        """Which entries the data leave open."""
+        """Which entries the data do not identify."""
         if not self.hidden.size:
             return np.zeros(len(entries), dtype=bool)
         return self.is_hidden(self._correlations(entries).jacobian)
@@ -200,11 +230,12 @@ class LikelihoodEstimator(NuclearEstimator):
         return jacobian
 
     def plug_in(self) -> Lookup:
+        """All of the estimated correlations, including those within a person."""
         if self.study.has_gaps and self.hidden.size:
             raise InputError("Some of this fit's correlations have no estimate. See fit.notes.")
         return self.fitted.lookup
 
-    def why_not_estimable(self, pair: Pair) -> str | None:
+    def why_not_estimable(self, pair: Pair) -> Note | None:
         if reason := self.blocks.why_not_estimable(pair):
             return reason
         if self.hidden.size and self.unknown(Entries.distinct(pair, self.study.traits)).all():
@@ -223,26 +254,26 @@ class LikelihoodEstimator(NuclearEstimator):
         counts = self.blocks.counts(entries)
         if self.study.has_gaps:
             counts = self.observed.counts(entries, self.blocks.ratio(entries).n_covariates)
-        if self.settings.covariance != "sandwich":
+        if not self.settings.sandwich:
             return counts
-        return self.clustered(counts, self._present(entries))
+        return self.with_cluster_df(counts, self._present(entries))
 
     def errors(self, entries: Entries) -> SamplingErrors:
         jacobian, uncertainty = self.jacobian(entries), self.uncertainty
         variance = np.maximum(self.covariance(entries, entries, paired=True), 0)
         curvature = self._correlations(entries).curvature_bias(uncertainty.theta)
         bias = jacobian @ uncertainty.bias + curvature * jacobian.any(axis=1)
-        remarks = {
-            NOT_CONVERGED: np.full(len(entries), not self.optimum.converged),
-            UNKNOWN: self.unknown(entries),
+        notes = {
+            _NOT_CONVERGED: np.full(len(entries), not self.optimum.converged),
+            _UNKNOWN: self.unknown(entries),
         }
-        return SamplingErrors(variance, bias, remarks)
+        return SamplingErrors(variance, bias, notes)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
-        own_traits = partial(own_traits_variance, *self.observed.size_table(entries), entries)
+        own_traits = partial(bivariate_variance, *self.observed.size_table(entries), entries)
         local = Local.among(entries.slots, self.fitted.lookup)
         at_null, _ = positive_variance(own_traits, local.at_null(entries, rho0))
-        moved = carry_to_null(variance, own_traits(local), at_null)
+        moved = rescale_to_null(variance, own_traits(local), at_null)
         return np.where(np.isnan(variance), np.nan, moved)
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
@@ -265,38 +296,35 @@ class LikelihoodEstimator(NuclearEstimator):
         return cross, first, second
 
     def totals(self, pair: Pair) -> tuple[Floats, Floats]:
-        own = (self.layout.numbers[:, span, span] for span in map(self.layout.spans.get, pair))
+        """The total covariance matrices of a block's two roles."""
+        numbers = (self.layout.numbers[:, span, span] for span in map(self.layout.spans.get, pair))
         first, second = (
-            self._in_units(self.layout.select(*n.reshape(2, -1))).reshape(n.shape[1:]) for n in own
+            self._in_units(self.layout.select(*n.reshape(2, -1))).reshape(n.shape[1:])
+            for n in numbers
         )
         return first, second
 
-    def special_limits(
-        self, entries: Entries, method: str, level: float, progress: bool
-    ) -> tuple[Floats, Mapping[str, Bools]]:
-        if self.settings.covariance == "sandwich":
-            raise InputError(classical.not_robust(method))
-        if method != "profile":
-            raise InputError(
-                f"The {method!r} interval belongs to moment estimates. For a likelihood fit use "
-                "'small_sample', 'profile', 'atanh_t', 'atanh', 'wald' or 'bootstrap'."
-            )
+    def interval_methods(self) -> Mapping[str, IntervalMethod]:
+        methods = dict(super().interval_methods())
+        if not self.settings.sandwich:
+            methods["profile"] = block_by_block(self._profile_limits)
+        return methods
+
+    def _profile_limits(self, entries: Entries, level: float, options: IntervalOptions) -> Limits:
         estimate, se = self.estimate(entries), np.sqrt(self.errors(entries).variance)
         limits = profile_limits(
-            self.point, self.constraints, entries, estimate, se, level, progress
+            self.point, self.constraints, entries, estimate, se, level, options.progress
         )
-        return limits, {
-            "the profile likelihood could not be followed": np.isnan(limits.sum(axis=0))
-            & ~np.isnan(estimate)
-        }
+        return Limits(limits, {PROFILE_LOST: np.isnan(limits.sum(axis=0)) & ~np.isnan(estimate)})
 
     def slopes(self, role: str) -> Slopes:
+        """A role's regression coefficients and their standard errors."""
         estimate, se = self.solution.coefficients(role)
         return Slopes(self.study.design(role).names, {"estimate": estimate[1:], "se": se[1:]})
 
     @cached_property
     def on_boundary(self) -> bool:
-        """Whether C, or with gaps A, is singular, other than by the user's constraints."""
+        """Whether a covariance between or within families is singular, and not by constraint."""
         theta, parts = self.point.theta, self.constraints.definite_parts
         if not any(np.linalg.eigvalsh(theta[numbers])[0] < 1e-7 for numbers in parts):
             return False
@@ -306,7 +334,7 @@ class LikelihoodEstimator(NuclearEstimator):
 
     @cached_property
     def solution(self) -> Solution:
-        """Everything else that a likelihood fit reports, in the data's units."""
+        """The components, means, slopes and log-likelihood, in the data's units."""
         from scipy.linalg import block_diag
 
         means = self.objective.means

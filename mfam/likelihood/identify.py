@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement, compress
 
 import numpy as np
 
-from mfam._errors import InputError, counted, listing
+from mfam._errors import InputError, counted, listing, option, worded
 from mfam._linalg import independent_columns, whitener
 from mfam._typing import Bools, Floats
 from mfam.forms.quadratic import Centring
@@ -27,7 +27,8 @@ def check_identified(blocks: Blocks) -> None:
     if n_components > MOST_COMPONENTS:
         raise InputError(
             f"The model has {n_components:,} covariance components; the limit is "
-            f"{MOST_COMPONENTS:,}. Select fewer traits or roles, or use mfam.estimate."
+            f"{MOST_COMPONENTS:,}. "
+            f"Select fewer traits or roles, or use {_moment_estimator()}."
         )
     for a, b in combinations_with_replacement(traits, 2):
         expected = (rows[a].size * rows[b].size).any() if a != b else a in with_sibs
@@ -68,11 +69,14 @@ def check_measured(study: ReducedStudy) -> None:
                 )
 
 
-def collapse(point: Point, traits: Mapping[str, Sequence[str]]) -> str:
-    """Say which traits' covariance is becoming singular, at the end of an endless ascent."""
+def describe_singularity(point: Point, traits: Mapping[str, Sequence[str]]) -> str:
+    """A clause that says which traits' covariance tends to a singular one, in an unbounded fit."""
     diagonals = (np.einsum("slii->sli", terms.diagonal).max(axis=1) for terms in point.terms())
-    worst = max((own[own.max(axis=1).argmax()] for own in diagonals), key=np.max)
-    involved, observed = worst > 1e-5 * worst.max(), point.objective.observed
+    worst = max(
+        (precisions[precisions.max(axis=1).argmax()] for precisions in diagonals), key=np.max
+    )
+    involved = worst > 1e-5 * worst.max()
+    observed = point.objective.observed
     n_families = float(observed.count @ (observed.sizes[:, involved] > 0).all(axis=1))
     return (
         f"the covariance of {name_slots(traits, involved)} tends to a singular one in the "
@@ -81,13 +85,22 @@ def collapse(point: Point, traits: Mapping[str, Sequence[str]]) -> str:
 
 
 def name_slots(traits: Mapping[str, Sequence[str]], chosen: Bools) -> str:
-    """Some of the stacked traits, role by role."""
-    place = spans({role: len(own) for role, own in traits.items()})
-    names = {role: list(compress(own, chosen[place[role]])) for role, own in traits.items()}
-    return " and ".join(f"{listing(own)} of {role!r}" for role, own in names.items() if own)
+    """The names of the chosen stacked traits, role by role, for a message."""
+    place = spans({role: len(traits[role]) for role in traits})
+    by_role = {role: list(compress(traits[role], chosen[place[role]])) for role in traits}
+    return " and ".join(f"{listing(names)} of {role!r}" for role, names in by_role.items() if names)
+
+
+def _moment_estimator() -> str:
+    """How the user asks for moment estimates."""
+    return worded("mfam.estimate", "--method moments")
 
 
 def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) -> None:
+    """Raise an error if the families that have all these roles are too few for their traits.
+
+    With `dependence`, also if the traits' family means are linearly dependent.
+    """
     rows, traits = blocks.rows, blocks.study.traits
     present = np.logical_and.reduce([rows[role].size > 0 for role in roles])
     n_families = round(rows.count @ present)
@@ -97,7 +110,8 @@ def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) 
         raise InputError(
             f"There are too many traits for the families: {len(names)} in {listing(roles)}, which "
             f"{counted(n_families, 'family has', 'families have')}. The likelihood needs at least "
-            f"{len(names) + basis.shape[1]} of them. Select fewer traits, or use mfam.estimate."
+            f"{len(names) + basis.shape[1]} of them. "
+            f"Select fewer traits, or use {_moment_estimator()}."
         )
     if dependence:
         means = np.hstack([rows[role].means[present] for role in roles])
@@ -106,14 +120,15 @@ def _check_means(blocks: Blocks, roles: Sequence[str], dependence: bool = True) 
 
 
 def _check_rank(values: Floats, floor: Floats, names: Sequence[str], where: str) -> None:
+    """Raise an error if a column's sum of squares is at most `floor`, or if it is redundant."""
     gram = values.T @ values
-    if (flat := np.flatnonzero(np.diag(gram) <= floor)).size:
+    if (constant := np.flatnonzero(np.diag(gram) <= floor)).size:
         raise InputError(
-            f"{where}, trait {names[flat[0]]} does not vary, so the likelihood has no maximum. "
-            "Leave it out of traits=."
+            f"{where}, trait {names[constant[0]]} does not vary, so the likelihood has no maximum. "
+            f"Leave it out of {option('traits')}."
         )
     if (redundant := np.setdiff1d(np.arange(len(names)), independent_columns(gram))).size:
         raise InputError(
             f"{where}, trait {names[redundant[0]]} is a linear combination of the traits before "
-            "it, so the likelihood has no maximum. Leave it out of traits=."
+            f"it, so the likelihood has no maximum. Leave it out of {option('traits')}."
         )

@@ -23,8 +23,8 @@ class MeanModel:
 
     Attributes:
         slot: Each coefficient's place among the stacked traits.
-        column: Its place among the stacked designs.
-        group: Its free parameter, which it shares with those that are tied to it.
+        column: Each coefficient's place among the stacked designs.
+        group: Each coefficient's free parameter, which it shares with those that are tied to it.
         from_user: The inverse of `to_user`.
         gram: With gaps, the cross products of the coefficients' columns, over the values there are.
             A trait that one site never measured has no slope for that site.
@@ -46,20 +46,24 @@ class MeanModel:
 
         slots = spans({role: len(traits) for role, traits in study.traits.items()})
         columns = spans({role: rows[role].design.shape[1] for role in slots})
-        reference = _reference(study, rows)
+        overall_means = _covariate_means(study, rows)
         slot, column, origin, blocks = [], [], [], []
-        for role, own in slots.items():
-            design, width = study.design(role), rows[role].design.shape[1]
-            offset = design.centre - np.array([reference[name] for name in design.names])
+        for role, role_slots in slots.items():
+            design = study.design(role)
+            width = rows[role].design.shape[1]
+            offset = design.centre - np.array([overall_means[name] for name in design.names])
             slopes = study.filled.removed(role) / design.scale[:, None]
             origin.append(np.vstack([rows[role].centre - offset @ slopes, slopes]).T.ravel())
             block = np.diag([1.0, *design.scale])
             block[0, 1:] = offset
-            blocks.append(np.kron(np.diag(1 / scale[own]), block))
-            slot.append(np.repeat(np.arange(own.start, own.stop), width))
-            column.append(np.tile(np.arange(width) + columns[role].start, own.stop - own.start))
+            blocks.append(np.kron(np.diag(1 / scale[role_slots]), block))
+            slot.append(np.repeat(np.arange(role_slots.start, role_slots.stop), width))
+            column.append(
+                np.tile(np.arange(width) + columns[role].start, role_slots.stop - role_slots.start)
+            )
         stacked = np.concatenate(slot)
-        group, intercept = np.arange(len(stacked)), np.searchsorted(stacked, np.arange(len(scale)))
+        group = np.arange(len(stacked))
+        intercept = np.searchsorted(stacked, np.arange(len(scale)))
         for first, second in ties:
             group[group == group[intercept[second]]] = group[intercept[first]]
         gram = None
@@ -81,7 +85,7 @@ class MeanModel:
 
     @cached_property
     def _unscaled_basis(self) -> Floats:
-        """Those of the parameters that the earlier ones do not make redundant."""
+        """The directions of the user's parameters, less any that earlier ones make redundant."""
         if self.gram is None:
             return self._directions
         unit = self._directions / np.linalg.norm(self._directions, axis=0)
@@ -96,11 +100,11 @@ class MeanModel:
         if self.gram is None or basis.shape == directions.shape:
             return np.zeros(len(self.slot), dtype=bool)
         unit = directions / np.linalg.norm(directions, axis=0)
-        idle = unit - basis @ np.linalg.solve(
+        null_directions = unit - basis @ np.linalg.solve(
             basis.T @ self.gram @ basis, basis.T @ self.gram @ unit
         )
         rows = self.to_user / np.linalg.norm(self.to_user, axis=1, keepdims=True)
-        return np.asarray(np.abs(rows @ idle).max(axis=1) > 1e-6)
+        return np.asarray(np.abs(rows @ null_directions).max(axis=1) > 1e-6)
 
     @cached_property
     def basis(self) -> Floats:
@@ -119,7 +123,7 @@ class MeanModel:
 
     @cached_property
     def to_user(self) -> Floats:
-        """The change to the user's coefficients."""
+        """The matrix that turns standardised coefficients into the user's, less `origin`."""
         return np.asarray(np.linalg.inv(self.from_user), dtype=float)
 
 
@@ -145,12 +149,12 @@ class FittedMeans:
 
     @cached_property
     def covariance(self) -> Floats:
-        """Their covariance, were theta known: Smith's Psi."""
+        """The covariance of the coefficients, were theta known: Smith's Psi."""
         return self.root.T @ self.root
 
     @cached_property
-    def spread(self) -> Floats:
-        """That on (column, column, slot, slot)."""
+    def covariance_by_slot(self) -> Floats:
+        """The covariance of the coefficients, on (column, column, slot, slot)."""
         half = np.moveaxis(self._placed(self.covariance), 2, 0)
         return np.ascontiguousarray(self._placed(half).swapaxes(1, 2))
 
@@ -163,8 +167,11 @@ class FittedMeans:
         fitted = design.reshape(-1, len(self.matrix)) @ self.matrix
         return (values.reshape(fitted.shape) - fitted).reshape(len(values), -1, fitted.shape[1], 1)
 
-    def errors(self, design: Floats) -> Floats:
-        """How the fitted means of some rows move with each of a set of independent unit errors."""
+    def design_times_root(self, design: Floats) -> Floats:
+        """X R', for rows of the design X and the root R of the coefficients' covariance.
+
+        It says how those rows' fitted means move with each of a set of independent unit errors.
+        """
         layers = design.reshape(len(design), -1, len(self.matrix))
         return np.tensordot(layers, self._placed_root, 1)
 
@@ -177,14 +184,16 @@ def _grams(study: ReducedStudy, role: str) -> Iterator[Floats]:
         yield design[seen].T @ design[seen]
 
 
-def _reference(study: ReducedStudy, rows: Rows) -> dict[str, float]:
+def _covariate_means(study: ReducedStudy, rows: Rows) -> dict[str, float]:
     """Each covariate column's mean over the people of all the roles that have it."""
-    found: dict[str, list[tuple[float, float]]] = {}
+    means_and_counts: dict[str, list[tuple[float, float]]] = {}
     for role in study.traits:
         design = study.design(role)
         for name, centre in zip(design.names, design.centre, strict=True):
-            found.setdefault(name, []).append((centre, float(rows.count @ rows[role].size)))
+            means_and_counts.setdefault(name, []).append(
+                (centre, float(rows.count @ rows[role].size))
+            )
     return {
-        name: float(np.average([c for c, _ in v], weights=[n for _, n in v]))
-        for name, v in found.items()
+        name: float(np.average([mean for mean, _ in roles], weights=[n for _, n in roles]))
+        for name, roles in means_and_counts.items()
     }

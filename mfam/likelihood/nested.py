@@ -5,9 +5,9 @@ import xarray as xr
 from scipy import special
 
 from mfam._errors import InputError
+from mfam._notes import announced, doubt
 from mfam.likelihood.estimator import LikelihoodEstimator
 from mfam.results.likelihood_fit import LikelihoodFit
-from mfam.results.tables import announce
 
 
 def likelihood_ratio_test(restricted: LikelihoodFit, full: LikelihoodFit) -> xr.Dataset:
@@ -50,22 +50,34 @@ def likelihood_ratio_test(restricted: LikelihoodFit, full: LikelihoodFit) -> xr.
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-8)
         p_value, reference = (p_value + fewer) / 2, f"(chi2({df - 1}) + chi2({df})) / 2"
         if on_edge > 1:
-            notes.append("The null is on the boundary several times, so the p-value is too large.")
+            notes.append(
+                doubt(
+                    "on_boundary",
+                    "The null is on the boundary several times, so the p-value is too large.",
+                )
+            )
     if restricted.on_boundary or (full.on_boundary and not on_edge):
-        notes.append("A fit is on the boundary, so the p-value is only a guide.")
+        notes.append(
+            doubt("on_boundary", "A fit is on the boundary, so the p-value is only a guide.")
+        )
     if "sandwich" in (null.settings.covariance, other.settings.covariance):
-        notes.append("This test assumes normal, independent families; the sandwich plays no part.")
-    own, shared = null.settings.details, other.settings.details
+        notes.append(
+            doubt(
+                "not_robust",
+                "This test assumes normal, independent families; the sandwich plays no part.",
+            )
+        )
+    null_details, full_details = null.settings.details, other.settings.details
     extra = [
         f"{name}: {text}"
-        for name, text in own.items()
-        if shared.get(name) != text and name != "adjust"
+        for name, text in null_details.items()
+        if full_details.get(name) != text and name != "adjust"
     ]
     if dropped := _columns(other) - _columns(null):
         extra.append(f"no effect of {', '.join(sorted({name for _, name in dropped}))}")
     return xr.Dataset(
         {"statistic": statistic, "df": df, "p_value": float(p_value)},
-        attrs={"null": "; ".join(extra), "reference": reference, **announce(notes)},
+        attrs={"null": "; ".join(extra), "reference": reference, **announced(notes)},
     )
 
 

@@ -15,11 +15,11 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.likelihood.means import FittedMeans, MeanModel
 from mfam.likelihood.observed import Observed
-from mfam.likelihood.terms import BatchLikelihood, DenseLikelihood, Mixture, WoodburyLikelihood
+from mfam.likelihood.terms import BatchLikelihood, DenseLikelihood, ScatterMix, WoodburyLikelihood
 from mfam.likelihood.vectors import Batch
 
-#: With matrices of up to this many numbers in all, a point keeps those that it works out.
-_KEPT = 1 << 20
+#: With matrices of up to this many numbers in all, a point caches those that it computes.
+_MOST_CACHED = 1 << 20
 
 
 class Objective:
@@ -30,10 +30,12 @@ class Objective:
         self.layout = batches[0].strata.layout
         self.observed = Observed([batch.strata for batch in batches])
         self.n_vectors = float(sum(batch.strata.count.sum() for batch in batches))
-        self.keeps = len(batches) == 1 or sum(batch.size for batch in batches) <= _KEPT
+        self.caches_terms = (
+            len(batches) == 1 or sum(batch.size for batch in batches) <= _MOST_CACHED
+        )
 
     def constant(self, scale: Floats) -> float:
-        """What a point's value lacks, for traits that were divided by `scale`."""
+        """The constant that `Point.value` leaves out, for traits that were divided by `scale`."""
         total = 0.0
         for strata in (batch.strata for batch in self.batches):
             # The mean of k values stands for their sum over the root of k.
@@ -56,21 +58,25 @@ class Point:
 
     Attributes:
         means: The generalised least-squares means and slopes.
-        sharpest: The largest entry of any stratum's inverse covariance.
+        largest_precision: The largest entry of any stratum's inverse covariance.
     """
 
     def __init__(self, objective: Objective, theta: Floats) -> None:
-        self.objective, self.theta, model = objective, theta, objective.means
+        self.objective, self.theta = objective, theta
+        model = objective.means
         self.components = objective.layout.unpack(theta)
-        self._kept = list(self.terms_of(objective.batches)) if objective.keeps else []
-        self.sharpest, deviance = 0.0, 0.0
+        self._cached_terms = (
+            list(self.terms_of(objective.batches)) if objective.caches_terms else []
+        )
+        self.largest_precision = 0.0
+        deviance = 0.0
         normal, target = np.zeros([len(model.slot)] * 2), np.zeros(len(model.slot))
         for terms in self.terms():
-            own_normal, own_target, squares = terms.normal_equations(model)
-            normal += own_normal
-            target += own_target
+            batch_normal, batch_target, squares = terms.normal_equations(model)
+            normal += batch_normal
+            target += batch_target
             deviance += terms.log_determinant + squares
-            self.sharpest = max(self.sharpest, float(terms.diagonal.max()))
+            self.largest_precision = max(self.largest_precision, float(terms.diagonal.max()))
         factor = np.linalg.cholesky(model.basis.T @ normal @ model.basis)
         root = np.linalg.solve(factor, model.basis.T)
         coefficients = model.start + root.T @ (root @ (target - normal @ model.start))
@@ -80,51 +86,57 @@ class Point:
             self.value -= float(np.log(np.diag(factor)).sum())
 
     def terms_of(self, batches: Sequence[Batch]) -> Iterator[BatchLikelihood]:
-        """The terms of any batches, one at a time."""
+        """The likelihood terms of any batches at this theta, one batch at a time."""
         for batch in batches:
-            if batch.is_deep:
+            if batch.uses_woodbury:
                 yield WoodburyLikelihood(batch, self.components)
             else:
-                yield DenseLikelihood(batch, self.components, self.objective.keeps)
+                yield DenseLikelihood(batch, self.components, self.objective.caches_terms)
 
     def terms(self) -> Iterator[BatchLikelihood]:
-        """Those of its own batches."""
-        return iter(self._kept) if self._kept else self.terms_of(self.objective.batches)
+        """The likelihood terms of the objective's batches, from the cache if there is one."""
+        return (
+            iter(self._cached_terms)
+            if self._cached_terms
+            else self.terms_of(self.objective.batches)
+        )
 
-    def _chain(self, mixture: Mixture) -> Floats:
-        return reduce(add, (t.chain(mixture, self.means).sum(axis=0) for t in self.terms()))
+    def _gradient(self, mixture: ScatterMix) -> Floats:
+        return reduce(add, (t.gradient(mixture, self.means).sum(axis=0) for t in self.terms()))
 
-    def _traces(self, mixture: Mixture) -> Floats:
+    def _traces(self, mixture: ScatterMix) -> Floats:
         return reduce(add, (t.traces(mixture, self.means) for t in self.terms())).matrix
 
     @cached_property
     def score(self) -> Floats:
-        """The gradient in theta."""
-        return self._chain(Mixture(scatter=1, loss=self.objective.reml, expected=-1)) / 2
+        """The gradient of the log-likelihood in theta."""
+        return self._gradient(ScatterMix(scatter=1, lost=self.objective.reml, expected=-1)) / 2
 
     @cached_property
     def lost_score(self) -> Floats:
         """What fitting the means takes from the expected score. REML puts it back."""
-        return self._chain(Mixture(loss=1)) / 2
+        return self._gradient(ScatterMix(lost=1)) / 2
 
     @cached_property
     def information(self) -> Floats:
-        """The expected information, were the means known: half of Smith's T."""
-        return self._traces(Mixture(expected=1 / 2))
+        """The expected Fisher information, were the means known: half of Smith's T."""
+        return self._traces(ScatterMix(expected=1 / 2))
 
     @cached_property
     def lost_information(self) -> Floats:
-        """Nearly what fitting the means takes from it; exactly so in a balanced study."""
-        return self._traces(Mixture(loss=1 / 2))
+        """Nearly what fitting the means takes from the information; exactly so if balanced."""
+        return self._traces(ScatterMix(lost=1 / 2))
 
     @cached_property
     def _hessian(self) -> tuple[Floats, Floats]:
         """Minus the second derivatives in theta, and those on (coefficient, theta), in one pass."""
-        layout, mixture = self.objective.layout, Mixture(1, self.objective.reml, -1 / 2)
-        traces, mixed = None, np.zeros((len(self.means.coefficients), len(layout)))
+        layout = self.objective.layout
+        mixture = ScatterMix(scatter=1, lost=self.objective.reml, expected=-1 / 2)
+        traces = None
+        mixed = np.zeros((len(self.means.coefficients), len(layout)))
         for terms in self.terms():
-            own = terms.traces(mixture, self.means)
-            traces = own if traces is None else traces + own
+            batch_traces = terms.traces(mixture, self.means)
+            traces = batch_traces if traces is None else traces + batch_traces
             mixed += layout.pack(*(part + part.swapaxes(1, 2) for part in terms.mixed(self.means)))
         assert traces is not None
         return traces.matrix, mixed * layout.multiplicity / 2
@@ -136,6 +148,6 @@ class Point:
 
     @cached_property
     def observed_information(self) -> Floats:
-        """Minus the Hessian. For REML it lacks the term that `restricted.overlap` gives."""
+        """Minus the Hessian in theta. For REML it lacks `uncertainty.reml_trace_term`."""
         fixed, mixed = self._hessian
         return np.asarray(fixed - mixed.T @ self.means.covariance @ mixed)

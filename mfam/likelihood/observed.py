@@ -19,29 +19,32 @@ class Observed:
     Attributes:
         sizes: How many members have each slot, in each kind of family.
         count: How many families are of each kind.
-        together: How many people have both of two slots.
-        apart: How many ordered pairs of relatives have one each.
+        n_people_with_both: How many people have both of two slots.
+        n_relative_pairs: How many ordered pairs of relatives have one each of two slots.
     """
 
     def __init__(self, strata: Sequence[Strata]) -> None:
         self.layout = layout = strata[0].layout
         role = np.repeat(np.arange(len(layout.widths)), list(layout.widths.values()))
-        sizes, count, together = [], [], np.zeros((layout.width, layout.width))
+        sizes, count = [], []
+        with_both = np.zeros((layout.width, layout.width))
         for part in strata:
             means = part.shared > 0
             members = divide(1.0, part.load[means]).round()
             people = members * part.count[means, None, None]
-            together += np.tensordot(people, members > 0, ([0, 1], [0, 1]))
+            with_both += np.tensordot(people, members > 0, ([0, 1], [0, 1]))
             sizes.append(members.sum(axis=1))
             count.append(part.count[means])
         self.sizes: Floats = np.vstack(sizes)
         self.count: Floats = np.concatenate(count)
-        self.together: Floats = together * (role[:, None] == role)
-        self.apart: Floats = self.sizes.T * self.count @ self.sizes - self.together
+        self.n_people_with_both: Floats = with_both * (role[:, None] == role)
+        self.n_relative_pairs: Floats = (
+            self.sizes.T * self.count @ self.sizes - self.n_people_with_both
+        )
         self._tables: dict[tuple[str, str], tuple[dict[str, Floats], Floats]] = {}
 
     def slots(self, entries: Entries) -> tuple[Ints, Ints]:
-        """The two ends of some entries, among the stacked traits."""
+        """The positions of the entries' first and second traits among the stacked traits."""
         first, second = (trait + self.layout.spans[role].start for role, trait in entries.slots)
         return first, second
 
@@ -49,28 +52,34 @@ class Observed:
     def seen(self) -> Floats:
         """Rows that span the combinations of theta on which the likelihood depends."""
         between, within = self.layout.numbers
-        apart, together = np.triu(self.apart > 0), np.triu(self.together > 0)
+        in_relatives = np.triu(self.n_relative_pairs > 0)
+        in_one_person = np.triu(self.n_people_with_both > 0)
         select = self.layout.select
-        return np.vstack([select(between[apart]), select(between[together], within[together])])
+        return np.vstack(
+            [select(between[in_relatives]), select(between[in_one_person], within[in_one_person])]
+        )
 
     @cached_property
-    def sees_all(self) -> bool:
-        """Whether those are all of theta."""
-        n_seen = np.triu(self.apart > 0).sum() + np.triu(self.together > 0).sum()
+    def identifies_all(self) -> bool:
+        """Whether the likelihood depends on every direction of theta."""
+        n_seen = (
+            np.triu(self.n_relative_pairs > 0).sum() + np.triu(self.n_people_with_both > 0).sum()
+        )
         return bool(n_seen == len(self.layout))
 
     @cached_property
-    def _meeting(self) -> tuple[Floats, Floats]:
+    def _joint_counts(self) -> tuple[Floats, Floats]:
         """For two slots: the families that have both, and their members who have the first."""
         has = (self.sizes > 0) * 1.0
         return has.T * self.count @ has, self.sizes.T * self.count @ has
 
     def counts(self, entries: Entries, n_covariates: float) -> Counts:
         """The families that have both traits of each entry, and their people who have each."""
-        (s, t), (families, people) = self.slots(entries), self._meeting
-        pairs = self.apart[s, t] / (2 if entries.intraclass else 1)
+        s, t = self.slots(entries)
+        families, people = self._joint_counts
+        pairs = self.n_relative_pairs[s, t] / (2 if entries.intraclass else 1)
         if entries.same_person:
-            pairs = self.together[s, t]
+            pairs = self.n_people_with_both[s, t]
         df = np.maximum(families[s, t] - 2 - n_covariates, 1)
         return Counts(families[s, t], people[s, t], people[t, s], df, np.ceil(pairs))
 
@@ -86,18 +95,20 @@ class Observed:
         return sizes, counts[entries.i, entries.j]
 
     def _size_table(self, a: str, b: str) -> tuple[dict[str, Floats], Floats]:
+        """The size patterns of two roles, and their counts on (trait of a, trait of b, pattern)."""
         first, second = (self.sizes[:, self.layout.spans[role]].astype(np.intp) for role in (a, b))
-        base, tables = int(second.max()) + 1, []
-        for own in first.T[:, :, None]:
-            keys = (own + second + 1) // 2 if a == b else own * base + second
-            code, found = pd.factorize(keys.ravel())
-            cells = code.reshape(keys.shape) + len(found) * np.arange(keys.shape[1])
+        base = int(second.max()) + 1
+        tables = []
+        for trait_sizes in first.T[:, :, None]:
+            keys = (trait_sizes + second + 1) // 2 if a == b else trait_sizes * base + second
+            code, patterns = pd.factorize(keys.ravel())
+            cells = code.reshape(keys.shape) + len(patterns) * np.arange(keys.shape[1])
             weights = np.repeat(self.count, keys.shape[1])
-            sums = np.bincount(cells.ravel(), weights, len(found) * keys.shape[1])
-            tables.append((found, sums.reshape(-1, len(found))))
-        keys = np.unique(np.concatenate([found for found, _ in tables]))
+            sums = np.bincount(cells.ravel(), weights, len(patterns) * keys.shape[1])
+            tables.append((patterns, sums.reshape(-1, len(patterns))))
+        keys = np.unique(np.concatenate([patterns for patterns, _ in tables]))
         counts = np.zeros((len(tables), second.shape[1], len(keys)))
-        for row, (found, sums) in zip(counts, tables, strict=True):
-            row[:, np.searchsorted(keys, found)] = sums
+        for row, (patterns, sums) in zip(counts, tables, strict=True):
+            row[:, np.searchsorted(keys, patterns)] = sums
         sizes = {a: keys * 1.0} if a == b else {a: keys // base * 1.0, b: keys % base * 1.0}
         return sizes, counts

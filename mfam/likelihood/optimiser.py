@@ -1,9 +1,9 @@
-"""Climbing the likelihood, also where its maximum is on the semidefinite boundary.
+"""Maximising the likelihood, also where its maximum is on the semidefinite boundary.
 
 The first steps are Fisher scoring, and later ones move to Newton's method as far as the observed
-information allows. A step is halved until the objective rises. C is moved through a factor of it,
-so it stays semidefinite, and a maximum on the boundary is an ordinary one in that factor. So is A
-where there are gaps; complete data keep it from the boundary by themselves.
+information allows. A step is halved until the objective rises. C is moved through a triangular
+factor of it, so it stays semidefinite, and a maximum on the boundary is an ordinary one in that
+factor. So is A where there are gaps; complete data keep it from the boundary by themselves.
 Equalities enter through an augmented Lagrangian.
 """
 
@@ -19,9 +19,13 @@ from mfam._typing import Floats, Ints
 from mfam.likelihood.constraints import Constraints
 from mfam.likelihood.objective import Point
 
+#: After this many steps, a fit is reported as not converged.
 MOST_ITERATIONS = 2000
-_GAIN = 1e-10
-_GAP = 1e-10
+#: An ascent ends when a step promises less than this gain in the log-likelihood.
+_GAIN_TOLERANCE = 1e-10
+#: The constraints are met when none is violated by this much.
+_CONSTRAINT_TOLERANCE = 1e-10
+#: An inverse covariance with an entry beyond this means that the likelihood is unbounded.
 _SINGULAR = 1e12
 
 
@@ -43,42 +47,46 @@ class Optimum:
 
 
 @dataclass(frozen=True, eq=False)
-class _Merit:
-    """The log-likelihood, less multiplier @ gap + stiffness |gap|^2 / 2."""
+class _AugmentedLagrangian:
+    """The log-likelihood, less multiplier @ violation + penalty_weight |violation|^2 / 2."""
 
     point: Point
     constraints: Constraints
     multiplier: Floats
-    stiffness: float
+    penalty_weight: float
 
     @cached_property
-    def _at(self) -> tuple[Floats, Floats]:
+    def _violation_and_jacobian(self) -> tuple[Floats, Floats]:
         return self.constraints.at(self.point.theta)
 
     @property
-    def gap(self) -> Floats:
-        return self._at[0]
+    def violation(self) -> Floats:
+        return self._violation_and_jacobian[0]
 
     @property
-    def pull(self) -> Floats:
-        return self.multiplier + self.stiffness * self.gap
+    def updated_multiplier(self) -> Floats:
+        return self.multiplier + self.penalty_weight * self.violation
 
     @property
     def value(self) -> float:
-        return self.point.value - float(self.gap @ (self.multiplier + self.pull)) / 2
+        penalty = float(self.violation @ (self.multiplier + self.updated_multiplier)) / 2
+        return self.point.value - penalty
 
     @cached_property
     def score(self) -> Floats:
-        return self.point.score - self.pull @ self._at[1]
+        return self.point.score - self.updated_multiplier @ self._violation_and_jacobian[1]
 
     def curvature(self, observed: bool) -> Floats:
-        penalty = self.stiffness * self._at[1].T @ self._at[1]
+        """Minus the Hessian in theta: the observed one, or the expected one of Fisher scoring."""
+        _, jacobian = self._violation_and_jacobian
+        penalty = self.penalty_weight * jacobian.T @ jacobian
         if not observed:
             return self.point.information + penalty
-        bend = self.constraints.hessian(self.point.theta, self.pull)
-        return self.point.observed_information + penalty + bend
+        constraint_curvature = self.constraints.hessian(self.point.theta, self.updated_multiplier)
+        return self.point.observed_information + penalty + constraint_curvature
 
-    def moved(self, theta: Floats) -> "_Merit | None":
+    def moved(self, theta: Floats) -> "_AugmentedLagrangian | None":
+        """The Lagrangian at another theta, or None if that is not a possible covariance."""
         components = self.constraints.layout.unpack(theta)
         if not (np.diag(components.between + components.within) > 0).all():
             return None
@@ -94,12 +102,12 @@ class _Factor:
 
     Attributes:
         numbers: The parameter at each place of M.
-        own: Those of its upper triangle, which the coordinates stand for.
+        parameters: The parameters of M's upper triangle, which the coordinates stand for.
     """
 
     def __init__(self, numbers: Ints, theta: Floats) -> None:
         self.numbers, self.upper = numbers, np.triu_indices(len(numbers))
-        self.own = numbers[self.upper]
+        self.parameters = numbers[self.upper]
         values, vectors = np.linalg.eigh(theta[numbers])
         # A floor keeps a way off the boundary open, should the score point inwards.
         self.root, self.vectors = np.sqrt(np.maximum(values[::-1], 1e-14)), vectors[:, ::-1]
@@ -108,123 +116,148 @@ class _Factor:
         products = down[:, self.i] * across[:, self.j] + down[:, self.j] * across[:, self.i]
         self.jacobian = products * self.root[self.j]
 
-    def bend(self, slope: Floats, observed: bool) -> Floats:
-        """The curvature that comes from the coordinates themselves."""
+    def curvature(self, slope: Floats, observed: bool) -> Floats:
+        """The curvature that comes from the coordinates themselves, given the slope in theta."""
         outward = -self.vectors.T @ slope[self.numbers] @ self.vectors
         outward = outward if observed else positive_part(outward)
         return np.asarray(2 * outward[self.i[:, None], self.i] * (self.j[:, None] == self.j))
 
     def moved(self, step: Floats) -> Floats:
+        """The upper triangle of M, after a step in the coordinates."""
         factor = np.diag(self.root)
         factor[self.i, self.j] += step
         factor = self.vectors @ factor
         return np.asarray((factor @ factor.T)[self.upper])
 
 
-class _Chart:
+class _LocalCoordinates:
     """Coordinates near a point: factors of the semidefinite parts, then the rest of theta."""
 
-    def __init__(self, merit: _Merit) -> None:
-        self.merit, constraints = merit, merit.constraints
-        self.factors = [_Factor(part, merit.point.theta) for part in constraints.definite_parts]
-        self.plain = np.ones(len(constraints.layout), dtype=bool)
-        for numbers in (constraints.implied_zeros, *(factor.own for factor in self.factors)):
-            self.plain[numbers] = False
-        self.ends = np.cumsum([0, *(len(factor.own) for factor in self.factors)])
-        self.score = self._through(merit.score)
+    def __init__(self, lagrangian: _AugmentedLagrangian) -> None:
+        self.lagrangian = lagrangian
+        constraints = lagrangian.constraints
+        self.factors = [
+            _Factor(part, lagrangian.point.theta) for part in constraints.definite_parts
+        ]
+        self.unfactored = np.ones(len(constraints.layout), dtype=bool)
+        for numbers in (constraints.implied_zeros, *(factor.parameters for factor in self.factors)):
+            self.unfactored[numbers] = False
+        self.ends = np.cumsum([0, *(len(factor.parameters) for factor in self.factors)])
+        self.score = self._chain_rule(lagrangian.score)
 
-    def _through(self, derivative: Floats) -> Floats:
-        parts = [factor.jacobian.T @ derivative[factor.own] for factor in self.factors]
-        return np.concatenate([*parts, derivative[self.plain]])
+    def _chain_rule(self, derivative: Floats) -> Floats:
+        """Turn the first axis of some derivatives from theta into these coordinates."""
+        parts = [factor.jacobian.T @ derivative[factor.parameters] for factor in self.factors]
+        return np.concatenate([*parts, derivative[self.unfactored]])
 
     def curvature(self, observed: bool) -> Floats:
-        merit = self.merit
-        curvature = self._through(self._through(merit.curvature(observed)).T)
-        slope = merit.score / merit.constraints.layout.multiplicity
+        """Minus the Lagrangian's Hessian in these coordinates, observed or expected."""
+        lagrangian = self.lagrangian
+        curvature = self._chain_rule(self._chain_rule(lagrangian.curvature(observed)).T)
+        slope = lagrangian.score / lagrangian.constraints.layout.multiplicity
         for factor, (start, stop) in zip(self.factors, pairwise(self.ends), strict=True):
-            curvature[start:stop, start:stop] += factor.bend(slope, observed)
-        if not merit.point.objective.observed.sees_all:
+            curvature[start:stop, start:stop] += factor.curvature(slope, observed)
+        if not lagrangian.point.objective.observed.identifies_all:
             # Levenberg's damping holds still what the data leave open, and fades at the maximum.
-            damping = np.linalg.norm(self.score) + 1e-9 * merit.point.objective.n_vectors
+            damping = np.linalg.norm(self.score) + 1e-9 * lagrangian.point.objective.n_vectors
             curvature += damping * np.eye(len(curvature))
         return curvature
 
     def theta(self, step: Floats) -> Floats:
-        theta = np.where(self.plain, self.merit.point.theta, 0.0)
-        theta[self.plain] += step[self.ends[-1] :]
+        """The theta that a step in these coordinates leads to."""
+        theta = np.where(self.unfactored, self.lagrangian.point.theta, 0.0)
+        theta[self.unfactored] += step[self.ends[-1] :]
         for factor, (start, stop) in zip(self.factors, pairwise(self.ends), strict=True):
-            theta[factor.own] = factor.moved(step[start:stop])
+            theta[factor.parameters] = factor.moved(step[start:stop])
         return theta
 
 
 def maximise(start: Point, constraints: Constraints, progress: bool = False) -> Optimum:
-    """The maximum that is reached from a start."""
-    weight = start.objective.n_vectors
-    merit = _Merit(start, constraints, np.zeros(len(constraints.at(start.theta)[0])), 10 * weight)
+    """The constrained maximum of the likelihood that is reached from a start.
+
+    Raises:
+        UnboundedError: If the likelihood rises without end.
+    """
+    n_vectors = start.objective.n_vectors
+    lagrangian = _AugmentedLagrangian(
+        start, constraints, np.zeros(len(constraints.at(start.theta)[0])), 10 * n_vectors
+    )
     if constraints.empty_slots.any():
-        merit = merit.moved(_emptied(start.theta, constraints)) or merit
-    noise = _GAIN + 1e-15 * weight * constraints.layout.width
-    path, rounds = [merit.value], 0
+        lagrangian = lagrangian.moved(_with_empty_slots(start.theta, constraints)) or lagrangian
+    tolerance = _GAIN_TOLERANCE + 1e-15 * n_vectors * constraints.layout.width
+    path = [lagrangian.value]
+    n_ascents = 0
     for iteration in track(count(1), "Likelihood", progress):
-        merit, gain, moved = _step(merit, newton=iteration > 2)
-        path.append(merit.value)
-        if merit.point.sharpest > _SINGULAR:
-            raise UnboundedError(merit.point)
-        if gain < noise or not moved:
-            gap, rounds = np.abs(merit.gap).max(initial=0), rounds + 1
-            if gap < _GAP or rounds > 25:
-                converged = gain < 1000 * noise and gap < 1000 * _GAP
-                return Optimum(merit.point, bool(converged), iteration, path)
-            merit = _Merit(
-                merit.point, constraints, merit.pull, min(10 * merit.stiffness, 1e7 * weight)
+        lagrangian, gain, moved = _step(lagrangian, newton=iteration > 2)
+        path.append(lagrangian.value)
+        if lagrangian.point.largest_precision > _SINGULAR:
+            raise UnboundedError(lagrangian.point)
+        if gain < tolerance or not moved:
+            violation = np.abs(lagrangian.violation).max(initial=0)
+            n_ascents += 1
+            if violation < _CONSTRAINT_TOLERANCE or n_ascents > 25:
+                converged = gain < 1000 * tolerance and violation < 1000 * _CONSTRAINT_TOLERANCE
+                return Optimum(lagrangian.point, bool(converged), iteration, path)
+            lagrangian = _AugmentedLagrangian(
+                lagrangian.point,
+                constraints,
+                lagrangian.updated_multiplier,
+                min(10 * lagrangian.penalty_weight, 1e7 * n_vectors),
             )
-            path = [merit.value]
+            path = [lagrangian.value]
         if iteration >= MOST_ITERATIONS:
             break
-    return Optimum(merit.point, False, MOST_ITERATIONS, path)
+    return Optimum(lagrangian.point, False, MOST_ITERATIONS, path)
 
 
-def _emptied(theta: Floats, constraints: Constraints) -> Floats:
+def _with_empty_slots(theta: Floats, constraints: Constraints) -> Floats:
     """Theta with the empty rows of C at zero, and their variance moved to A."""
-    components, empty = constraints.layout.unpack(theta), constraints.empty_slots
+    components = constraints.layout.unpack(theta)
+    empty = constraints.empty_slots
     within = components.within + np.diag(np.diag(components.between) * empty)
     return constraints.layout.pack(components.between * np.outer(~empty, ~empty), within)
 
 
-def _step(merit: _Merit, newton: bool) -> tuple[_Merit, float, bool]:
+def _step(
+    lagrangian: _AugmentedLagrangian, newton: bool
+) -> tuple[_AugmentedLagrangian, float, bool]:
     """The next point, the gain that the step promised, and whether the objective rose."""
-    chart = _Chart(merit)
-    step = _direction(chart, newton)
-    gain = float(step @ chart.score) / 2
+    coordinates = _LocalCoordinates(lagrangian)
+    step = _direction(coordinates, newton)
+    gain = float(step @ coordinates.score) / 2
     step /= max(np.abs(step).max(), 1)
-    for _ in range(1 if gain < _GAIN else 50):
-        trial = merit.moved(chart.theta(step))
+    for _ in range(1 if gain < _GAIN_TOLERANCE else 50):
+        trial = lagrangian.moved(coordinates.theta(step))
         # A step that promises less than the rounding of the objective cannot be judged by it.
         if trial and (
-            trial.value > merit.value or (gain < _GAIN and trial.value > merit.value - _GAIN)
+            trial.value > lagrangian.value
+            or (gain < _GAIN_TOLERANCE and trial.value > lagrangian.value - _GAIN_TOLERANCE)
         ):
             return trial, gain, True
         step /= 2
-    return merit, gain, False
+    return lagrangian, gain, False
 
 
-def _direction(chart: _Chart, newton: bool) -> Floats:
+def _direction(coordinates: _LocalCoordinates, newton: bool) -> Floats:
     """The step for the observed curvature, mixed with as much of the expected as it needs."""
-    observed = chart.curvature(observed=True) if newton else None
-    if observed is not None and (step := _solve(observed, chart.score)) is not None:
+    observed = coordinates.curvature(observed=True) if newton else None
+    if observed is not None and (step := _solve(observed, coordinates.score)) is not None:
         return step
-    expected = chart.curvature(observed=False)
+    expected = coordinates.curvature(observed=False)
     if observed is not None:
-        for share in (0.01, 0.1, 0.3):
-            if (step := _solve(observed + share * (expected - observed), chart.score)) is not None:
+        for fraction in (0.01, 0.1, 0.3):
+            step = _solve(observed + fraction * (expected - observed), coordinates.score)
+            if step is not None:
                 return step
     for ridge in 10.0 ** np.arange(-14, 1, 2):
-        if (step := _solve(expected + ridge * np.diag(np.diag(expected)), chart.score)) is not None:
+        step = _solve(expected + ridge * np.diag(np.diag(expected)), coordinates.score)
+        if step is not None:
             return step
-    raise UnboundedError(chart.merit.point)
+    raise UnboundedError(coordinates.lagrangian.point)
 
 
 def _solve(curvature: Floats, score: Floats) -> Floats | None:
+    """The Newton step by Cholesky's method, or None if the curvature is not positive definite."""
     from scipy.linalg import cho_factor, cho_solve
 
     try:

@@ -14,7 +14,7 @@ from mfam.likelihood.objective import Point
 from mfam.likelihood.optimiser import UnboundedError, maximise
 
 
-class _LostError(Exception):
+class _ProfileError(Exception):
     """A constrained fit failed, or rose above the maximum."""
 
 
@@ -27,12 +27,16 @@ def profile_limits(
     level: float,
     progress: bool,
 ) -> Floats:
-    """Where twice the fall in log-likelihood reaches its chi-square point; NaN if it is lost."""
-    z, limits = float(quantile(level)), np.full((2, len(entries)), np.nan)
+    """Profile-likelihood limits on (2, entry); NaN where the profile could not be followed.
+
+    A limit is where twice the fall in log-likelihood reaches its chi-square quantile.
+    """
+    z = float(quantile(level))
+    limits = np.full((2, len(entries)), np.nan)
     for e in track(np.flatnonzero(~np.isnan(estimate)).tolist(), "Profile", progress):
         lowest = 0.0 if constraints.semidefinite and entries.same_trait_intraclass[e] else -1.0
         for side, end in enumerate((lowest, 1.0)):
-            with suppress(_LostError, UnboundedError):
+            with suppress(_ProfileError, UnboundedError):
                 limits[side, e] = _limit(
                     best, constraints, entries[e : e + 1], estimate[e], se[e], end, z
                 )
@@ -48,6 +52,7 @@ def _limit(
     end: float,
     z: float,
 ) -> float:
+    """One limit: step from the estimate towards `end` to bracket it, then use Brent's method."""
     from scipy.optimize import brentq
 
     @cache
@@ -57,10 +62,11 @@ def _limit(
         optimum = maximise(best, constraints.fixing(entry, rho))
         fall = best.value - optimum.point.value
         if not optimum.converged or fall < -1e-6:
-            raise _LostError
+            raise _ProfileError
         return float(np.sqrt(2 * max(fall, 0)) - z)
 
-    near, step = estimate, np.sign(end - estimate) * z * se
+    near = estimate
+    step = np.sign(end - estimate) * z * se
     while se > 0 and abs(end - near) > 1e-6:
         far = near + step
         if (end - far) * step <= 0:
@@ -69,7 +75,8 @@ def _limit(
             if surplus(far) > 0:
                 return float(brentq(surplus, near, far, xtol=1e-8))
             near = far
-        except _LostError:
-            if abs(step := (far - near) / 2) < 1e-3 * se:
+        except _ProfileError:
+            step = (far - near) / 2
+            if abs(step) < 1e-3 * se:
                 raise
     return end if se > 0 else estimate

@@ -1,11 +1,8 @@
-"""One batch's part in the likelihood and its derivatives, at one theta.
+"""One batch's terms in the likelihood and its derivatives, at one theta.
 
-The same terms for families with many layers, at a cost that is linear in their number.
-
-Let W be the inverse of a layer's own A / k, and H the sum of W over the layers. The family's best
-estimate of its own mean gives each layer the share L = W / H, and has the covariance C + 1 / H,
-whose inverse is K. By Woodbury's identity P is then W within layers, plus L (K - H) L' between any
-two. A role without sibs has no A: it takes W = H = 1, which cancel, and adds nothing to C.
+`BatchLikelihood` says what the objective needs, all of it made from each stratum's inverse
+covariance P. `DenseLikelihood` writes P out. `WoodburyLikelihood` serves families with many layers
+(see `mfam.inference.information.Strata`), at a cost that is linear in their number.
 """
 
 from abc import ABC, abstractmethod
@@ -23,17 +20,17 @@ from mfam.likelihood.vectors import Batch, Products
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """A sum of multiples of three scatters. Every derivative is made from one such sum.
+class ScatterMix:
+    """A linear combination of three scatter matrices. Every derivative is made from one.
 
     Attributes:
-        scatter: Of the scatter about the fitted means.
-        loss: Of the scatter that fitting those means is expected to take away.
-        expected: Of the scatter that is expected about the true means.
+        scatter: The coefficient of the scatter about the fitted means.
+        lost: The coefficient of the scatter that fitting the means is expected to take away.
+        expected: The coefficient of the scatter that is expected about the true means.
     """
 
     scatter: float = 0.0
-    loss: float = 0.0
+    lost: float = 0.0
     expected: float = 0.0
 
 
@@ -60,11 +57,11 @@ class BatchLikelihood(ABC):
         """X'PX, X'Px and x'Px, for the coefficients' columns X and the traits x."""
 
     @abstractmethod
-    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
-        """tr(P S P dU) on (stratum, theta), for the scatter S of a mixture."""
+    def gradient(self, mixture: ScatterMix, fitted: FittedMeans) -> Floats:
+        """tr(P S P dU) on (stratum, theta), for the scatter S of a `ScatterMix`."""
 
     @abstractmethod
-    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
+    def traces(self, mixture: ScatterMix, fitted: FittedMeans) -> Traces:
         """The sum of tr(P dU P S P dU), on (theta, theta)."""
 
     @abstractmethod
@@ -73,15 +70,15 @@ class BatchLikelihood(ABC):
 
 
 class DenseLikelihood(BatchLikelihood):
-    """With P written out, and the data as each stratum's cross products."""
+    """A batch's terms with P written out, and the data as each stratum's cross products."""
 
     def __init__(self, batch: Batch, components: Components, keep: bool) -> None:
-        self.batch, self._strata, self._keep = batch, batch.strata, keep
+        self.batch, self._strata, self._cache_products = batch, batch.strata, keep
         self._precisions, self.log_determinant = batch.strata.precisions(components)
 
     @cached_property
     def _products(self) -> Products:
-        return self.batch.products(self._keep)
+        return self.batch.products(self._cache_products)
 
     def _by_layers(self, matrices: Floats) -> Floats:
         """A view on (stratum, layer, layer, row, column)."""
@@ -96,7 +93,8 @@ class DenseLikelihood(BatchLikelihood):
         return (self._precisions[stratum] @ flat).reshape(vectors.shape)
 
     def normal_equations(self, means: MeanModel) -> tuple[Floats, Floats, float]:
-        (zz, zx, xx), precisions = self._products, self._precisions
+        zz, zx, xx = self._products
+        precisions = self._precisions
         normal = summed_outer(self._by_layers(precisions), self._by_layers(zz))
         target = np.einsum("sllct->ct", self._by_layers(zx @ precisions))
         return (
@@ -106,33 +104,36 @@ class DenseLikelihood(BatchLikelihood):
         )
 
     def _design_residual(self, fitted: FittedMeans) -> Floats:
+        """Each stratum's cross products of its design and its residuals."""
         return self._products.zx - _times(self._products.zz, fitted.matrix)
 
-    def _weighted(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+    def _weighted(self, mixture: ScatterMix, fitted: FittedMeans) -> Floats:
+        """P S P for each stratum, for the scatter S of a `ScatterMix`."""
         precisions = self._precisions
         expected = precisions * (mixture.expected * self._strata.count)[:, None, None]
-        if not mixture.scatter and not mixture.loss:
+        if not mixture.scatter and not mixture.lost:
             return expected
-        (zz, zx, xx), scatter = self._products, np.zeros_like(precisions)
+        zz, zx, xx = self._products
+        scatter = np.zeros_like(precisions)
         if mixture.scatter:
             scatter = xx - _times(zx.swapaxes(1, 2), fitted.matrix)
-            scatter -= _times(self._design_residual(fitted).swapaxes(1, 2), fitted.matrix).swapaxes(
-                1, 2
-            )
+            residual_design = self._design_residual(fitted).swapaxes(1, 2)
+            scatter -= _times(residual_design, fitted.matrix).swapaxes(1, 2)
             scatter *= mixture.scatter
-        if mixture.loss:
-            loss = np.tensordot(self._by_layers(zz), mixture.loss * fitted.spread, 2)
-            self._by_layers(scatter)[...] += loss
+        if mixture.lost:
+            lost = np.tensordot(self._by_layers(zz), mixture.lost * fitted.covariance_by_slot, 2)
+            self._by_layers(scatter)[...] += lost
         return np.asarray(precisions @ scatter @ precisions + expected)
 
-    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
+    def gradient(self, mixture: ScatterMix, fitted: FittedMeans) -> Floats:
         return self._strata.chain(self._weighted(mixture, fitted))
 
-    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
+    def traces(self, mixture: ScatterMix, fitted: FittedMeans) -> Traces:
         return self._strata.traces(self._precisions, self._weighted(mixture, fitted))
 
     def mixed(self, fitted: FittedMeans) -> tuple[Floats, Floats]:
-        strata, means, left = self._strata, fitted.model, self._by_layers(self._precisions)
+        strata, means = self._strata, fitted.model
+        left = self._by_layers(self._precisions)
         right = self._by_layers(self._design_residual(fitted) @ self._precisions)
         shared = left.sum(axis=2) * strata.shared[:, None, None, None]
         between = summed_outer(shared, right.sum(axis=2))
@@ -146,90 +147,112 @@ def _times(products: Floats, coefficients: Floats) -> Floats:
     return flat.reshape(*products.shape[:2], -1)
 
 
-class _Parts(NamedTuple):
-    """A matrix over layers: `own` within each, plus left @ right' between any two."""
+class _BlockPlusLowRank(NamedTuple):
+    """A matrix over layers: `blocks` within each, plus left @ right' between any two."""
 
-    own: Floats
+    blocks: Floats
     left: Floats
     right: Floats
 
     @property
     def diagonal(self) -> Floats:
-        return self.own + self.left @ self.right.swapaxes(2, 3)
+        """The blocks within layers, with the low-rank term included."""
+        return self.blocks + self.left @ self.right.swapaxes(2, 3)
 
     @property
-    def half(self) -> Floats:
-        """Summed over the layers of its rows."""
-        return np.asarray(self.own + self.left.sum(axis=1)[:, None] @ self.right.swapaxes(2, 3))
+    def row_sums(self) -> Floats:
+        """The matrix summed over the layers of its rows."""
+        return np.asarray(self.blocks + self.left.sum(axis=1)[:, None] @ self.right.swapaxes(2, 3))
 
 
 class WoodburyLikelihood(BatchLikelihood):
-    """For a batch in which each stratum is the means of one family."""
+    """A batch's terms by Woodbury's identity, where each stratum is the means of one family.
+
+    Let W be the inverse of a layer's own A / k, and H the sum of W over the layers. The family's
+    best estimate of its own mean gives each layer the weight L = W / H, and has the covariance
+    C + 1 / H, whose inverse is K. Then P is W within layers, plus L (K - H) L' between any two.
+    A role without sibs has no A: it takes W = H = 1, which cancel, and adds nothing to C.
+    """
 
     def __init__(self, batch: Batch, components: Components) -> None:
-        self.batch, load, layout = batch, batch.strata.load, batch.strata.layout
+        self.batch = batch
+        load, layout = batch.strata.load, batch.strata.layout
         single = np.diag(layout.numbers[1]) < 0
-        own, first = _inverses(load[..., None] * (components.within + np.diag(single)), load > 0)
-        total, seen = own.sum(axis=1), load.sum(axis=1) > 0
-        spread, second = _inverses(total, seen)
-        inner, third = _inverses(components.between + spread * ~single, seen)
-        share = own @ spread[:, None]
-        self._precision = _Parts(own, share, share @ (inner - total)[:, None])
-        self._half = inner[:, None] @ share.swapaxes(2, 3)
-        self._inner = inner
-        self.log_determinant = first + second + third
+        blocks, log_det_layers = _inverses(
+            load[..., None] * (components.within + np.diag(single)), load > 0
+        )
+        total = blocks.sum(axis=1)
+        seen = load.sum(axis=1) > 0
+        total_inverse, log_det_total = _inverses(total, seen)
+        mean_precision, log_det_mean = _inverses(components.between + total_inverse * ~single, seen)
+        layer_weights = blocks @ total_inverse[:, None]
+        self._precision = _BlockPlusLowRank(
+            blocks, layer_weights, layer_weights @ (mean_precision - total)[:, None]
+        )
+        self._precision_row_sums = mean_precision[:, None] @ layer_weights.swapaxes(2, 3)
+        self._mean_precision = mean_precision
+        self.log_determinant = log_det_layers + log_det_total + log_det_mean
 
     @property
     def diagonal(self) -> Floats:
         return self._precision.diagonal
 
     def weigh(self, stratum: Ints, vectors: Floats) -> Floats:
-        own, left, right = (part[stratum] for part in self._precision)
+        blocks, left, right = (part[stratum] for part in self._precision)
         shared: Floats = (right.swapaxes(2, 3) @ vectors).sum(axis=1, keepdims=True)
-        return own @ vectors + left @ shared
+        return blocks @ vectors + left @ shared
 
     def _weigh(self, vectors: Floats) -> Floats:
         return self.weigh(self.batch.stratum, vectors)
 
     def _columns(self, means: MeanModel) -> Floats:
-        design = self.batch.design.reshape(*self._half.shape[:2], 1, -1)
+        """The coefficients' columns X, on (family, layer, slot, coefficient)."""
+        design = self.batch.design.reshape(*self._precision_row_sums.shape[:2], 1, -1)
         return np.asarray(
-            design[..., means.column] * (means.slot == np.arange(self._half.shape[2])[:, None])
+            design[..., means.column]
+            * (means.slot == np.arange(self._precision_row_sums.shape[2])[:, None])
         )
 
     def _weighted_residuals(self, fitted: FittedMeans) -> Floats:
         return self._weigh(fitted.residuals(self.batch.design, self.batch.values))
 
     def normal_equations(self, means: MeanModel) -> tuple[Floats, Floats, float]:
-        values = self.batch.values.reshape(*self._half.shape[:3], 1)
+        values = self.batch.values.reshape(*self._precision_row_sums.shape[:3], 1)
         both = np.concatenate([self._columns(means), values], axis=3)
         products = np.tensordot(both, self._weigh(both), ([0, 1, 2], [0, 1, 2]))
         return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
 
-    def _weighted(self, mixture: Mixture, fitted: FittedMeans) -> _Parts:
-        own, left, right = self._precision
+    def _weighted(self, mixture: ScatterMix, fitted: FittedMeans) -> _BlockPlusLowRank:
+        """P S P for each family, for the scatter S of a `ScatterMix`."""
+        blocks, left, right = self._precision
         sides = [(left, mixture.expected * right)]
         if mixture.scatter:
-            sides.append((found := self._weighted_residuals(fitted), mixture.scatter * found))
-        if mixture.loss:
-            sides.append(
-                (found := self._weigh(fitted.errors(self.batch.design)), mixture.loss * found)
-            )
+            residuals = self._weighted_residuals(fitted)
+            sides.append((residuals, mixture.scatter * residuals))
+        if mixture.lost:
+            design = self._weigh(fitted.design_times_root(self.batch.design))
+            sides.append((design, mixture.lost * design))
         left, right = (np.concatenate(side, axis=3) for side in zip(*sides, strict=True))
-        return _Parts(mixture.expected * own, left, right)
+        return _BlockPlusLowRank(mixture.expected * blocks, left, right)
 
-    def chain(self, mixture: Mixture, fitted: FittedMeans) -> Floats:
-        weighted, strata = self._weighted(mixture, fitted), self.batch.strata
+    def gradient(self, mixture: ScatterMix, fitted: FittedMeans) -> Floats:
+        weighted = self._weighted(mixture, fitted)
+        strata = self.batch.strata
         within = (weighted.diagonal * strata.load[..., None]).sum(axis=1)
-        return strata.layout.pack(weighted.half.sum(axis=1), within) * strata.layout.multiplicity
+        return (
+            strata.layout.pack(weighted.row_sums.sum(axis=1), within) * strata.layout.multiplicity
+        )
 
-    def traces(self, mixture: Mixture, fitted: FittedMeans) -> Traces:
-        weighted, layout = self._weighted(mixture, fitted), self.batch.strata.layout
-        load, sibs, half = self.batch.strata.load[..., None], layout.sib_slots, weighted.half
-        own, left, right = (part * load for part in self._precision)
+    def traces(self, mixture: ScatterMix, fitted: FittedMeans) -> Traces:
+        weighted = self._weighted(mixture, fitted)
+        layout = self.batch.strata.layout
+        load = self.batch.strata.load[..., None]
+        sibs = layout.sib_slots
+        row_sums = weighted.row_sums
+        blocks, left, right = (part * load for part in self._precision)
         across = load.swapaxes(2, 3)
-        within = summed_outer(self.diagonal * load * across, weighted.own)
-        within += summed_outer(own * across, weighted.diagonal - weighted.own)
+        within = summed_outer(self.diagonal * load * across, weighted.blocks)
+        within += summed_outer(blocks * across, weighted.diagonal - weighted.blocks)
         one, other = (
             np.einsum("slic,sljk->ijsck", *sides, optimize=True)
             for sides in ((left, weighted.left), (right, weighted.right))
@@ -237,16 +260,14 @@ class WoodburyLikelihood(BatchLikelihood):
         within += np.tensordot(one, other, ([2, 3, 4], [2, 3, 4])).swapaxes(1, 2)
         return Traces(
             layout,
-            summed_outer(self._inner, half.sum(axis=1)),
-            summed_outer((self._half * across)[..., sibs], half[..., sibs]),
+            summed_outer(self._mean_precision, row_sums.sum(axis=1)),
+            summed_outer((self._precision_row_sums * across)[..., sibs], row_sums[..., sibs]),
             within[sibs][:, sibs][:, :, sibs][..., sibs],
         )
 
     def mixed(self, fitted: FittedMeans) -> tuple[Floats, Floats]:
-        columns, residuals = (
-            self._weigh(self._columns(fitted.model)),
-            self._weighted_residuals(fitted),
-        )
+        columns = self._weigh(self._columns(fitted.model))
+        residuals = self._weighted_residuals(fitted)
         between = summed_outer(columns.sum(axis=1), residuals.sum(axis=1))
         within = summed_outer(columns * self.batch.strata.load[..., None], residuals)
         return between[..., 0].swapaxes(0, 1), within[..., 0].swapaxes(0, 1)
@@ -254,7 +275,8 @@ class WoodburyLikelihood(BatchLikelihood):
 
 def _inverses(matrices: Floats, present: Bools) -> tuple[Floats, float]:
     """Inverses among the slots that are present, and the sum of their log determinants."""
-    pairs, width = present[..., :, None] & present[..., None, :], present.shape[-1]
+    pairs = present[..., :, None] & present[..., None, :]
+    width = present.shape[-1]
     padded = np.where(pairs, matrices, np.eye(width)).reshape(-1, width, width)
-    found, log_determinants = inverses(padded, present.reshape(-1, width))
-    return found.reshape(pairs.shape), float(log_determinants.sum())
+    inverted, log_determinants = inverses(padded, present.reshape(-1, width))
+    return inverted.reshape(pairs.shape), float(log_determinants.sum())

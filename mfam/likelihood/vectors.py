@@ -19,9 +19,9 @@ from mfam.reduction.rows import Rows
 from mfam.reduction.study import ReducedStudy
 
 #: How many numbers the matrices of one batch hold, with gaps. Memory depends on it, and not on N.
-_BATCH = 1 << 18
+_BATCH_SIZE = 1 << 18
 #: Up to this length, a family's covariance is written out whatever its layers.
-_DEEP = 80
+_LONGEST_DENSE = 80
 
 
 class Products(NamedTuple):
@@ -37,9 +37,9 @@ class Batch:
     """Some strata with one number of layers, and the rows whose cross products are their data.
 
     Attributes:
-        stratum: That of each row, in rising order.
+        stratum: The stratum of each row, in rising order.
         family: Each row's family; or, where rows stand for size patterns, its row of means.
-        weight: The share of a vector that each row is: k deviations make k - 1 contrasts.
+        weight: The fraction of a vector that each row is: k deviations make k - 1 contrasts.
         design: On (row, layer and column): each role's intercept and covariates, side by side.
         values: On (row, layer and slot), in standard deviations.
     """
@@ -52,53 +52,60 @@ class Batch:
     values: Floats
 
     @property
-    def is_deep(self) -> bool:
-        """Whether it has so many layers that their covariance is best not written out."""
-        return _is_deep(self.strata.n_layers, self.strata.layout)
+    def uses_woodbury(self) -> bool:
+        """Whether the batch has so many layers that their covariance is best not written out."""
+        return _uses_woodbury(self.strata.n_layers, self.strata.layout)
 
     @property
     def size(self) -> int:
-        """About how many numbers its matrices hold."""
+        """About how many numbers the batch's matrices hold."""
         width, length = self.strata.layout.width, int(self.design.shape[1] + self.values.shape[1])
-        return len(self.strata) * (length * width**2 + width**4 if self.is_deep else length**2)
+        return len(self.strata) * (
+            length * width**2 + width**4 if self.uses_woodbury else length**2
+        )
 
     def split(self) -> Iterator["Batch"]:
-        """The same strata in batches of a bounded size."""
-        budget = max(_BATCH, self.strata.layout.width**4)  # What adding up their traces costs.
+        """The batch's strata, in batches of a bounded size."""
+        budget = max(_BATCH_SIZE, self.strata.layout.width**4)  # What adding up their traces costs.
         for run in chunks(len(self.strata), self.size // len(self.strata), budget):
             rows = slice(*np.searchsorted(self.stratum, [run.start, run.stop]))
             rest = self.family[rows], self.weight[rows], self.design[rows], self.values[rows]
             yield Batch(self.strata[run], self.stratum[rows] - run.start, *rest)
 
     @cached_property
-    def kept_products(self) -> Products:
-        """The cross products, worked out once."""
+    def cached_products(self) -> Products:
+        """Each stratum's cross products, computed once."""
         counts = np.bincount(self.stratum, minlength=len(self.strata))
-        first, split = np.cumsum(counts) - counts, self.design.shape[1]
+        first = np.cumsum(counts) - counts
+        split = self.design.shape[1]
         rows = np.hstack([self.design, self.values])
         whole = np.empty((len(counts), rows.shape[1], rows.shape[1]))
         for strata in group_by_code(np.unique(counts, return_inverse=True)[1]):
-            own = rows[first[strata, None] + np.arange(counts[strata[0]])]
-            whole[strata] = own.swapaxes(1, 2) @ own
+            stratum_rows = rows[first[strata, None] + np.arange(counts[strata[0]])]
+            whole[strata] = stratum_rows.swapaxes(1, 2) @ stratum_rows
         parts = whole[:, :split, :split], whole[:, :split, split:], whole[:, split:, split:]
         return Products(*map(np.ascontiguousarray, parts))
 
     def products(self, keep: bool) -> Products:
-        """The same; but those of single vectors, which are far larger than they, only if asked."""
+        """Each stratum's cross products.
+
+        Where each stratum is one vector they are far larger than the data, and are cached only if
+        `keep` is set.
+        """
         if keep or len(self.stratum) > len(self.strata):
-            return self.kept_products
+            return self.cached_products
         z, x = self.design[:, :, None], self.values[:, :, None]
         return Products(
             z * self.design[:, None], z * self.values[:, None], x * self.values[:, None]
         )
 
 
-def _is_deep(n_layers: int, layout: Layout) -> bool:
-    return n_layers > max(layout.width, _DEEP / layout.width)
+def _uses_woodbury(n_layers: int, layout: Layout) -> bool:
+    return n_layers > max(layout.width, _LONGEST_DENSE / layout.width)
 
 
 def complete_batch(rows: Rows, scale: Floats) -> Batch:
-    """Complete data, from a row for each family or a few for each size pattern."""
+    """The one batch of complete data, from a row for each family or a few for each size pattern."""
     roles = rows.roles
     groups = group_by_pattern([role.size.astype(np.intp) for role in roles.values()])
     groups = {sizes: members for sizes, members in groups.items() if any(sizes)}
@@ -107,21 +114,24 @@ def complete_batch(rows: Rows, scale: Floats) -> Batch:
         dict(zip(roles, np.array(list(groups), dtype=float).T, strict=True)),
         np.array([rows.count[members].sum() for members in groups.values()]),
     )
-    layout, means = strata.layout, np.concatenate(list(groups.values()))
+    layout = strata.layout
+    means = np.concatenate(list(groups.values()))
     owners = [*groups.values(), *(roles[name].within.owner for name in layout.with_sibs)]
     family = np.concatenate(owners)
     columns = spans({name: role.design.shape[1] for name, role in roles.items()})
     design = np.zeros((len(family), sum(role.design.shape[1] for role in roles.values())))
-    values, weight = np.zeros((len(family), layout.width)), np.ones(len(family))
+    values = np.zeros((len(family), layout.width))
+    weight = np.ones(len(family))
     start = len(means)
     for name, role in roles.items():
         design[: len(means), columns[name]] = role.design[means]
         values[: len(means), layout.spans[name]] = role.means[means]
         if name in layout.with_sibs:
-            own = slice(start, start := start + len(role.within.owner))
-            design[own, columns[name]][:, 1:] = role.within.design
-            values[own, layout.spans[name]] = role.within.values
-            weight[own] -= role.inverse_size[role.within.owner]
+            contrasts = slice(start, start + len(role.within.owner))
+            start = contrasts.stop
+            design[contrasts, columns[name]][:, 1:] = role.within.design
+            values[contrasts, layout.spans[name]] = role.within.values
+            weight[contrasts] -= role.inverse_size[role.within.owner]
     values /= scale
     stratum = np.repeat(np.arange(len(owners)), [len(owner) for owner in owners])
     return Batch(strata, stratum, family, weight, design, values)
@@ -134,8 +144,8 @@ class _Classes:
     Attributes:
         masks: Which traits are there, in each pattern of gaps.
         mask: Each class's pattern. Classes are in the order of their families, and then of this.
-        layer: Its place among its family's classes.
-        means: Its mean intercept, covariates and traits.
+        layer: Each class's place among its family's classes.
+        means: Each class's mean intercept, covariates and traits.
         owner: The class of each row of `deviations`, which leave out the classes of one person.
     """
 
@@ -158,28 +168,40 @@ class _Classes:
         family, mask = np.divmod(keys, len(masks))
         layer = np.arange(len(keys)) - np.searchsorted(family, family)
         rows = np.column_stack([np.ones(len(seen)), people.design.columns, values * seen])
-        means, several = group_means(rows, member, size), size[member] > 1
+        means = group_means(rows, member, size)
+        several = size[member] > 1
         deviations = rows[several] - means[member[several]]
         return cls(masks, mask, family, layer, size, means, member[several], deviations)
 
 
-def gap_batches(study: ReducedStudy, rows: Rows, scale: Floats) -> list[Batch]:
-    """Data with gaps. `rows` are those of the filled study, whose centres and slopes they share."""
+def incomplete_batches(study: ReducedStudy, rows: Rows, scale: Floats) -> list[Batch]:
+    """The batches of data with missing values.
+
+    `rows` are those of the filled study, whose centres and slopes the batches share.
+    """
     widths = {role: len(traits) for role, traits in study.traits.items()}
     layout = Layout(widths, [role for role in widths if rows[role].size.max() > 1])
     classes = {}
     for role, people in study.filled.people.items():
         values = (people.values - rows[role].centre) / scale[layout.spans[role]]
         classes[role] = _Classes.of(people, values, ~np.isnan(study.members[role].values))
-    builder = _Builder(layout, classes)
-    depth = np.max([np.bincount(c.family, minlength=len(study)) for c in classes.values()], axis=0)
-    batches = [builder.means(group, depth) for group in group_by_code(depth) if depth[group[0]]]
-    batches += [builder.contrasts(role) for role, own in classes.items() if len(own.owner)]
+    builder = _BatchBuilder(layout, classes)
+    layer_counts = np.max(
+        [np.bincount(c.family, minlength=len(study)) for c in classes.values()], axis=0
+    )
+    batches = [
+        builder.means(group, layer_counts)
+        for group in group_by_code(layer_counts)
+        if layer_counts[group[0]]
+    ]
+    batches += [builder.contrasts(role) for role in classes if len(classes[role].owner)]
     return [part for batch in batches for part in batch.split()]
 
 
 @dataclass(frozen=True, eq=False)
-class _Builder:
+class _BatchBuilder:
+    """Lays out the classes of all roles as batches of means and of contrasts."""
+
     layout: Layout
     classes: Mapping[str, _Classes]
 
@@ -194,22 +216,24 @@ class _Builder:
         load, values = np.zeros((2, n_rows, n_layers, self.layout.width))
         return load, np.zeros((n_rows, n_layers, n_columns)), values
 
-    def means(self, families: Ints, depth: Ints) -> Batch:
+    def means(self, families: Ints, layer_counts: Ints) -> Batch:
         """The class means of families that have one number of layers."""
-        n_layers = int(depth[families[0]])
+        n_layers = int(layer_counts[families[0]])
         load, design, values = self._empty(len(families), n_layers)
         kinds = np.zeros((len(self.classes), n_layers, len(families)), dtype=np.intp)
         for kind, (role, classes) in zip(kinds, self.classes.items(), strict=True):
-            own = np.flatnonzero(depth[classes.family] == n_layers)
-            row, layer = np.searchsorted(families, classes.family[own]), classes.layer[own]
+            chosen = np.flatnonzero(layer_counts[classes.family] == n_layers)
+            row, layer = np.searchsorted(families, classes.family[chosen]), classes.layer[chosen]
             slots, split = self.layout.spans[role], -self.layout.widths[role]
-            mask, size = classes.mask[own], classes.size[own]
+            mask, size = classes.mask[chosen], classes.size[chosen]
             load[row, layer, slots] = classes.masks[mask] / size[:, None]
-            design[row, layer, self._columns[role]] = classes.means[own, :split]
-            values[row, layer, slots] = classes.means[own, split:]
+            design[row, layer, self._columns[role]] = classes.means[chosen, :split]
+            values[row, layer, slots] = classes.means[chosen, split:]
             kind[layer, row] = size * len(classes.masks) + mask
-        alone = _is_deep(n_layers, self.layout)
-        kind = np.arange(len(families)) if alone else _codes(kinds.reshape(-1, len(families)))
+        stratum_each = _uses_woodbury(n_layers, self.layout)
+        kind = (
+            np.arange(len(families)) if stratum_each else _codes(kinds.reshape(-1, len(families)))
+        )
         return self._batch(kind, 1.0, families, np.ones(len(families)), load, design, values)
 
     def contrasts(self, role: str) -> Batch:

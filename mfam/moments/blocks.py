@@ -1,15 +1,13 @@
-"""The blocks of correlations that a pair of schemes gives on one study.
+"""The blocks of correlations that an interclass and an intraclass scheme give on one study."""
 
-The wording of what cannot be estimated.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from mfam._errors import counted, listing
+from mfam._errors import DataWarning, counted, listing, option
+from mfam._notes import Note
 from mfam._stacks import Number, branch_or_split, dot
 from mfam._typing import Floats, Ints, Pair
 from mfam.forms.named import ANOVA, first_pass
@@ -23,7 +21,7 @@ from mfam.results.source import Counts
 
 @dataclass(frozen=True)
 class SchemeOptions:
-    """The arguments of `estimate` that set the estimates and their plug-in."""
+    """The arguments of `estimate` that set the estimates, and the values that variances plug in."""
 
     interclass: Scheme
     intraclass: Scheme
@@ -32,7 +30,7 @@ class SchemeOptions:
     cross_traits: bool = True
 
     def resampled(self, families: Ints) -> "SchemeOptions":
-        """The options for a bootstrap sample."""
+        """These options for a bootstrap sample that is made of some families."""
         return replace(
             self,
             interclass=self.interclass._resampled(families),
@@ -42,7 +40,7 @@ class SchemeOptions:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Each block is built when it is first asked for.
+    """The quadratic forms and estimates of every block of a study, each built on first use.
 
     Attributes:
         by_family: Whether something else, such as the sandwich, needs a row for each family.
@@ -52,12 +50,12 @@ class Blocks:
     options: SchemeOptions
     by_family: bool = False
     _ratios: dict[tuple[Pair, bool, bool], Ratio] = field(default_factory=dict)
-    _obstacles: dict[tuple[Pair, bool], str | None] = field(default_factory=dict)
+    _reasons: dict[tuple[Pair, bool], Note | None] = field(default_factory=dict)
     _role_forms: dict[str, tuple[Form, Form]] = field(default_factory=dict)
 
     @cached_property
     def rows(self) -> Rows:
-        """The data, in the shortest form that serves."""
+        """The data as rows: one for each family if need be, or a few for each size pattern."""
         options = self.options
         if options.slopes == "family" and any(self.study.covariates.values()):
             return self.study.family_slopes[0]
@@ -92,6 +90,7 @@ class Blocks:
         return self._ratios.setdefault(key, ratio)
 
     def _check(self, pair: Pair, ratio: Ratio) -> None:
+        """Raise `UnestimableError` if a trait or a form has no variation left."""
         for form in ratio.forms:
             if branch_or_split(form.trace <= 1e-10 * np.abs(form.matrix.diagonal).max(axis=0)):
                 raise UnestimableError("the covariates leave no variation between families.")
@@ -100,17 +99,19 @@ class Blocks:
             if branch_or_split(constant.any(axis=0)):
                 names = [self.study.traits[role][trait] for trait in constant.nonzero()[0]]
                 n_people = float(dot(self.rows.count, form.a.size * ratio.used).max())
-                raise UnestimableError(constant_traits(names, role, n_people, form.a.adjusted))
+                raise UnestimableError(_constant_traits(names, role, n_people, form.a.adjusted))
 
-    def why_not_estimable(self, pair: Pair, same_person: bool = False) -> str | None:
+    def why_not_estimable(self, pair: Pair, same_person: bool = False) -> Note | None:
         """Why a block cannot be estimated, or None if it can."""
-        if (key := (pair, same_person)) not in self._obstacles:
+        key = (pair, same_person)
+        if key not in self._reasons:
             try:
                 self._ratio(*key)
-                self._obstacles[key] = None
+                self._reasons[key] = None
             except UnestimableError as error:
-                self._obstacles[key] = cannot_estimate(pair, str(error))
-        return self._obstacles[key]
+                expected = has_pairs({role: self.rows[role].size for role in pair}, pair)
+                self._reasons[key] = cannot_estimate(pair, str(error), expected)
+        return self._reasons[key]
 
     def values(self, form: Form, i: Ints, j: Ints) -> Floats:
         """Entries of a form; without cross traits, those of traits with one name."""
@@ -119,7 +120,7 @@ class Blocks:
         return form.variances[i] if form.a is form.b else form.entries(i, j)
 
     def estimate(self, entries: Entries) -> Floats:
-        """The correlations."""
+        """The estimated correlations."""
         ratio = self.ratio(entries)
         return self.values(ratio.cross, entries.i, entries.j) / ratio.scale(entries.i, entries.j)
 
@@ -135,7 +136,7 @@ class Blocks:
         return Counts(*(np.full((len(entries), *value.shape), value) for value in values))
 
     def lookup(self, first: Slot, second: Slot, same_person: bool) -> Floats:
-        """The study's own correlations, as the plug-in for their variances."""
+        """The estimated correlations as a `Lookup`, to be plugged into their variances."""
         roles = list(self.study.covariates)
         if roles.index(first.role) > roles.index(second.role):
             first, second = second, first
@@ -152,32 +153,39 @@ class Blocks:
         return np.where((i == j).T, np.maximum(values.T, 0), values.T).T
 
     def role_forms(self, role: str) -> tuple[Form, Form]:
-        """A role's forms for C and for C + A, even where it has no intraclass block."""
+        """A role's forms for the covariance of sibs and for the total, even without sibs."""
         if self.why_not_estimable((role, role)) is None:
             return self._ratio((role, role)).forms[:2]
         if role not in self._role_forms:
             try:
                 forms = ANOVA._ratio(Block(self.rows, (role, role), self._working)).forms[:2]
             except UnestimableError:
-                own = self.rows[role]
-                form = Form(own, own, Centring.of(own.size, own.design).squares(self.rows.count))
+                rows = self.rows[role]
+                centring = Centring.of(rows.size, rows.design)
+                form = Form(rows, rows, centring.squares(self.rows.count))
                 forms = form, form
             self._role_forms[role] = forms
         return self._role_forms[role]
 
 
-def cannot_estimate(pair: Pair, reason: str) -> str:
-    """The sentence for a block that is out of reach."""
+def cannot_estimate(pair: Pair, reason: str, expected: bool = True) -> Note:
+    """The note on a block that is out of reach: a warning if a user would expect the block."""
     a, b = pair
     what = f"intraclass correlation of {a!r}" if a == b else f"correlation of {a!r} and {b!r}"
-    return f"Cannot estimate the {what}: {reason}"
+    category = DataWarning if expected else None
+    return Note("not_estimable", reason, category=category, lead=f"Cannot estimate the {what}")
 
 
-def constant_traits(names: Sequence[str], role: str, n_people: float, adjusted: bool) -> str:
+def has_pairs(sizes: Mapping[str, Floats], pair: Pair) -> bool:
+    """Whether any family has two different people in these roles, given each role's sizes."""
+    return bool((sizes[pair[0]] * (sizes[pair[1]] - (pair[0] == pair[1])) > 0).any())
+
+
+def _constant_traits(names: Sequence[str], role: str, n_people: float, adjusted: bool) -> str:
     """The reason for refusing traits that do not vary."""
     subject = f"trait {names[0]!r} is" if len(names) == 1 else f"traits {listing(names)} are"
     after = ", once adjusted," if adjusted else ""
     return (
         f"{subject} constant{after} among the {counted(n_people, 'person', 'people')} in role "
-        f"{role!r}. Leave {'it' if len(names) == 1 else 'them'} out of traits=."
+        f"{role!r}. Leave {'it' if len(names) == 1 else 'them'} out of {option('traits')}."
     )

@@ -1,39 +1,50 @@
-"""Konishi and Khatri's estimators and their errors, on people who have every trait."""
+"""Konishi and Khatri's estimators and their standard errors, on people who have every trait."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from mfam._errors import InputError
+from mfam._errors import InputError, listing, option, worded
+from mfam._notes import Note, doubt
 from mfam._stacks import branch_or_split
-from mfam._typing import Bools, Floats, Ints, Pair
+from mfam._typing import Floats, Ints, Pair
 from mfam.forms.quadratic import LowRank, Ratio
 from mfam.inference import classical
 from mfam.inference.entries import Entries, Slot
-from mfam.inference.intervals import has_atanh, limits
-from mfam.inference.normal import NormalTheory, carry_to_null
+from mfam.inference.intervals import GENERAL, has_atanh, limits
+from mfam.inference.normal import NormalTheory, rescale_to_null
 from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import Influence, cross_product
 from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
-from mfam.moments.nuclear import NuclearEstimator
+from mfam.moments.nuclear import NuclearEstimator, block_by_block
 from mfam.reduction import covariates
 from mfam.reduction.study import ReducedStudy
-from mfam.results.source import Counts, SamplingErrors, Settings, Slopes
+from mfam.results.source import (
+    Counts,
+    IntervalMethod,
+    IntervalOptions,
+    Limits,
+    SamplingErrors,
+    Settings,
+    Slopes,
+)
 
 COVARIANCES = ("normal", "asymptotic", "sandwich")
-DENSE = "B has large off-diagonal entries, for which only covariance='normal' is right"
+_DENSE = doubt(
+    "dense_b", "B has large off-diagonal entries, for which only covariance='normal' is right"
+)
 
 
 class MomentEstimator(NuclearEstimator):
-    """Moment estimates, with normal-theory or sandwich errors."""
+    """Moment estimates, with normal-theory or sandwich standard errors."""
 
     blocks_type = Blocks
 
     def __init__(self, study: ReducedStudy, options: SchemeOptions, settings: Settings) -> None:
         self.study, self.settings = study, settings
-        self._sandwich = settings.covariance == "sandwich"
+        self._sandwich = settings.sandwich
         self.follows_forms = not self._sandwich
         self.blocks = self.blocks_type(study, options, by_family=self._sandwich)
         self.theory = NormalTheory(
@@ -50,18 +61,19 @@ class MomentEstimator(NuclearEstimator):
         return self.blocks.ratio(Entries(pair, none, none, same_person))
 
     def plug_in(self) -> Lookup:
+        """All of the estimated correlations, including those within a person."""
         return self.blocks.lookup
 
-    def why_not_estimable(self, pair: Pair, same_person: bool = False) -> str | None:
+    def why_not_estimable(self, pair: Pair, same_person: bool = False) -> Note | None:
         if (reason := self.blocks.why_not_estimable(pair, same_person)) or not self._sandwich:
             return reason
         used = self._ratio(pair, same_person).used
-        n = np.count_nonzero(self.clusters.sums(used.astype(float)), axis=0)
-        if branch_or_split(n < 3):
+        n_clusters = np.count_nonzero(self.clusters.sums(used.astype(float)), axis=0)
+        if branch_or_split(n_clusters < 3):
             return cannot_estimate(
                 pair,
-                f"sandwich errors need at least 3 clusters; it has {n}. "
-                "For one large pedigree use mfam.estimate_relatives.",
+                f"sandwich errors need at least 3 clusters; it has {n_clusters}. For one large "
+                f"pedigree use {worded('mfam.estimate_relatives', 'mfam relatives')}.",
             )
         return None
 
@@ -73,6 +85,7 @@ class MomentEstimator(NuclearEstimator):
         return self.blocks.values(cross, i, j), first.variances[i], second.variances[j]
 
     def totals(self, pair: Pair) -> tuple[Floats, Floats]:
+        """The total covariance matrices of a block's two roles."""
         ratio = self._ratio(pair)
         return ratio.total_a.value, ratio.total_b.value
 
@@ -80,24 +93,24 @@ class MomentEstimator(NuclearEstimator):
         counts = self.blocks.counts(entries)
         if not self._sandwich:
             return counts
-        return self.clustered(counts, self.blocks.ratio(entries).cross.matrix.diagonal)
+        return self.with_cluster_df(counts, self.blocks.ratio(entries).cross.matrix.diagonal)
 
     def errors(self, entries: Entries) -> SamplingErrors:
         ratio = self.blocks.ratio(entries)
         if self._sandwich:
-            variance, remarks = self.covariance(entries, entries, paired=True), {}
+            variance, notes = self.covariance(entries, entries, paired=True), {}
         else:
             variance, repaired = self.theory.variance(entries)
-            remarks = self.theory.remarks(entries, variance, repaired)
+            notes = self.theory.notes(entries, variance, repaired)
         if self.settings.covariance != "normal" and not ratio.nearly_diagonal:
-            remarks[DENSE] = np.ones(len(entries), dtype=bool)
-        return SamplingErrors(variance, self.theory.bias(entries), remarks)
+            notes[_DENSE] = np.ones(len(entries), dtype=bool)
+        return SamplingErrors(variance, self.theory.bias(entries), notes)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
         at_null, _ = self.theory.variance(entries, rho0)
         if not self._sandwich:
             return at_null
-        return carry_to_null(variance, self.theory.variance(entries)[0], at_null)
+        return rescale_to_null(variance, self.theory.variance(entries)[0], at_null)
 
     def forms(self, entries: Entries, by_family: bool = False) -> Ratio:
         return (self._by_family if by_family else self.blocks).ratio(entries)
@@ -123,42 +136,57 @@ class MomentEstimator(NuclearEstimator):
         influence = self._influences.setdefault(ratio, Influence(ratio, self.clusters))
         return influence(entries, self.blocks.values(ratio.cross, entries.i, entries.j))
 
-    def special_limits(
-        self, entries: Entries, method: str, level: float, progress: bool
-    ) -> tuple[Floats, Mapping[str, Bools]]:
-        if method == "profile":
-            raise InputError("The 'profile' interval needs a fit from mfam.maximum_likelihood.")
-        if self._sandwich:
-            raise InputError(classical.not_robust(method))
+    def interval_methods(self) -> Mapping[str, IntervalMethod]:
+        methods = dict(super().interval_methods())
+        for name in () if self._sandwich else classical.METHODS:
+            methods[name] = block_by_block(partial(self._classical_limits, name))
+        return methods
+
+    def _classical_limits(
+        self, method: str, entries: Entries, level: float, _: IntervalOptions
+    ) -> Limits:
+        """The papers' intervals, which rest on the analysis of variance or on counting pairs."""
         if entries.intraclass:
             if method in ("fisher", "f") and self.settings.intraclass != "anova":
                 raise InputError(
-                    f"The {method!r} interval is built around intraclass='anova', and this fit "
-                    f"has {self.settings.intraclass!r}. 'exact' suits any scheme."
+                    f"The {method!r} interval is built around {option('intraclass', 'anova')}, "
+                    f"and this fit has {self.settings.intraclass!r}. 'exact' suits any scheme."
                 )
-            return classical.intraclass_limits(self.blocks.rows, entries, method, level)
+            return Limits(*classical.intraclass_limits(self.blocks.rows, entries, method, level))
         if method != "fisher":
-            raise InputError(classical.not_interclass(method))
+            raise InputError(
+                f"The {method!r} interval applies only to intraclass correlations. For an "
+                f"interclass block use one of {listing([*GENERAL, 'fisher', 'bootstrap'])}."
+            )
         estimate = self.estimate(entries)
         intraclass = np.stack([self.blocks.lookup(slot, slot, False) for slot in entries.slots])
         ratio = self.blocks.ratio(entries)
         fisher = classical.fisher_interclass(self.blocks.rows, ratio, estimate, intraclass, level)
         se = np.sqrt(self.theory.variance(entries)[0])
-        return np.where(has_atanh(estimate), fisher, limits(estimate, se, se, "wald", level)), {}
+        wald = limits(estimate, se, se, "wald", level)
+        return Limits(np.where(has_atanh(estimate), fisher, wald), {})
 
     def slopes(self, role: str) -> Slopes:
-        design, own = self.study.design(role), self.blocks.rows[role]
+        """A role's regression coefficients between families' means, and within families."""
+        design, rows = self.study.design(role), self.blocks.rows[role]
         matrix = self.blocks.role_forms(role)[1].matrix
         weight = matrix.weight if isinstance(matrix, LowRank) else matrix.diagonal
         root = np.sqrt(weight)[:, None]
         total = float(self.blocks.rows.count @ weight)
-        found = {"between": covariates.slopes(root * own.design, root * own.means, total)[1:]}
+        slopes_by_kind = {
+            "between": covariates.slopes(root * rows.design, root * rows.means, total)[1:]
+        }
         ids = None
-        if own.size.max() > 1 and self.blocks.options.slopes == "family":
-            found["within"], ids = self.study.family_slopes[1][role], self.study.ids.astype(str)
-        elif own.size.max() > 1:
-            within = own.within
-            found["within"] = covariates.slopes(within.design, within.values, within.df.sum())
+        if rows.size.max() > 1 and self.blocks.options.slopes == "family":
+            slopes_by_kind["within"], ids = (
+                self.study.family_slopes[1][role],
+                self.study.ids.astype(str),
+            )
+        elif rows.size.max() > 1:
+            within = rows.within
+            slopes_by_kind["within"] = covariates.slopes(
+                within.design, within.values, within.df.sum()
+            )
         removed, scale = self.study.removed(role), design.scale[:, None]
-        values = {name: (slopes + removed) / scale for name, slopes in found.items()}
+        values = {name: (slopes + removed) / scale for name, slopes in slopes_by_kind.items()}
         return Slopes(design.names, values, None if ids is None else list(ids))

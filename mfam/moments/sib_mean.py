@@ -12,7 +12,7 @@ from mfam.families.members import Members
 from mfam.forms.named import mean_variance, resolve
 from mfam.forms.quadratic import Ratio
 from mfam.inference.entries import Entries
-from mfam.inference.normal import carry_to_null
+from mfam.inference.normal import rescale_to_null
 from mfam.moments.blocks import Blocks
 from mfam.moments.estimator import MomentEstimator
 from mfam.reduction.study import ReducedStudy
@@ -27,7 +27,7 @@ def with_every_role(families: Families) -> Families:
 
 
 def sib_means(families: Families) -> Families:
-    """Each family's members in a role replaced by their mean."""
+    """Families in which the members of each role are replaced by their mean."""
     members = {}
     for role, group in families._members.items():
         size = families._sizes[role]
@@ -37,7 +37,7 @@ def sib_means(families: Families) -> Families:
 
 
 def random_sibs(families: Families, rng: np.random.Generator) -> Families:
-    """One member of each family in each role, drawn at random."""
+    """Families that keep one member in each role, drawn at random."""
     members = {}
     for role, group in families._members.items():
         order = rng.permutation(len(group))
@@ -51,6 +51,8 @@ class _Unweighted(Entries):
 
 @dataclass(frozen=True, eq=False)
 class _BothSchemes(Blocks):
+    """Blocks that also serve `_Unweighted` entries, so that both schemes have one covariance."""
+
     @cached_property
     def _unweighted(self) -> Blocks:
         options = replace(self.options, intraclass=resolve("srivastava", intraclass=True))
@@ -68,7 +70,7 @@ class ModifiedSibMean(MomentEstimator):
     It multiplies the correlation of means by sqrt(d), where d is the variance of a mean at the
     harmonic mean size and the estimated intraclass correlation. With unweighted group means for
     that estimate it is `srivastava` (Eliasziw 3.1.4). So it is `srivastava` times
-    sqrt(d / d_unweighted), and its errors follow from the joint covariance of those three.
+    sqrt(d / d_unweighted), and its variance follows from the joint covariance of those three.
     """
 
     blocks_type = _BothSchemes
@@ -77,7 +79,7 @@ class ModifiedSibMean(MomentEstimator):
         return ModifiedSibMean(study, self.blocks.options.resampled(families), self.settings)
 
     def _factors(self, entries: Entries) -> tuple[list[Entries], Floats, Floats, Floats]:
-        """The intraclass estimates, their d, its power, and the derivative of its logarithm."""
+        """The factors of the correction: each one's intraclass entry, d, power and dlog(d)/drho."""
         parts, sizes = [], []
         for role, trait in entries.slots:
             if self.why_not_estimable((role, role)) is None:
@@ -107,8 +109,8 @@ class ModifiedSibMean(MomentEstimator):
         biases = np.concatenate([plain.bias, *map(self.theory.bias, parts)])
         bias = gradient @ biases + (hessian * covariance).sum() / 2
         variance = max(gradient @ covariance @ gradient, 0)
-        return SamplingErrors(np.array([variance]), np.array([bias]), plain.remarks)
+        return SamplingErrors(np.array([variance]), np.array([bias]), plain.notes)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
         at_estimate, at_null = (self.theory.variance(entries, rho)[0] for rho in (None, rho0))
-        return carry_to_null(variance, at_estimate, at_null)
+        return rescale_to_null(variance, at_estimate, at_null)

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-from mfam._html import framed
-from mfam.panel.trial import Trial
+from mfam._display import framed
+from mfam.panel.trial import SchemeResult
 
 _CELL = "padding: 0 0.5em; line-height: 1.5; text-align: right"
 
 
-def bars(trial: Trial) -> str:
+def bars(trial: SchemeResult) -> str:
     """The weight of each size of family, and the efficiency of each trait."""
     sizes, efficiency = trial.sizes, trial.efficiency
     weights = (

@@ -8,7 +8,7 @@ from mfam._errors import InputError, require
 from mfam.families.container import Families
 from mfam.forms.named import INTERCLASS, INTRACLASS
 from mfam.panel import drawing
-from mfam.panel.trial import Bench
+from mfam.panel.trial import SchemeExplorer
 from mfam.reduction.cases import Adjust
 from mfam.results.views import Which
 
@@ -31,9 +31,9 @@ def explore(families: Families, pair: Which | None = None, *, adjust: Adjust = (
         An ipywidgets box. End a cell with it.
     """
     widgets = require("ipywidgets", "notebooks", "mfam.explore")
-    bench = Bench(families, adjust)
-    block = widgets.Dropdown(options=list(bench.blocks.items()), description="block")
-    block.value = bench.start(pair)
+    explorer = SchemeExplorer(families, adjust)
+    block = widgets.Dropdown(options=list(explorer.blocks.items()), description="block")
+    block.value = explorer.start(pair)
     scheme = widgets.Dropdown(description="scheme")
     slider = widgets.FloatSlider(0.5, min=0, max=1, step=0.05, continuous_update=False)
     weights, matrix, call = widgets.HTML(), widgets.HTML(), widgets.HTML()
@@ -56,7 +56,7 @@ def explore(families: Families, pair: Which | None = None, *, adjust: Adjust = (
             busy = True
             try:
                 prepare()
-                trial = bench.run(
+                trial = explorer.run(
                     block.value, slider.value if scheme.value == _SLIDER else scheme.value
                 )
                 shown = drawing.bars(trial), trial.matrix.html(), drawing.code(trial.call)

@@ -12,7 +12,7 @@ from mfam._errors import InputError, MfamWarning
 from mfam._typing import Floats, Pair
 from mfam.families.container import Families
 from mfam.fitting.moments import estimate
-from mfam.fitting.schemes import Yardstick, run_scheme
+from mfam.fitting.schemes import EfficiencyReference, run_scheme
 from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
 from mfam.forms.weights import Weights
 from mfam.inference.entries import Entries
@@ -20,9 +20,9 @@ from mfam.moments.blocks import Blocks, SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import as_families, open_study
+from mfam.reduction.prepare import as_families, prepare_study
+from mfam.results.display import MOST_SHOWN, ShadedMatrices
 from mfam.results.matrices import grids
-from mfam.results.shaded import MOST_SHOWN, Shaded
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, summarise
 from mfam.results.views import Which
@@ -32,7 +32,7 @@ _LIKELIHOOD_TRAITS, _MOST_BARS = 24, 12
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SchemeResult:
     """One block by one scheme.
 
     Attributes:
@@ -40,13 +40,13 @@ class Trial:
         efficiency: That of each trait with itself, or else of every entry.
     """
 
-    matrix: Shaded
+    matrix: ShadedMatrices
     sizes: pd.DataFrame
     efficiency: "pd.Series[float]"
     call: str
 
 
-class Bench:
+class SchemeExplorer:
     """Some families, reduced and checked once, on which schemes are tried."""
 
     def __init__(self, families: Families, adjust: Adjust) -> None:
@@ -57,17 +57,20 @@ class Bench:
             )
         with warnings.catch_warnings():  # They are in the fit's notes, which the panel shows.
             warnings.simplefilter("ignore", MfamWarning)
-            self._fit, self._study = estimate(families, adjust=adjust), open_study(families, adjust)
+            self._fit, self._study = (
+                estimate(families, adjust=adjust),
+                prepare_study(families, adjust),
+            )
         self._adjust = f", adjust={adjust!r}" if adjust else ""
         self._default = Blocks(self._study, SchemeOptions(SRIVASTAVA, ANOVA, truncate=True))
-        self._yardsticks: dict[Pair, Yardstick] = {}
+        self._references: dict[Pair, EfficiencyReference] = {}
         self.blocks = {"-".join(pair): pair for pair in self._fit.pairs}
 
     def start(self, pair: Which | None) -> Pair:
         """The block that was asked for; or one in which weights matter, as its sizes vary."""
         if pair is not None:
             return self._fit._view(pair).entries.pair
-        return max(self._fit.pairs, key=lambda own: self._fit._tables[own].counts.n_pairs.max())
+        return max(self._fit.pairs, key=lambda block: self._fit._tables[block].counts.n_pairs.max())
 
     @cached_property
     def _likelihood(self) -> NuclearEstimator | None:
@@ -76,7 +79,7 @@ class Bench:
                 return run_scheme(self._study, "ml", True, "normal")
         return None
 
-    def run(self, pair: Pair, choice: str | float) -> Trial:
+    def run(self, pair: Pair, choice: str | float) -> SchemeResult:
         """Try a named scheme, or the weights that are this power of a family's pairs."""
         entries = Entries.distinct(pair, self._study.traits)
         scheme, spelled = _scheme(choice, entries.intraclass)
@@ -93,16 +96,18 @@ class Bench:
             [EntryTable(source, entries)], 0.95, DEFAULT_INTERVAL, IntervalOptions()
         )
         rows = summarise([block])
-        if pair not in self._yardsticks:
-            self._yardsticks[pair] = Yardstick.of(self._likelihood, self._default, entries)
-        efficiency = pd.Series(self._yardsticks[pair].efficiency(source), rows.index)
+        if pair not in self._references:
+            self._references[pair] = EfficiencyReference.of(
+                self._likelihood, self._default, entries
+            )
+        efficiency = pd.Series(self._references[pair].efficiency(source), rows.index)
         same = rows["trait_a"] == rows["trait_b"]
         efficiency = efficiency[same].set_axis(rows["trait_a"][same]) if same.any() else efficiency
-        notes = [*self._fit.notes, *block.sentences]
+        notes = [*self._fit._notes, *block.notes]
         kind = "intraclass" if entries.intraclass else "interclass"
         call = f"fit = mfam.estimate(families, {kind}={spelled}{self._adjust})\nfit.block({pair!r})"
-        matrix = Shaded(["Correlations, with 95% intervals"], grids(rows), notes)
-        return Trial(matrix, _by_size(source, entries), efficiency, call)
+        matrix = ShadedMatrices(["Correlations, with 95% intervals"], grids(rows), notes)
+        return SchemeResult(matrix, _by_size(source, entries), efficiency, call)
 
 
 def _scheme(choice: str | float, intraclass: bool) -> tuple[str | Weights, str]:

@@ -1,1 +1,1 @@
-"""Who is whose child, and the sibships and relationships that follow."""
+"""Pedigrees as arrays of parents, and their relationships as sparse linear operators."""

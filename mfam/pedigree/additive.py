@@ -1,7 +1,9 @@
-"""The additive relationship matrix A among the measured people, as an operator.
+"""The additive (numerator) relationship matrix A among the measured people, as an operator.
 
-A = L D L', where L^-1 = I - M / 2 takes half of each parent from each child, and D holds the
-variances of Mendelian sampling. Identical twins are one node.
+A is held as its LDL' factorisation. L^-1 = I - M / 2, where M links each child to its known
+parents, and the diagonal D holds the Mendelian sampling variances. A product with A is then two
+passes through the pedigree (Colleau's indirect method), and A^-1 is sparse (Henderson's rules).
+Identical twins are one node.
 """
 
 from itertools import pairwise
@@ -18,26 +20,31 @@ _MOST_LINKS = 1 << 24
 
 
 class RelationshipMatrix:
-    """A, its square root, and the inverse of I + ratio A.
+    """Products with A, with its square root L sqrt(D), and with the inverse of I + ratio A.
+
+    Args:
+        pedigree: Everyone, including the unmeasured people who link the others.
+        measured: The people who are the rows and columns of A.
 
     Attributes:
+        n_nodes: The number of distinct genomes in the pedigree.
         exact: False if the pedigree is so deep and wide that inbreeding had to be estimated.
     """
 
     def __init__(self, pedigree: Pedigree, measured: Ints) -> None:
-        own = genomes(pedigree)
+        genome = genomes(pedigree)
         depth = _generations(pedigree)
-        people = np.flatnonzero(own == np.arange(len(own)))
+        people = np.flatnonzero(genome == np.arange(len(genome)))
         people = people[np.argsort(depth[people], kind="stable")]
-        node = np.empty(len(own), dtype=np.intp)
+        node = np.empty(len(genome), dtype=np.intp)
         node[people] = np.arange(len(people))
-        node = np.append(node[own], -1)
+        node = np.append(node[genome], -1)
         parents = node[np.stack([pedigree.father[people], pedigree.mother[people]])]
         bounds = [0, *np.cumsum(np.bincount(depth[people])).tolist()]
         self.n_nodes = len(people)
         self._halves = sum(selector(parent, len(people), 0.5) for parent in parents)
         self._triangle = Triangle(self._halves, bounds)
-        self._mendelian, self.exact = _mendelian(parents, self._halves, bounds)
+        self._mendelian, self.exact = _mendelian_variances(parents, self._halves, bounds)
         self._node = node[measured]
         self._gather = selector(self._node, len(people)).T.tocsr()
 
@@ -46,21 +53,35 @@ class RelationshipMatrix:
         ancestral *= self._mendelian[:, None]
         return self._triangle.solve(ancestral).take(self._node, axis=0)
 
-    def inherit(self, noise: Floats) -> Floats:
-        """Values with covariance A, from independent ones of variance 1, a row for each node."""
-        sampled = noise * np.sqrt(self._mendelian)[:, None]
-        return self._triangle.solve(sampled).take(self._node, axis=0)
+    def breeding_values(self, noise: Floats) -> Floats:
+        """Breeding values with covariance A, on (measured person, column).
+
+        Args:
+            noise: Independent values of variance 1 on (node, column), which are scaled to be the
+                Mendelian sampling terms.
+        """
+        mendelian_terms = noise * np.sqrt(self._mendelian)[:, None]
+        return self._triangle.solve(mendelian_terms).take(self._node, axis=0)
 
     def inverse(self, ratio: float, present: Bools) -> "Inverse":
-        """(I + ratio A)^-1 among some of the measured people, by Henderson's equations."""
-        step = diagonal(np.ones(self.n_nodes)) - self._halves
-        precision = step.T.tocsr() @ diagonal(1 / (ratio * self._mendelian)) @ step
-        counts = np.bincount(self._node, present, self.n_nodes)
-        return Inverse(Solver(precision + diagonal(counts)), np.where(present, self._node, -1))
+        """(I + ratio A)^-1 among the people `present`, by Henderson's mixed-model equations.
+
+        The equations' matrix is Z'Z + A^-1 / ratio, where Z links the people present to their
+        nodes, and `ratio` is the additive variance over the residual variance.
+        """
+        l_inverse = diagonal(np.ones(self.n_nodes)) - self._halves
+        precision = l_inverse.T.tocsr() @ diagonal(1 / (ratio * self._mendelian)) @ l_inverse
+        n_records = np.bincount(self._node, present, self.n_nodes)
+        return Inverse(Solver(precision + diagonal(n_records)), np.where(present, self._node, -1))
 
 
 class Inverse:
-    """Takes from values their predicted genetic part. Absent people's rows pass unchanged."""
+    """(I + ratio A)^-1 as an operator: it subtracts from values their BLUP breeding values.
+
+    Args:
+        solver: Solves the mixed-model equations.
+        node: Each person's node; or -1 for an absent person, whose row passes unchanged.
+    """
 
     def __init__(self, solver: Solver, node: Ints) -> None:
         self._solver = solver
@@ -73,50 +94,72 @@ class Inverse:
 
 
 def genomes(pedigree: Pedigree) -> Ints:
-    """Each person's own number; or, for identical twins, that of the first of them."""
-    own, twins = np.arange(len(pedigree)), np.flatnonzero(pedigree.twin >= 0)
+    """A number for each person's genome: the person's, or that of the first identical twin."""
+    genome, twins = np.arange(len(pedigree)), np.flatnonzero(pedigree.twin >= 0)
     _, first, group = np.unique(pedigree.twin[twins], return_index=True, return_inverse=True)
-    own[twins] = twins[first][group]
-    return own
+    genome[twins] = twins[first][group]
+    return genome
 
 
 def _generations(pedigree: Pedigree) -> Ints:
     """The length of each person's longest line of ancestors."""
     depth = np.append(np.zeros(len(pedigree), dtype=np.intp), -1)
-    rising = np.arange(len(pedigree))
-    while rising.size:
-        new = 1 + np.maximum(depth[pedigree.father[rising]], depth[pedigree.mother[rising]])
-        rising, new = rising[new > depth[rising]], new[new > depth[rising]]
-        depth[rising] = new
+    unsettled = np.arange(len(pedigree))
+    while unsettled.size:
+        father, mother = pedigree.father[unsettled], pedigree.mother[unsettled]
+        new_depth = 1 + np.maximum(depth[father], depth[mother])
+        deeper = new_depth > depth[unsettled]
+        unsettled = unsettled[deeper]
+        depth[unsettled] = new_depth[deeper]
     return depth[:-1]
 
 
-def _mendelian(parents: Ints, halves: Sparse, bounds: list[int]) -> tuple[Floats, bool]:
-    """D, which is 1 less (1 + F) / 4 for each known parent of inbreeding F; and if it is exact.
+def _mendelian_variances(parents: Ints, halves: Sparse, bounds: list[int]) -> tuple[Floats, bool]:
+    """The Mendelian sampling variances D, and whether they are exact.
 
-    F is half the product of two parents' rows of L sqrt(D), so only grandparents' rows are needed.
-    If those outgrow their room, columns are folded together with random signs, which keeps every
-    product unbiased.
+    D is 1 less (1 + F) / 4 for each known parent with inbreeding coefficient F. F is half the
+    inner product of two parents' rows of L sqrt(D), so only grandparents' rows are needed. If those
+    outgrow `_MOST_LINKS`, columns are added together with random signs (a count sketch), which
+    keeps every inner product unbiased.
+
+    Args:
+        parents: On (2, node), the father's and the mother's node, or -1.
+        halves: M / 2.
+        bounds: The first node of each generation, and then the number of nodes.
     """
     n = parents.shape[1]
     is_parent = np.isin(np.arange(n), parents)
     is_grandparent = np.isin(np.arange(n), parents[:, is_parent])
     # The last place answers for the unknown parent, who passes on nothing.
-    inbreeding, variance = np.append(np.zeros(n), -1), np.empty(n)
-    column, sign, exact = np.arange(n), np.ones(n), True
+    inbreeding = np.append(np.zeros(n), -1)
+    variance = np.empty(n)
+    exact = True
+    # Where each node's column goes in the sketch, and with which sign.
+    column, sign = np.arange(n), np.ones(n)
     rows = selector(np.arange(0), n)
     for start, stop in pairwise(bounds):
-        level = slice(start, stop)
-        variance[level] = np.maximum(1 - (1 + inbreeding[parents[:, level]]).sum(axis=0) / 4, 1e-9)
-        wanted = start + np.flatnonzero(is_parent[level] & (parents[:, level] >= 0).all(axis=0))
-        if wanted.size:
-            father, mother = (rows[parent] for parent in parents[:, wanted])
-            inbreeding[wanted] = np.minimum(father.multiply(mother) @ np.ones(n) / 2, 1)
-        kept = is_grandparent[level]
-        own = selector(np.where(kept, column[level], -1), n, sign[level] * np.sqrt(variance[level]))
-        rows = stacked([rows, diagonal(kept) @ halves[level, :start] @ rows + own], 0)
+        generation = slice(start, stop)
+        variance[generation] = np.maximum(
+            1 - (1 + inbreeding[parents[:, generation]]).sum(axis=0) / 4, 1e-9
+        )
+        needs_inbreeding = start + np.flatnonzero(
+            is_parent[generation] & (parents[:, generation] >= 0).all(axis=0)
+        )
+        if needs_inbreeding.size:
+            father, mother = (rows[parent] for parent in parents[:, needs_inbreeding])
+            inbreeding[needs_inbreeding] = np.minimum(father.multiply(mother) @ np.ones(n) / 2, 1)
+        kept = is_grandparent[generation]
+        diagonal_part = selector(
+            np.where(kept, column[generation], -1),
+            n,
+            sign[generation] * np.sqrt(variance[generation]),
+        )
+        rows = stacked(
+            [rows, diagonal(kept) @ halves[generation, :start] @ rows + diagonal_part], 0
+        )
         if exact and rows.nnz > _MOST_LINKS / 2:
-            column, exact = column % max(_MOST_LINKS // is_grandparent.sum(), 64), False
+            exact = False
+            column = column % max(_MOST_LINKS // is_grandparent.sum(), 64)
             sign = np.random.default_rng(0).choice([-1.0, 1.0], n)
             rows = rows @ selector(column, n, sign)
     return variance, exact

@@ -1,36 +1,47 @@
 """Solving a pedigree's sparse, positive definite equations, for many right-hand sides at once.
 
-People with few links are eliminated exactly, in rounds: the youngest generation, unmeasured
-ancestors and every tree-like branch go that way, at no cost in memory. What is left is the core of
-the loops, whose factor would be dense. A small core is inverted, and a large one is iterated on.
+The method is a partial LDL' factorisation with a multiple minimum degree ordering. Nodes of low
+degree are eliminated exactly, an independent set in each round: the youngest generation, unmeasured
+ancestors and every tree-like branch go that way, at no cost in memory. What is left is the core:
+the Schur complement on the pedigree's loops, whose factor would be dense. A small core is inverted,
+and a large one is solved by conjugate gradients.
 """
 
 import numpy as np
 
-from mfam._errors import ConvergenceWarning
+from mfam._errors import ConvergenceWarning, option
 from mfam._linalg import divide
-from mfam._notes import warn
+from mfam._notes import announce, warning
 from mfam._typing import Bools, Floats
 from mfam.pedigree.sparse import Sparse, Triangle, diagonal, selector, stacked
 
-#: The most links of a person who is eliminated, which makes up to half that many squared.
-_MOST_LINKS = 12
-#: Elimination stops at a core so small, and a core up to the second size is inverted.
-_SMALL_CORE, _DENSE_CORE = 100, 1500
-_TOLERANCE, _MOST_STEPS = 1e-9, 5000
+#: The highest degree of a node that is eliminated. Its fill-in is up to half the degree squared.
+_MOST_DEGREE = 12
+#: Elimination stops at a core of so few nodes.
+_SMALL_CORE = 100
+#: A core of up to so many nodes is inverted as a dense matrix.
+_DENSE_CORE = 1500
+#: Conjugate gradients stop when every residual's norm has shrunk by this factor.
+_TOLERANCE = 1e-9
+#: Conjugate gradients give up after so many steps.
+_MOST_STEPS = 5000
 
 
 class Solver:
-    """The inverse of a matrix, for vectors that stand in `order`."""
+    """A factorised sparse, symmetric, positive definite matrix.
+
+    Attributes:
+        order: The elimination order. The rows of right-hand sides and solutions stand in it.
+    """
 
     def __init__(self, matrix: Sparse) -> None:
         n = matrix.shape[0]
-        left = np.arange(n)
+        remaining = np.arange(n)
         # Ties are broken by a fixed scramble: in a chain, rising numbers would free one at a time.
-        scramble = (left * (np.sqrt(5) - 1) / 2) % 1
+        tie_breaker = (remaining * (np.sqrt(5) - 1) / 2) % 1
         rounds, pivots, multipliers = [], [np.empty(0)], []
-        while len(left) > _SMALL_CORE:
-            chosen = _unlinked(matrix, scramble[left])
+        while len(remaining) > _SMALL_CORE:
+            chosen = _independent_set(matrix, tie_breaker[remaining])
             if chosen.mean() < 0.02:
                 break
             pivots.append(matrix.diagonal()[chosen])
@@ -38,51 +49,63 @@ class Solver:
             links = rest[:, chosen]
             multiplier = (links @ diagonal(-1 / pivots[-1])).T.tocsr()
             matrix = rest[:, ~chosen] + links @ multiplier
-            rounds.append(left[chosen])
-            left = left[~chosen]
-            multipliers.append(multiplier @ selector(left, n))
-        self.order = np.concatenate([*rounds, left])
-        above = stacked([*multipliers, selector(np.full(len(left), -1), n)], 0)[:, self.order]
-        bounds = np.cumsum([0, *map(len, rounds), len(left)]).tolist()
+            rounds.append(remaining[chosen])
+            remaining = remaining[~chosen]
+            multipliers.append(multiplier @ selector(remaining, n))
+        self.order = np.concatenate([*rounds, remaining])
+        above = stacked([*multipliers, selector(np.full(len(remaining), -1), n)], 0)[:, self.order]
+        bounds = np.cumsum([0, *map(len, rounds), len(remaining)]).tolist()
         self._triangle = Triangle(above.T.tocsr(), bounds)
-        self._scale = 1 / np.concatenate(pivots)[:, None]
+        self._inverse_pivots = 1 / np.concatenate(pivots)[:, None]
         self._core = matrix
-        self._inverse = np.linalg.inv(matrix.toarray()) if len(left) <= _DENSE_CORE else None
+        self._core_inverse = (
+            np.linalg.inv(matrix.toarray()) if len(remaining) <= _DENSE_CORE else None
+        )
 
     def solve(self, values: Floats) -> Floats:
-        """Overwrite columns with their solutions."""
-        eliminated, core = np.split(self._triangle.solve(values), [len(self._scale)])
-        eliminated *= self._scale
-        core[:] = _iterate(self._core, core) if self._inverse is None else self._inverse @ core
+        """Overwrite right-hand sides, on (node in `order`, column), with their solutions."""
+        eliminated, core = np.split(self._triangle.solve(values), [len(self._inverse_pivots)])
+        eliminated *= self._inverse_pivots
+        if self._core_inverse is None:
+            core[:] = _conjugate_gradients(self._core, core)
+        else:
+            core[:] = self._core_inverse @ core
         return self._triangle.solve_transposed(values)
 
 
-def _unlinked(matrix: Sparse, scramble: Floats) -> Bools:
-    """People with few links, and fewer than any neighbour has. No two of them are linked."""
-    links = np.diff(matrix.indptr) - 1
-    rank = links + scramble
+def _independent_set(matrix: Sparse, tie_breaker: Floats) -> Bools:
+    """The nodes whose degree is low, and lower than any neighbour's. No two are adjacent."""
+    degree = np.diff(matrix.indptr) - 1
+    rank = degree + tie_breaker
     least = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1])
-    return np.asarray((rank == least) & (links <= _MOST_LINKS))
+    return np.asarray((rank == least) & (degree <= _MOST_DEGREE))
 
 
-def _iterate(matrix: Sparse, values: Floats) -> Floats:
-    """Conjugate gradients on every column at once, scaled by the diagonal."""
+def _conjugate_gradients(matrix: Sparse, values: Floats) -> Floats:
+    """Solve for every column at once, by conjugate gradients with a Jacobi preconditioner."""
     scale = 1 / np.sqrt(matrix.diagonal())
     matrix = diagonal(scale) @ matrix @ diagonal(scale)
     residual = values * scale[:, None]
     solution, direction = np.zeros_like(residual), residual.copy()
-    size = np.einsum("pk,pk->k", residual, residual)
-    goal = _TOLERANCE**2 * size
+    squared_norm = np.einsum("pk,pk->k", residual, residual)
+    goal = _TOLERANCE**2 * squared_norm
     for _ in range(_MOST_STEPS):
-        if (size <= goal).all():
+        if (squared_norm <= goal).all():
             break
         image = matrix @ direction
-        step = divide(size, np.einsum("pk,pk->k", direction, image))
+        step = divide(squared_norm, np.einsum("pk,pk->k", direction, image))
         residual -= np.multiply(image, step, out=image)
         solution += np.multiply(direction, step, out=image)
-        before, size = size, np.einsum("pk,pk->k", residual, residual)
-        direction *= divide(size, before)
+        previous, squared_norm = squared_norm, np.einsum("pk,pk->k", residual, residual)
+        direction *= divide(squared_norm, previous)
         direction += residual
     else:
-        warn("The pedigree's equations were not solved. Try lower weights=.", ConvergenceWarning)
+        # Solves also run on demand, after the fit has returned, so this cannot wait in a list.
+        note = warning(
+            "pedigree_not_solved",
+            "The pedigree's equations were not solved.",
+            f"Try lower {option('weights')}.",
+            ConvergenceWarning,
+        )
+        announce([note])
     return np.asarray(solution * scale[:, None])

@@ -11,41 +11,47 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.additive import genomes
-from mfam.pedigree.kinds import SEXES, UNKNOWN, Kind
+from mfam.pedigree.kinds import SEXES, UNKNOWN_SEXES, Kind
 from mfam.pedigree.links import Pedigree
 from mfam.pedigree.sparse import Sparse, diagonal, selector, stacked
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The matrix left @ right', or `left` alone. The elder, or the father, is on the row."""
+    """A matrix whose entries count the paths by which two people have a relationship.
+
+    It is left @ right', or `left` alone. The older generation, or the father, is on the row.
+    """
 
     left: Sparse
     right: Sparse | None = None
 
     @classmethod
     def off_diagonal(cls, left: Sparse, right: Sparse) -> "Kernel":
-        """left @ right', without the paths from a person back to the same person."""
-        own = left.multiply(right) @ np.ones(left.shape[1])
-        if own.any():
-            left = stacked([left, diagonal(own)], 1)
-            right = stacked([right, -diagonal(own != 0)], 1)
+        """The kernel left @ right', without the paths from a person back to the same person."""
+        self_paths = left.multiply(right) @ np.ones(left.shape[1])
+        if self_paths.any():
+            left = stacked([left, diagonal(self_paths)], 1)
+            right = stacked([right, -diagonal(self_paths != 0)], 1)
         return cls(left, right).trimmed()
 
     def trimmed(self) -> "Kernel":
-        """Without the columns that join nobody; and multiplied out, if that is no larger."""
+        """An equal kernel without unused columns; multiplied out, if that is hardly larger."""
         if self.right is None:
             return self
-        first, second = (np.bincount(m.indices, None, m.shape[1]) for m in (self.left, self.right))
-        used = first * second > 0
-        if first @ second <= 1.5 * (first + second + 1) @ used:
+        n_left, n_right = (
+            np.bincount(m.indices, None, m.shape[1]) for m in (self.left, self.right)
+        )
+        used = n_left * n_right > 0
+        if n_left @ n_right <= 1.5 * (n_left + n_right + 1) @ used:
             return Kernel(self.left @ self.right.T)
         return Kernel(self.left[:, used], self.right[:, used])
 
     def between(self, rows: Bools, columns: Bools) -> "Kernel":
-        """Only the pairs that have one of `rows` first and one of `columns` second."""
+        """The kernel of the pairs that have one of `rows` first and one of `columns` second."""
         left, keep = diagonal(rows) @ self.left, diagonal(columns)
         return Kernel(left @ keep) if self.right is None else Kernel(left, keep @ self.right)
 
@@ -56,7 +62,7 @@ class Kernel:
 
     @cached_property
     def transposed(self) -> "Kernel":
-        """The same pairs, each in the other order."""
+        """The transposed kernel, which has each pair in the other order."""
         return Kernel(self.left.T) if self.right is None else Kernel(self.right, self.left)
 
     @cached_property
@@ -68,82 +74,97 @@ class Kernel:
 
 
 class Paths:
-    """Makes the kernels among some people of a pedigree. The others still link them."""
+    """Builds the kernels among a pedigree's measured people, whom the others still link."""
 
     def __init__(self, pedigree: Pedigree, sex: Ints, measured: Ints) -> None:
         self._pedigree, self._sex, self._measured = pedigree, sex[measured], measured
         self._genome = genomes(pedigree)
-        self._wholes: dict[tuple[str, str], Kernel] = {}
+        self._unsplit_kernels: dict[tuple[str, str], Kernel] = {}
         # Whoever lacks a parent is a sibship of one, or of identical twins.
         low, high = np.sort([pedigree.father, pedigree.mother], axis=0)
         key = np.where(low < 0, -1 - self._genome, low * len(pedigree) + high)
         self._sibship = pd.factorize(key)[0]
 
     def kernel(self, kind: Kind) -> Kernel:
-        """The kernel of a relationship, or of a subtype."""
+        """The kernel of a relationship, or of its subtype by line or by sex."""
         key = kind.relationship, kind.line
-        if key not in self._wholes:
-            self._wholes[key] = self._whole(kind)
-        whole, sex = self._wholes[key], self._sex
-        if kind.sexes == UNKNOWN:
-            first = whole.between(sex < 0, np.ones(len(sex), dtype=bool))
-            return (first + whole.between(sex >= 0, sex < 0)).trimmed()
+        if key not in self._unsplit_kernels:
+            self._unsplit_kernels[key] = self._unsplit_kernel(kind)
+        unsplit, sex = self._unsplit_kernels[key], self._sex
+        if kind.sexes == UNKNOWN_SEXES:
+            first_unknown = unsplit.between(sex < 0, np.ones(len(sex), dtype=bool))
+            return (first_unknown + unsplit.between(sex >= 0, sex < 0)).trimmed()
         if any(kind.sexes):
-            return whole.between(*(sex == SEXES[own] for own in kind.sexes)).trimmed()
-        return whole
+            return unsplit.between(*(sex == SEXES[name] for name in kind.sexes)).trimmed()
+        return unsplit
 
-    def _whole(self, kind: Kind) -> Kernel:
-        own, (groups, signed) = self._own, self._sibs
-        up = self._parents[kind.lines[0]]
+    def _unsplit_kernel(self, kind: Kind) -> Kernel:
+        """The kernel of a relationship in one line or in both, whatever the two sexes."""
+        measured = self._select_measured
+        groups, signed = self._sib_factors
+        to_parents = self._parents[kind.lines[0]]
         match kind.relationship:
             case "spouse":
                 return self._spouses()
             case "parent":
-                return Kernel(own @ up.T)
+                return Kernel(measured @ to_parents.T)
             case "sib":
-                return Kernel.off_diagonal(own @ groups, own @ signed)
+                return Kernel.off_diagonal(measured @ groups, measured @ signed)
             case "mz_twin":
                 twins = self._pedigree.twin[self._measured] >= 0
-                same = selector(np.where(twins, self._genome[self._measured], -1), own.shape[1])
+                same = selector(
+                    np.where(twins, self._genome[self._measured], -1), measured.shape[1]
+                )
                 return Kernel.off_diagonal(same, same)
             case "half_sib":
-                sibship, n = self._sibship[self._measured], own.shape[1]
-                shared = selector(sibship, n, -(up @ np.ones(n)))
+                sibship, n = self._sibship[self._measured], measured.shape[1]
+                shared = selector(sibship, n, -(to_parents @ np.ones(n)))
                 return Kernel.off_diagonal(
-                    stacked([up, selector(sibship, n)], 1), stacked([up, shared], 1)
+                    stacked([to_parents, selector(sibship, n)], 1), stacked([to_parents, shared], 1)
                 )
             case "grandparent":
-                return Kernel(own @ (up @ (self._links["paternal"] + self._links["maternal"])).T)
+                return Kernel(
+                    measured @ (to_parents @ (self._links["paternal"] + self._links["maternal"])).T
+                )
             case "avuncular":
-                return Kernel(own @ groups, up @ signed).trimmed()
-        return Kernel.off_diagonal(up @ groups, self._parents[kind.lines[1]] @ signed)
+                return Kernel(measured @ groups, to_parents @ signed).trimmed()
+            case "cousin":
+                to_other_parents = self._parents[kind.lines[1]]
+                return Kernel.off_diagonal(to_parents @ groups, to_other_parents @ signed)
+            case _:
+                raise InputError(
+                    f"No kernel is defined for the relationship {kind.relationship!r}."
+                )
 
     @cached_property
-    def _own(self) -> Sparse:
+    def _select_measured(self) -> Sparse:
+        """The selection matrix on (measured person, person)."""
         return selector(self._measured, len(self._pedigree))
 
     @cached_property
     def _links(self) -> dict[str, Sparse]:
+        """For each line, the matrix from every person to the parent in that line."""
         parents = {"paternal": self._pedigree.father, "maternal": self._pedigree.mother}
         return {line: selector(parent, len(parent)) for line, parent in parents.items()}
 
     @cached_property
     def _parents(self) -> dict[str, Sparse]:
-        """From the measured people to their parents in one line, or in both."""
-        lines = {line: self._own @ links for line, links in self._links.items()}
+        """The matrices from the measured people to their parent in each line; "" has both."""
+        lines = {line: self._select_measured @ links for line, links in self._links.items()}
         return {**lines, "": lines["paternal"] + lines["maternal"]}
 
     @cached_property
-    def _sibs(self) -> tuple[Sparse, Sparse]:
-        """Two factors of S: the same sibship, less the same genome."""
+    def _sib_factors(self) -> tuple[Sparse, Sparse]:
+        """Two factors whose product is S: pairs in one sibship, less pairs with one genome."""
         n, sibship, genome = len(self._pedigree), self._sibship, self._genome
         has_sibs = np.bincount(sibship, genome == np.arange(n))[sibship] > 1
-        together, alike = (
+        by_sibship, by_genome = (
             selector(np.where(has_sibs, group, -1), 2 * n) for group in (sibship, n + genome)
         )
-        return together + alike, together - alike
+        return by_sibship + by_genome, by_sibship - by_genome
 
     def _spouses(self) -> Kernel:
+        """The kernel from the father to the mother of each sibship, if both are measured."""
         n = len(self._measured)
         row = np.full(len(self._pedigree) + 1, -1)
         row[self._measured] = np.arange(n)

@@ -7,8 +7,15 @@ from typing import NamedTuple
 from mfam._typing import Pair
 
 
-class Shares(NamedTuple):
-    """How much of the additive, household and dominance variance two relatives share."""
+class RelationshipCoefficients(NamedTuple):
+    """The coefficients of the variance components in the covariance of two relatives.
+
+    Attributes:
+        additive: Wright's coefficient of relationship, which is twice the kinship coefficient.
+        household: 1 if the two are taken to have a common environment, and otherwise 0.
+        dominance: The coefficient of fraternity: the probability that both alleles at a locus are
+            identical by descent.
+    """
 
     additive: float
     household: float = 0.0
@@ -16,36 +23,48 @@ class Shares(NamedTuple):
 
 
 class Relationship(NamedTuple):
-    """What its two ends are called, the elder first; what they share; and its lines."""
+    """The definition of a relationship.
+
+    Attributes:
+        ends: What its two people are called, the older generation first.
+        coefficients: Its coefficients of relationship, common environment and fraternity.
+        lines: The lines of descent into which it can be split.
+    """
 
     ends: Pair
-    shares: Shares
+    coefficients: RelationshipCoefficients
     lines: tuple[str, ...] = ()
 
 
 _LINES = ("paternal", "maternal")
 RELATIONSHIPS = {
-    "spouse": Relationship(("father", "mother"), Shares(0)),
-    "parent": Relationship(("parent", "offspring"), Shares(1 / 2), _LINES),
-    "sib": Relationship(("sib", "sib"), Shares(1 / 2, 1, 1 / 4)),
-    "mz_twin": Relationship(("mz_twin", "mz_twin"), Shares(1, 1, 1)),
-    "half_sib": Relationship(("half_sib", "half_sib"), Shares(1 / 4), _LINES),
-    "grandparent": Relationship(("grandparent", "grandchild"), Shares(1 / 4), _LINES),
-    "avuncular": Relationship(("uncle_aunt", "nephew_niece"), Shares(1 / 4), _LINES),
-    "cousin": Relationship(("cousin", "cousin"), Shares(1 / 8), (*_LINES, "cross")),
+    "spouse": Relationship(("father", "mother"), RelationshipCoefficients(0)),
+    "parent": Relationship(("parent", "offspring"), RelationshipCoefficients(1 / 2), _LINES),
+    "sib": Relationship(("sib", "sib"), RelationshipCoefficients(1 / 2, 1, 1 / 4)),
+    "mz_twin": Relationship(("mz_twin", "mz_twin"), RelationshipCoefficients(1, 1, 1)),
+    "half_sib": Relationship(("half_sib", "half_sib"), RelationshipCoefficients(1 / 4), _LINES),
+    "grandparent": Relationship(
+        ("grandparent", "grandchild"), RelationshipCoefficients(1 / 4), _LINES
+    ),
+    "avuncular": Relationship(
+        ("uncle_aunt", "nephew_niece"), RelationshipCoefficients(1 / 4), _LINES
+    ),
+    "cousin": Relationship(
+        ("cousin", "cousin"), RelationshipCoefficients(1 / 8), (*_LINES, "cross")
+    ),
 }
 #: The codes of the sexes. The unknown one is -1.
 SEXES = {"male": 1, "female": 0}
 #: Stands for both sexes of the pairs in which at least one is not known.
-UNKNOWN = ("unknown", "sex")
+UNKNOWN_SEXES = ("unknown", "sex")
 
 
 class Kind(NamedTuple):
     """A relationship, or one subtype of it.
 
     Attributes:
-        line: The parent through whom the junior is related. Of two "cross" cousins, the first is
-            related through a father and the second through a mother.
+        line: The parent through whom the younger generation is related. Of two "cross" cousins,
+            the first is related through a father and the second through a mother.
         sexes: The sexes of the two ends.
     """
 
@@ -60,42 +79,42 @@ class Kind(NamedTuple):
 
     @property
     def lines(self) -> Pair:
-        """The line of each end."""
+        """The line of descent of each of the two people: paternal, maternal, or empty for both."""
         return _LINES if self.line == "cross" else (self.line, self.line)
 
     @property
     def ends(self) -> Pair:
-        """The names of the two ends."""
-        sexes = ("unknown", "unknown") if self.sexes == UNKNOWN else self.sexes
+        """The role names of the two people, such as `("parent", "offspring")`."""
+        sexes = ("unknown", "unknown") if self.sexes == UNKNOWN_SEXES else self.sexes
         first, second = map(_joined, RELATIONSHIPS[self.relationship].ends, self.lines, sexes)
         return first, second
 
     @property
     def ordered(self) -> bool:
-        """Whether the two ends differ."""
+        """Whether the two people have different roles, so that the kernel is not symmetric."""
         return self.ends[0] != self.ends[1]
 
     @property
-    def shares(self) -> Shares:
-        """What the two people share."""
-        return RELATIONSHIPS[self.relationship].shares
+    def coefficients(self) -> RelationshipCoefficients:
+        """The coefficients of relationship, common environment and fraternity of such a pair."""
+        return RELATIONSHIPS[self.relationship].coefficients
 
 
 def kinds(by_sex: Collection[str] = (), by_line: Collection[str] = ()) -> list[Kind]:
     """Every relationship, with those that are named cut into their subtypes."""
-    found = []
+    all_kinds = []
     for name, relationship in RELATIONSHIPS.items():
         for line in relationship.lines if name in by_line else [""]:
-            whole = Kind(name, line)
+            both_sexes = Kind(name, line)
             if name not in by_sex:
-                found.append(whole)
+                all_kinds.append(both_sexes)
                 continue
-            found += [
-                whole._replace(sexes=(first, second))
-                for first, second in [*product(SEXES, SEXES), UNKNOWN]
-                if whole.ordered or (first, second) != ("female", "male")
+            all_kinds += [
+                both_sexes._replace(sexes=(first, second))
+                for first, second in [*product(SEXES, SEXES), UNKNOWN_SEXES]
+                if both_sexes.ordered or (first, second) != ("female", "male")
             ]
-    return found
+    return all_kinds
 
 
 def ends_in_order(chosen: Iterable[Kind]) -> list[str]:
@@ -104,10 +123,16 @@ def ends_in_order(chosen: Iterable[Kind]) -> list[str]:
     for kind in chosen:
         place = list(RELATIONSHIPS).index(kind.relationship)
         for side, end in enumerate(kind.ends):
-            junior = side and Kind(kind.relationship).ordered
-            rank[end] = place, junior, kind.lines[side] == "maternal", kind.sexes[side] == "female"
+            is_younger = side and Kind(kind.relationship).ordered
+            rank[end] = (
+                place,
+                is_younger,
+                kind.lines[side] == "maternal",
+                kind.sexes[side] == "female",
+            )
     return sorted(rank, key=rank.__getitem__)
 
 
 def _joined(*words: str) -> str:
+    """Join the words that are not empty with underscores."""
     return "_".join(filter(None, words))

@@ -1,4 +1,4 @@
-"""Who is whose child, as arrays; and the sibships that follow."""
+"""A pedigree as arrays of parents, with its sibships and its connected components."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -10,7 +10,14 @@ from mfam._typing import Ints
 
 
 class Sibships(NamedTuple):
-    """Each child, the child's sibship, and each sibship's parents, with -1 for none."""
+    """The children of a pedigree, grouped into sibships.
+
+    Attributes:
+        children: The people who have a known parent.
+        of_child: The sibship of each of those children.
+        father: The father of each sibship, or -1 if he is unknown or its members differ in him.
+        mother: The mother of each sibship, or -1 if she is unknown or its members differ in her.
+    """
 
     children: Ints
     of_child: Ints
@@ -53,23 +60,23 @@ class Pedigree:
     def connected(self, connection: Literal["weak", "strong"]) -> Ints:
         """Each person's "weak" or "strong" component, with links from children to parents."""
         parents = np.column_stack([self.father, self.mother])
-        child, which = np.nonzero(parents >= 0)
-        return components(child, parents[child, which], len(self), connection)
+        child, side = np.nonzero(parents >= 0)
+        return components(child, parents[child, side], len(self), connection)
 
     def own_ancestors(self) -> Ints:
-        """The people who descend from themselves. A true pedigree has none."""
+        """The people who descend from themselves. A valid pedigree has none."""
         everyone = np.arange(len(self))
         if (np.maximum(self.father, self.mother) < everyone).all():
             return everyone[:0]
         component = self.connected("strong")
-        loop = np.bincount(component)[component] > 1
-        return np.flatnonzero(loop | (self.father == everyone) | (self.mother == everyone))
+        in_cycle = np.bincount(component)[component] > 1
+        return np.flatnonzero(in_cycle | (self.father == everyone) | (self.mother == everyone))
 
 
 def components(
     start: Ints, end: Ints, n_nodes: int, connection: Literal["weak", "strong"] = "weak"
 ) -> Ints:
-    """Each node's component, in the graph with links from `start` to `end`."""
+    """Each node's connected component, in the graph with edges from `start` to `end`."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

@@ -1,6 +1,9 @@
-"""A pedigree cut into pieces that share no relatives, each small enough to stay in the cache.
+"""A study's pedigree, laid out so that its kernels can be applied a block at a time.
 
-The kernels of which a pedigree's covariance is made, numbered and applied together.
+No kernel joins two connected pedigrees, so all are block diagonal. `Forest` sorts the people by
+connected pedigree. A `Piece` holds the kernels of some whole connected pedigrees, few enough to
+stay in the cache. `Basis` numbers the kernels of which the covariance is a linear combination, and
+applies them within a piece.
 """
 
 from collections.abc import Sequence
@@ -17,60 +20,7 @@ from mfam.pedigree.kinds import Kind
 from mfam.pedigree.links import Pedigree, components
 
 #: About how many measured people a piece holds, unless one connected pedigree has more.
-_PIECE = 1 << 14
-
-
-class Piece:
-    """Some whole connected pedigrees, with their measured people pedigree by pedigree.
-
-    Attributes:
-        pedigrees: Their numbers in the forest.
-        sizes: How many measured people each has.
-        people: Those people's numbers in the forest.
-        kernels: The kernel of each kind of relationship.
-    """
-
-    def __init__(self, forest: "Forest", pedigrees: Ints, kinds: Sequence[Kind]) -> None:
-        self.pedigrees, self.sizes = pedigrees, forest.sizes[pedigrees]
-        self.people = _members(forest.first[pedigrees], self.sizes)
-        nodes = _members(forest.first_node[pedigrees], forest.n_nodes[pedigrees])
-        shift, whole = np.arange(len(nodes)) - nodes, forest.pedigree
-        links = (whole.father[nodes], whole.mother[nodes], whole.twin[nodes])
-        self._pedigree = Pedigree(*(np.where(link < 0, -1, link + shift) for link in links))
-        self._measured = np.flatnonzero(forest.measured[nodes])
-        paths = Paths(self._pedigree, forest.sex[nodes], self._measured)
-        self.kernels: dict[Kind, Kernel] = {kind: paths.kernel(kind) for kind in kinds}
-
-    def __len__(self) -> int:
-        return len(self.people)
-
-    @property
-    def rows(self) -> slice:
-        """`people` as a slice, for a piece whose pedigrees follow one another in the forest."""
-        return slice(self.people[0], self.people[-1] + 1)
-
-    @cached_property
-    def additive(self) -> RelationshipMatrix:
-        """The additive relationships."""
-        return RelationshipMatrix(self._pedigree, self._measured)
-
-    @property
-    def exact_inbreeding(self) -> bool:
-        """False if the additive relationships were needed, and rest on estimated inbreeding."""
-        return "additive" not in vars(self) or self.additive.exact
-
-    @cached_property
-    def place(self) -> Ints:
-        """Each person's place within their own connected pedigree."""
-        return _members(np.zeros_like(self.sizes), self.sizes)
-
-    def sums(self, values: Floats) -> Floats:
-        """Add up the people's rows within each connected pedigree."""
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=0)
-
-    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Give each person the row of their connected pedigree."""
-        return np.repeat(values, self.sizes, axis=0)
+_PIECE_SIZE = 1 << 14
 
 
 class Forest:
@@ -81,18 +31,21 @@ class Forest:
 
     Attributes:
         pedigree: The links, in that order. A twin's code is the number of the first twin.
+        sex: Each person's sex code.
+        measured: Whether each person is measured.
         sizes: The number of measured people in each connected pedigree.
-        n_nodes: The number of all its people.
-        first: The number of its first measured person; and `first_node` that among all people.
+        n_nodes: The number of people in each connected pedigree, measured or not.
+        first: Where each connected pedigree starts among the measured people.
+        first_node: Where each connected pedigree starts among all the people.
         order: The place of each measured person among those that were given.
     """
 
     def __init__(self, pedigree: Pedigree, sex: Ints, measured: Ints, keys: NDArray[Any]) -> None:
         row = np.full(len(pedigree), -1)
         row[measured] = np.arange(len(measured))
-        kept = np.flatnonzero(_needed(pedigree, row >= 0))
+        kept = np.flatnonzero(_needed_people(pedigree, row >= 0))
         kept = kept[np.argsort(keys[kept])]
-        connected = _connected(_renumbered(pedigree, kept))
+        connected = _connected_pedigrees(_renumbered(pedigree, kept))
         sizes = np.bincount(connected, row[kept] >= 0).astype(np.intp)
         first = np.empty(len(sizes), dtype=np.intp)
         first[connected[::-1]] = np.arange(len(kept))[::-1]
@@ -109,14 +62,14 @@ class Forest:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    def runs(self) -> list[Ints]:
-        """The connected pedigrees of each piece. Those of one piece are of like size."""
+    def pedigrees_by_piece(self) -> list[Ints]:
+        """The numbers of the connected pedigrees in each piece, which are of like size."""
         size_class = np.ceil(np.log2(np.maximum(self.sizes, 16)))
-        steps = np.diff((np.cumsum(self.sizes) - 1) // _PIECE) + np.diff(size_class)
+        steps = np.diff((np.cumsum(self.sizes) - 1) // _PIECE_SIZE) + np.diff(size_class)
         return np.split(np.arange(len(self)), np.flatnonzero(steps) + 1)
 
 
-def _needed(pedigree: Pedigree, measured: Bools) -> Bools:
+def _needed_people(pedigree: Pedigree, measured: Bools) -> Bools:
     """The measured people, the children that make two of them spouses, and all their ancestors."""
     known = np.append(measured, False)
     needed = np.append(measured | (known[pedigree.father] & known[pedigree.mother]), True)
@@ -129,64 +82,127 @@ def _needed(pedigree: Pedigree, measured: Bools) -> Bools:
 
 
 def _renumbered(pedigree: Pedigree, people: Ints) -> Pedigree:
+    """The pedigree of some people, numbered in the order given. Other parents become -1."""
     number = np.full(len(pedigree) + 1, -1)
     number[people] = np.arange(len(people))
     father, mother = number[pedigree.father[people]], number[pedigree.mother[people]]
     return Pedigree(father, mother, pedigree.twin[people])
 
 
-def _connected(pedigree: Pedigree) -> Ints:
+def _connected_pedigrees(pedigree: Pedigree) -> Ints:
     """Each person's connected pedigree. Identical twins are in one, even with no known parent."""
     links = np.column_stack([pedigree.father, pedigree.mother, genomes(pedigree)])
-    person, which = np.nonzero((links >= 0) & (links != np.arange(len(links))[:, None]))
-    return components(person, links[person, which], len(pedigree))
+    person, side = np.nonzero((links >= 0) & (links != np.arange(len(links))[:, None]))
+    return components(person, links[person, side], len(pedigree))
 
 
-def _members(starts: Ints, sizes: Ints) -> Ints:
-    """Runs of so many numbers from each start, end to end."""
+class Piece:
+    """Some whole connected pedigrees, with their measured people pedigree by pedigree.
+
+    Attributes:
+        pedigrees: The numbers of the connected pedigrees in the forest. They may repeat.
+        sizes: The number of measured people in each connected pedigree.
+        people: The measured people's numbers in the forest.
+        kernels: The kernel of each kind of relationship.
+    """
+
+    def __init__(self, forest: Forest, pedigrees: Ints, kinds: Sequence[Kind]) -> None:
+        self.pedigrees, self.sizes = pedigrees, forest.sizes[pedigrees]
+        self.people = _ranges(forest.first[pedigrees], self.sizes)
+        nodes = _ranges(forest.first_node[pedigrees], forest.n_nodes[pedigrees])
+        shift = np.arange(len(nodes)) - nodes
+        whole = forest.pedigree
+        links = (whole.father[nodes], whole.mother[nodes], whole.twin[nodes])
+        self._pedigree = Pedigree(*(np.where(link < 0, -1, link + shift) for link in links))
+        self._measured = np.flatnonzero(forest.measured[nodes])
+        paths = Paths(self._pedigree, forest.sex[nodes], self._measured)
+        self.kernels: dict[Kind, Kernel] = {kind: paths.kernel(kind) for kind in kinds}
+
+    def __len__(self) -> int:
+        return len(self.people)
+
+    @property
+    def rows(self) -> slice:
+        """`people` as a slice, for a piece whose pedigrees follow one another in the forest."""
+        return slice(self.people[0], self.people[-1] + 1)
+
+    @cached_property
+    def additive(self) -> RelationshipMatrix:
+        """The additive relationship matrix A among the piece's measured people."""
+        return RelationshipMatrix(self._pedigree, self._measured)
+
+    @property
+    def exact_inbreeding(self) -> bool:
+        """False if A was needed, and rests on estimated inbreeding coefficients."""
+        return "additive" not in vars(self) or self.additive.exact
+
+    @cached_property
+    def position(self) -> Ints:
+        """Each measured person's position within their connected pedigree, from 0."""
+        return _ranges(np.zeros_like(self.sizes), self.sizes)
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up the people's rows within each connected pedigree."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=0)
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Give each person the row of their connected pedigree."""
+        return np.repeat(values, self.sizes, axis=0)
+
+
+def _ranges(starts: Ints, sizes: Ints) -> Ints:
+    """The ranges `start, ..., start + size - 1` for each start and size, concatenated."""
     return np.asarray(np.arange(sizes.sum()) + np.repeat(starts + sizes - np.cumsum(sizes), sizes))
 
 
 class Basis:
-    """The identity first; each kind, with its transpose next if it is ordered; the remainder last.
+    """The numbered kernels K_t of the covariance model Cov(x_i, x_j) = sum_t C_t[i, j] K_t.
 
-    The remainder, R = A - I - sum a K, stands for inbreeding and all kinship that has no kernel.
+    The identity is first. Each kind of relationship follows, with its transpose next if it is
+    ordered. Last is the remainder R = A - I - sum a K, where a is the coefficient of relationship.
+    R stands for inbreeding and for all kinship that has no kernel.
 
     Attributes:
+        kinds: The kinds of relationship that have kernels.
         place: The number of each kind's kernel.
         mirror: The number of each kernel's transpose.
-        shares: Each kernel's coefficient in A.
+        additive_coefficients: Each kernel's coefficient in A.
     """
 
     def __init__(self, kinds: Sequence[Kind]) -> None:
         self.kinds = tuple(kinds)
         self._terms = [(kind, side) for kind in kinds for side in range(1 + kind.ordered)]
         self.place = {kind: self._terms.index((kind, 0)) + 1 for kind in kinds}
-        steps = [kind.ordered * (1 - 2 * side) for kind, side in self._terms]
-        self.mirror = np.arange(len(self)) + np.array([0, *steps, 0])
-        self.shares = np.array([1.0, *(kind.shares.additive for kind, _ in self._terms), 1.0])
+        self.mirror = np.arange(len(self))
+        for kind, number in self.place.items():
+            if kind.ordered:
+                self.mirror[[number, number + 1]] = number + 1, number
+        self.additive_coefficients = np.array(
+            [1.0, *(kind.coefficients.additive for kind, _ in self._terms), 1.0]
+        )
 
     def __len__(self) -> int:
         return len(self._terms) + 2
 
-    def additive(self, ratio: float) -> Floats:
-        """The kernels' coefficients in I + ratio A."""
-        return np.asarray(ratio * self.shares + (np.arange(len(self)) == 0))
+    def additive_model(self, ratio: float) -> Floats:
+        """The kernels' coefficients in the covariance I + ratio A of the additive model."""
+        return np.asarray(ratio * self.additive_coefficients + (np.arange(len(self)) == 0))
 
-    def one(self, piece: Piece, number: int, values: Floats) -> Floats:
-        """A kernel, other than the remainder, times some columns."""
+    def apply(self, piece: Piece, number: int, values: Floats) -> Floats:
+        """The product of one kernel, other than the remainder, with some columns."""
         if not number:
             return values
-        kind, side = self._terms[number - 1]
+        kind, is_transpose = self._terms[number - 1]
         kernel = piece.kernels[kind]
-        return (kernel.transposed if side else kernel) @ values
+        return (kernel.transposed if is_transpose else kernel) @ values
 
-    def times(self, piece: Piece, values: Floats, remainder: bool = True) -> Floats:
-        """Every kernel times some columns, on (kernel, person, column)."""
-        images = np.empty((len(self) - (not remainder), *values.shape))
+    def apply_all(self, piece: Piece, values: Floats, remainder: bool = True) -> Floats:
+        """The product of every kernel with some columns, on (kernel, person, column)."""
+        n_kernels = len(self) if remainder else len(self) - 1
+        products = np.empty((n_kernels, *values.shape))
         for number in range(len(self) - 1):
-            images[number] = self.one(piece, number, values)
+            products[number] = self.apply(piece, number, values)
         if remainder:
-            counted = self.shares[:-1] @ images[:-1].reshape(len(self) - 1, -1)
-            np.subtract(piece.additive @ values, counted.reshape(values.shape), out=images[-1])
-        return images
+            explained = self.additive_coefficients[:-1] @ products[:-1].reshape(len(self) - 1, -1)
+            np.subtract(piece.additive @ values, explained.reshape(values.shape), out=products[-1])
+        return products

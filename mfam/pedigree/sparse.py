@@ -1,4 +1,4 @@
-"""Sparse matrices, and triangular systems that are solved a whole level at a time."""
+"""Constructors of sparse matrices, and sparse triangular solves by level scheduling."""
 
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ Sparse: TypeAlias = Any
 
 
 def selector(columns: Ints, n_columns: int, values: ArrayLike = 1.0) -> Sparse:
-    """A row for each of `columns`, with its value in that column. A -1 gives an empty row."""
+    """A matrix whose row r holds `values[r]` in column `columns[r]`. A -1 gives an empty row."""
     from scipy.sparse import csr_array
 
     present = columns >= 0
@@ -24,38 +24,42 @@ def selector(columns: Ints, n_columns: int, values: ArrayLike = 1.0) -> Sparse:
 
 
 def diagonal(values: Floats | Ints | Bools) -> Sparse:
-    """The diagonal matrix, with no zeros stored."""
+    """The sparse diagonal matrix of some values, with no zeros stored."""
     return selector(np.where(values != 0, np.arange(len(values)), -1), len(values), values)
 
 
 def stacked(matrices: list[Sparse], axis: int) -> Sparse:
-    """Matrices one below another, or, along axis 1, side by side."""
+    """Sparse matrices one below another (axis 0), or side by side (axis 1)."""
     from scipy.sparse import hstack, vstack
 
     return (hstack if axis else vstack)(matrices, format="csr")
 
 
 class Triangle:
-    """I - N, where the rows of N fall into levels that each refer to earlier levels only.
+    """A unit lower triangular matrix I - N, solved by level scheduling.
 
-    A level is one sparse product with all the right-hand sides, so Python loops over levels, never
-    over people. Both solves overwrite their argument.
+    The rows of N fall into levels that each refer to earlier levels only. A level is one sparse
+    product with all the right-hand sides, so Python loops over levels, never over people.
+
+    Args:
+        below: N, which is strictly lower triangular.
+        bounds: The first row of each level, and then the number of rows.
     """
 
     def __init__(self, below: Sparse, bounds: list[int]) -> None:
         levels = [slice(start, stop) for start, stop in pairwise(bounds)]
         above = below.T.tocsr()
-        self._down = [(level, below[level]) for level in levels[1:]]
-        self._up = [(level, above[level]) for level in levels[-2::-1]]
+        self._forward = [(level, below[level]) for level in levels[1:]]
+        self._backward = [(level, above[level]) for level in levels[-2::-1]]
 
     def solve(self, values: Floats) -> Floats:
-        """(I - N)^-1 values."""
-        for level, rows in self._down:
+        """Overwrite `values` with (I - N)^-1 values, by forward substitution."""
+        for level, rows in self._forward:
             values[level] += rows @ values
         return values
 
     def solve_transposed(self, values: Floats) -> Floats:
-        """(I - N')^-1 values."""
-        for level, rows in self._up:
+        """Overwrite `values` with (I - N')^-1 values, by back substitution."""
+        for level, rows in self._backward:
             values[level] += rows @ values
         return values

@@ -4,9 +4,7 @@
 size, and return the Axes.
 """
 
-from mfam.plot.cells import heatmap, matrices
-from mfam.plot.decay import decay
-from mfam.plot.estimates import forest
+from mfam.plot.estimates import decay, forest, heatmap, matrices
 from mfam.plot.people import influence, pairs
 from mfam.plot.weighting import efficiency, sizes, weights
 

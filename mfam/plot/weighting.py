@@ -1,4 +1,4 @@
-"""Schemes and sizes: what a scheme does to families, and what that costs."""
+"""Figures for choosing a weighting scheme: its efficiency, its weights, and the family sizes."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mfam._errors import InputError, choose, listing
-from mfam.design.sizes import AnySizes, Sizes, as_sizes, whole
-from mfam.fitting.schemes import Own, line_up
+from mfam.design.sizes import AnySizes, Sizes, as_sizes, whole_number
+from mfam.fitting.schemes import UserSchemes, chosen_schemes
 from mfam.forms.named import resolve
 from mfam.forms.scheme import Block
 from mfam.plot import style
@@ -44,7 +44,8 @@ def efficiency(table: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot(values[along[0]], 100 * curves[n], **style.scheme(str(name)))[0]
         for n, name in enumerate(names)
     ]
-    ax.set_ylabel(f"{'mean ' * averaged}efficiency against likelihood, %")
+    quantity = "mean efficiency" if averaged else "efficiency"
+    ax.set_ylabel(f"{quantity} against likelihood, %")
     ax.set_ylim(top=max(102, 102 * np.nanmax(curves)))
     ax.set_xlabel(str(along[0]), **PLAIN)
     ax.set_title(style.title(table), **PLAIN)
@@ -57,7 +58,7 @@ def weights(
     kind: str = "intraclass",
     *,
     schemes: Sequence[str] | None = None,
-    own: Own | None = None,
+    own: UserSchemes | None = None,
     working: float = 0.3,
     largest: int = 8,
     ax: "Axes | None" = None,
@@ -77,11 +78,11 @@ def weights(
     intraclass = choose("kind of block", kind, ("intraclass", "interclass")) == "intraclass"
     if not 0 <= working <= 1:
         raise InputError(f"A working correlation lies in [0, 1]; {working!r} does not.")
-    size = np.arange(1.0, whole("largest", largest, 2) + 1)
+    size = np.arange(1.0, whole_number("largest", largest, 2) + 1)
     rows = planned_rows({"parent": np.ones_like(size), "child": size}, np.full(len(size), 100.0))
     block = Block(rows, ("child" if intraclass else "parent", "child"), lambda _: working, True)
     curves: dict[tuple[float, ...], list[str]] = {}
-    for name, given in line_up(schemes, own, intraclass).items():
+    for name, given in chosen_schemes(schemes, own, intraclass).items():
         scheme = resolve(given, intraclass=intraclass)
         if scheme._by_family:
             raise InputError(f"The weights of {name!r} are not a function of the sizes.")
@@ -104,33 +105,34 @@ def weights(
 def sizes(
     families: AnySizes, *, roles: Sequence[str] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of families with each number of members.
+    """The proportion of families with each number of members.
 
     Args:
         families: `Families`, or a `design.Sizes`.
         roles: By default, those that ever have more than one member.
         ax: The axes to draw on.
     """
-    shares = as_sizes(families).distribution
-    known = [str(role) for role in shares["role"].values]
+    proportions = as_sizes(families).distribution
+    known = [str(role) for role in proportions["role"].values]
     if roles is None:
-        roles = [role for role in known if shares.sel(role=role)[2:].any()] or known
+        roles = [role for role in known if proportions.sel(role=role)[2:].any()] or known
     roles = [choose("role", r, known) for r in ([roles] if isinstance(roles, str) else roles)]
-    shares = shares.sel(role=roles)
+    proportions = proportions.sel(role=roles)
     # A distribution has a tail without end. Real sizes are all shown.
     least = 5e-4 if isinstance(families, Sizes) and families._listed is None else 0
-    seen = shares["size"].values[shares.max("role") > least]
-    ax, width = style.axes(ax, 6.4, 3.4), 0.8 / len(roles)
+    shown = proportions["size"].values[proportions.max("role") > least]
+    ax = style.axes(ax, 6.4, 3.4)
+    width = 0.8 / len(roles)
     bars = [
         ax.bar(
-            shares["size"] + width * (n - (len(roles) - 1) / 2),
-            100 * shares.sel(role=role),
+            proportions["size"] + width * (n - (len(roles) - 1) / 2),
+            100 * proportions.sel(role=role),
             width,
             color=style.line(n)["color"],
         )
         for n, role in enumerate(roles)
     ]
-    ax.set(xlim=(seen[0] - 0.6, seen[-1] + 0.6), xlabel="members", ylabel="families, %")
+    ax.set(xlim=(shown[0] - 0.6, shown[-1] + 0.6), xlabel="members", ylabel="families, %")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     style.legend(ax, bars, roles)
     return ax

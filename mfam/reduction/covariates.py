@@ -1,29 +1,43 @@
-"""Covariates as columns of a regression."""
+"""Covariates as the columns of a regression.
+
+Coding takes three steps: find the levels that occur (`levels_present`), summarise the columns that
+they give (`ColumnMoments`), and decide from that summary what to keep and how to scale it
+(`Coding`). The results of the first two can be merged, so a table in partitions is coded just as
+it would be in memory.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError
 from mfam._linalg import independent_columns, whitener
-from mfam._typing import Floats
+from mfam._typing import Floats, Ints
 from mfam.families.members import Covariate
 from mfam.families.terms import factors
 from mfam.io import limits
 
+#: Larger values overflow when they are squared and summed.
+LARGEST_VALUE = 1e140
+#: A column is constant if its range is no more than this fraction of its largest value.
+_ROUNDING = 1e-13
+
+#: The levels of categorical covariates that occur, each as the covariate's name and a level's code.
+Levels: TypeAlias = frozenset[tuple[str, int]]
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """One role's covariates: centred, scaled to unit variance, and of full rank.
+    """One role's design matrix: covariates centred, scaled to unit variance, and of full rank.
 
     Attributes:
         names: A name for each column: `age`, or `sex[male]` for a level of a factor.
         columns: People by columns, without an intercept.
         centre: The mean that was taken from each column.
-        scale: The standard deviation that each was divided by.
+        scale: The standard deviation that each column was divided by.
     """
 
     names: tuple[str, ...]
@@ -36,46 +50,163 @@ class Design:
         cls, covariates: Mapping[str, Covariate], n_people: int, terms: Sequence[str] | None = None
     ) -> "Design":
         """Code complete covariates, or some `terms` in them, without constant or collinear ones."""
-        coded: dict[str, Floats] = {}
-        # Products come last, so that of two collinear columns it is the plainer that stays.
-        for term in sorted(
-            covariates if terms is None else terms, key=lambda t: t not in covariates
-        ):
-            for name, column in _columns(term, covariates).items():
-                if n_people and np.ptp(column) > 1e-13 * np.abs(column).max():
-                    coded[name] = column
-        if not coded:
-            return cls((), np.empty((n_people, 0)), np.empty(0), np.empty(0))
-        columns = np.column_stack(list(coded.values()))
-        centre, scale = columns.mean(axis=0), columns.std(axis=0)
-        columns = (columns - centre) / scale
-        kept = independent_columns(columns.T @ columns)
-        names = list(coded)
-        return cls(tuple(names[c] for c in kept), columns[:, kept], centre[kept], scale[kept])
+        terms = list(covariates) if terms is None else terms
+        raw = raw_columns(covariates, n_people, terms, levels_present(covariates, terms))
+        return Coding.of(ColumnMoments.of(raw, np.empty((n_people, 0)))).design(raw)
 
 
-def _columns(term: str, covariates: Mapping[str, Covariate]) -> dict[str, Floats]:
+class RawColumns(NamedTuple):
+    """Named columns of some terms, on (person, column), before any is scaled or dropped."""
+
+    names: tuple[str, ...]
+    values: Floats
+
+
+def levels_present(covariates: Mapping[str, Covariate], terms: Sequence[str]) -> Levels:
+    """The levels that occur in the categorical covariates of some terms."""
+    levels: set[tuple[str, int]] = set()
+    for name in {name for term in terms for name in factors(term, covariates)}:
+        if isinstance(column := covariates[name], pd.Categorical):
+            levels.update((name, int(code)) for code in np.unique(column.codes))
+    return frozenset(levels)
+
+
+def raw_columns(
+    covariates: Mapping[str, Covariate], n_people: int, terms: Sequence[str], levels: Levels
+) -> RawColumns:
+    """The columns of some terms, with indicators even of `levels` that these people lack."""
+    columns: dict[str, Floats] = {}
+    # Products come last, so that of two collinear columns it is the plainer that stays.
+    for term in sorted(terms, key=lambda term: term not in covariates):
+        columns |= _term_columns(term, covariates, levels)
+    values = np.array(list(columns.values()), dtype=float).reshape(len(columns), n_people)
+    return RawColumns(tuple(columns), values.T)
+
+
+def _term_columns(
+    term: str, covariates: Mapping[str, Covariate], levels: Levels
+) -> dict[str, Floats]:
     """A term's columns. In a product, a factor's first level comes last, in case it is needed."""
     product: dict[str, Any] = {"": 1.0}
     for name, power in factors(term, covariates).items():
         column = covariates[name]
         if not isinstance(column, pd.Categorical):
             with np.errstate(over="ignore"):
-                own = {name if power == 1 else f"{name}**{power}": column**power}
+                factor = {name if power == 1 else f"{name}**{power}": column**power}
         elif power > 1:
             raise InputError(f"Cannot adjust for {term!r}: {name!r} is categorical.")
         else:
-            used = np.unique(column.codes)
-            used = used[1:] if term == name else np.roll(used, -1)
-            own = {f"{name}[{column.categories[code]}]": column.codes == code for code in used}
+            codes = sorted(code for covariate, code in levels if covariate == name)
+            codes = codes[1:] if term == name else codes[1:] + codes[:1]
+            factor = {f"{name}[{column.categories[code]}]": column.codes == code for code in codes}
         advice = "Use factors with fewer levels."
         limits.check(
-            len(product) * len(own), limits.LEVELS, f"The term {term!r}", "columns", advice
+            len(product) * len(factor), limits.LEVELS, f"The term {term!r}", "columns", advice
         )
-        product = {f"{a}*{b}" if a else b: product[a] * own[b] for a in product for b in own}
-    if not all(np.abs(column).max(initial=0) < 1e140 for column in product.values()):
+        product = {f"{a}*{b}" if a else b: product[a] * factor[b] for a in product for b in factor}
+    if not all(np.abs(column).max(initial=0) < LARGEST_VALUE for column in product.values()):
         raise InputError(f"Cannot adjust for {term!r}: its values are too large. Rescale them.")
     return product
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnMoments:
+    """The sufficient statistics for regressing some people's traits on their raw columns.
+
+    Those of two sets of people add up by the pairwise update of Chan, Golub and LeVeque, which
+    loses no digits to a large mean.
+
+    Attributes:
+        names: The columns' names.
+        count: How many people there are.
+        least: Each column's least value.
+        greatest: Each column's greatest value.
+        mean: Each column's mean.
+        trait_mean: Each trait's mean.
+        scatter: The centred sums of squares and products of the columns.
+        cross: The centred sums of products, on (column, trait).
+    """
+
+    names: tuple[str, ...]
+    count: int
+    least: Floats
+    greatest: Floats
+    mean: Floats
+    trait_mean: Floats
+    scatter: Floats
+    cross: Floats
+
+    @classmethod
+    def of(cls, raw: RawColumns, traits: Floats) -> "ColumnMoments":
+        """Summarise the raw columns and the traits of some people, who may be none."""
+        names, columns = raw
+        count = len(columns)
+        mean = columns.sum(axis=0) / max(count, 1)
+        centred = columns - mean
+        trait_mean = np.zeros(traits.shape[1])
+        cross = np.zeros((len(names), traits.shape[1]))
+        if count and names:
+            shifted = traits - traits[0]
+            trait_mean = traits[0] + shifted.mean(axis=0)
+            cross = centred.T @ shifted
+        least = columns.min(axis=0, initial=np.inf)
+        greatest = columns.max(axis=0, initial=-np.inf)
+        return cls(names, count, least, greatest, mean, trait_mean, centred.T @ centred, cross)
+
+    def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
+        if not (self.count and other.count):
+            return self if self.count else other
+        count = self.count + other.count
+        weight = self.count * other.count / count
+        shift = other.mean - self.mean
+        trait_shift = other.trait_mean - self.trait_mean
+        return ColumnMoments(
+            self.names,
+            count,
+            np.minimum(self.least, other.least),
+            np.maximum(self.greatest, other.greatest),
+            self.mean + shift * (other.count / count),
+            self.trait_mean + trait_shift * (other.count / count),
+            self.scatter + other.scatter + weight * np.outer(shift, shift),
+            self.cross + other.cross + weight * np.outer(shift, trait_shift),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How one role's raw columns become its design matrix, and the traits' slopes on that.
+
+    Attributes:
+        kept: The raw columns that are neither constant nor collinear with earlier ones.
+        centre: The mean of each kept column.
+        scale: The standard deviation of each kept column.
+        slopes: The ordinary least-squares slopes on the scaled columns, on (column, trait).
+    """
+
+    kept: Ints
+    centre: Floats
+    scale: Floats
+    slopes: Floats
+
+    @classmethod
+    def of(cls, moments: ColumnMoments) -> "Coding":
+        """Decide the coding from the moments of all of a role's complete cases."""
+        magnitude = np.maximum(np.abs(moments.least), np.abs(moments.greatest))
+        varying = np.flatnonzero(moments.greatest - moments.least > _ROUNDING * magnitude)
+        scale = np.sqrt(np.diag(moments.scatter)[varying] / max(moments.count, 1))
+        gram = moments.scatter[np.ix_(varying, varying)] / scale / scale[:, None]
+        independent = independent_columns(gram)
+        kept, scale = varying[independent], scale[independent]
+        gram = gram[np.ix_(independent, independent)]
+        slopes = np.linalg.solve(gram, moments.cross[kept] / scale[:, None])
+        return cls(kept, moments.mean[kept], scale, np.asarray(slopes, dtype=float))
+
+    def design(self, raw: RawColumns) -> Design:
+        """The design matrix of all or some of the role's people."""
+        columns = raw.values[:, self.kept]
+        columns -= self.centre
+        columns /= self.scale
+        return Design(tuple(raw.names[c] for c in self.kept), columns, self.centre, self.scale)
 
 
 def slopes(columns: Floats, values: Floats, scale: float) -> Floats:
@@ -85,3 +216,31 @@ def slopes(columns: Floats, values: Floats, scale: float) -> Floats:
     inverse = white @ white.T
     determined = np.isclose(np.diag(inverse @ gram), 1)
     return np.where(determined[:, None], inverse @ (columns.T @ values), np.nan)
+
+
+def fitted_values(design: Floats, values: Floats) -> Floats:
+    """Everyone's fitted values from the least squares of each trait over its observed rows.
+
+    Where those rows leave the slopes undetermined, the solution of least norm is taken. A trait
+    that nobody has is fitted by 0.
+
+    Args:
+        design: People by columns of about equal length, which span the intercept.
+        values: People by traits, with NaN for a missing value.
+    """
+    gaps = np.isnan(values)
+    mean_square = np.einsum("pc,pc->c", design, design).max(initial=0) / max(len(design), 1)
+
+    def fit(rows: Floats, observed: Floats) -> Floats:
+        origin = observed[0]  # Taken out first, so that a large mean costs no digits.
+        white = whitener(rows.T @ rows, mean_square * len(rows))
+        return np.asarray(origin + design @ (white @ (white.T @ (rows.T @ (observed - origin)))))
+
+    fitted = np.zeros(values.shape)
+    incomplete = gaps.any(axis=0)
+    if len(values) and not incomplete.all():
+        fitted[:, ~incomplete] = fit(design, values[:, ~incomplete])
+    for trait in np.flatnonzero(incomplete & ~gaps.all(axis=0)):
+        seen = ~gaps[:, trait]
+        fitted[:, trait] = fit(design[seen], values[seen, trait])
+    return fitted

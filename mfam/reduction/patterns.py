@@ -1,4 +1,7 @@
-"""Statistics by size pattern, which are all that size-based schemes and the likelihood need."""
+"""Statistics by size pattern, which are all that size-based schemes and the likelihood need.
+
+Also the grouping of families by their sizes, and of traits by their gaps.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from mfam._linalg import CACHE, chunks, indicator
-from mfam._typing import Floats, Ints
+from mfam._typing import Bools, Floats, Ints
 from mfam.reduction.cases import CompleteCases
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Some families that share a size pattern.
+    """The sufficient statistics of some families that share a size pattern.
 
     Attributes:
-        count: How many there are.
+        count: How many families there are.
         mean: The mean of their stacked role means, with zeros for absent roles.
         scatter: The centred scatter of those stacked means.
         within: The summed scatter within families, in a diagonal block for each role.
@@ -29,31 +32,33 @@ class Summary:
     within: Floats
 
     def matches(self, other: "Summary") -> bool:
-        """Whether another is the same but for rounding."""
+        """Whether another summary equals this one but for rounding."""
         spread = np.sqrt(np.diag(self.scatter + self.within)) + 1e-5 * np.abs(self.mean)
-        gaps = np.abs([self.scatter - other.scatter, self.within - other.within])
+        differences = np.abs([self.scatter - other.scatter, self.within - other.within])
         return bool(
             self.count == other.count
             and (np.abs(self.mean - other.mean) <= 1e-9 * spread).all()
-            and (gaps <= 1e-9 * np.outer(spread, spread)).all()
+            and (differences <= 1e-9 * np.outer(spread, spread)).all()
         )
 
     def take(self, columns: Ints) -> "Summary":
-        """The same for some columns."""
+        """The summary of some of the columns."""
         square = np.ix_(columns, columns)
         return Summary(self.count, self.mean[columns], self.scatter[square], self.within[square])
 
     def __add__(self, other: "Summary") -> "Summary":
-        count, gap = self.count + other.count, other.mean - self.mean
-        between = np.outer(gap, gap) * (self.count * other.count / count)
+        count = self.count + other.count
+        shift = other.mean - self.mean
+        between = np.outer(shift, shift) * (self.count * other.count / count)
         return Summary(
             count,
-            self.mean + gap * (other.count / count),
+            self.mean + shift * (other.count / count),
             self.scatter + other.scatter + between,
             self.within + other.within,
         )
 
 
+#: The summary of each size pattern, which is a family's number of people in each role.
 Patterns: TypeAlias = dict[tuple[int, ...], Summary]
 
 
@@ -84,6 +89,18 @@ def group_by_code(code: Ints) -> list[Ints]:
     # A stable sort of small integers is a radix sort, and so takes linear time.
     order = np.argsort(code.astype(np.min_scalar_type(len(counts))), kind="stable")
     return np.split(order, np.cumsum(counts[counts > 0]))[:-1]
+
+
+def gap_groups(missing: Bools | None, n_traits: int) -> Ints:
+    """A group number for each trait, shared by the traits that just the same people lack.
+
+    Groups are numbered in order of first appearance. `missing` is on (person, trait), or None if
+    there are no gaps.
+    """
+    if missing is None:
+        return np.zeros(n_traits, dtype=np.intp)
+    masks = [column.tobytes() for column in np.packbits(missing, axis=0).T]
+    return pd.factorize(np.array(masks, dtype=object))[0]
 
 
 def summarise(
@@ -123,18 +140,20 @@ class _ByFamily:
 
 
 def _summary(tables: Sequence[_ByFamily], sizes: tuple[int, ...], families: Ints) -> Summary:
+    """Summarise some families that all have one pattern of `sizes`."""
     width = sum(table.width for table in tables)
     means, within = np.zeros((width, len(families))), np.zeros((width, width))
     start = 0
     for table, size in zip(tables, sizes, strict=True):
-        own = slice(start, start := start + table.width)
+        columns = slice(start, start + table.width)
+        start = columns.stop
         if size:
             values = table.fetch(families, size)
-            values.mean(axis=1, out=means[own])
+            values.mean(axis=1, out=means[columns])
         if size > 1:
-            values -= means[own, None]
+            values -= means[columns, None]
             deviations = values.reshape(table.width, -1)
-            within[own, own] = deviations @ deviations.T
+            within[columns, columns] = deviations @ deviations.T
     mean = means.mean(axis=1)
     means -= mean[:, None]
     return Summary(len(families), mean, means @ means.T, within)

@@ -62,7 +62,7 @@ class Deviations:
 
     @cached_property
     def residual_df(self) -> Floats:
-        """The degrees of freedom that it leaves."""
+        """The degrees of freedom that the pooled regression leaves to each row of means."""
         if not self.basis.size:
             return self.df
         left = self.df - self.leverage
@@ -77,12 +77,12 @@ class Deviations:
 
     @cached_property
     def scatter(self) -> Floats:
-        """Their cross product, which every form with pooled weights shares."""
+        """The residuals' sums of squares and products, shared by all forms with pooled weights."""
         return inner(self.residuals, self.residuals)
 
     @cached_property
     def squares(self) -> Floats:
-        """Its diagonal alone."""
+        """The residual sum of squares of each trait."""
         return dot(self.residuals, self.residuals)
 
     def overlap(self, first: Floats, second: Floats) -> Number:
@@ -98,7 +98,7 @@ class Deviations:
 
 @dataclass(frozen=True, eq=False)
 class RoleRows:
-    """One role. Where a row's families lack the role, its size, design and means are zero.
+    """One role's rows. Where a row's families lack the role, its size, design and means are 0.
 
     Attributes:
         size: How many members each of the row's families has.
@@ -127,7 +127,7 @@ class RoleRows:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """All roles, and how many families each row counts for."""
+    """The rows of all roles, and how many families each row counts for."""
 
     count: Floats
     roles: Mapping[str, RoleRows]
@@ -143,21 +143,26 @@ def family_rows(people: Mapping[str, CompleteCases]) -> Rows:
 
 
 def _family_rows(people: CompleteCases) -> RoleRows:
-    size, split = people.sizes.astype(float), len(people.design.names)
+    """One role's family means and deviations from them, with the traits centred."""
+    size = people.sizes.astype(float)
+    n_covariates = len(people.design.names)
     stacked = people.stacked
     centre = stacked.mean(axis=0) if len(stacked) else np.zeros(stacked.shape[1])
-    centre[:split] = 0
+    centre[:n_covariates] = 0
     deviations = np.empty(stacked.shape, order="F")
     means = np.empty((len(size), len(centre)), order="F")
     for run in chunks(len(centre), len(stacked)):
-        own = np.subtract(stacked[:, run], centre[run], out=deviations[:, run])
-        means[:, run] = group_means(own, people.family, size)
-        own -= means[:, run].T.take(people.family, axis=1).T
+        centred = np.subtract(stacked[:, run], centre[run], out=deviations[:, run])
+        means[:, run] = group_means(centred, people.family, size)
+        centred -= means[:, run].T.take(people.family, axis=1).T
     within = Deviations(
-        people.family, deviations[:, :split], deviations[:, split:], np.maximum(size - 1, 0)
+        people.family,
+        deviations[:, :n_covariates],
+        deviations[:, n_covariates:],
+        np.maximum(size - 1, 0),
     )
-    design = np.column_stack([size > 0, means[:, :split]])
-    return RoleRows(size, design, means[:, split:], centre[split:], within)
+    design = np.column_stack([size > 0, means[:, :n_covariates]])
+    return RoleRows(size, design, means[:, n_covariates:], centre[n_covariates:], within)
 
 
 def pattern_rows(patterns: Patterns, widths: Mapping[str, tuple[int, int]]) -> Rows:
@@ -171,18 +176,22 @@ def pattern_rows(patterns: Patterns, widths: Mapping[str, tuple[int, int]]) -> R
     sizes = np.array(list(patterns), dtype=float)[pattern]
     stacked = np.vstack([[summary.mean for summary in summaries], *roots])
     multiplier = np.where(count > 0, np.sqrt(count), 1.0)[:, None]
-    roles, start = {}, 0
-    for size, (role, (split, n_traits)) in zip(sizes.T, widths.items(), strict=True):
-        own = slice(start, start := start + split + n_traits)
-        centre = (count * size) @ stacked[:, own] / max(count @ size, 1)
-        centre[:split] = 0
-        means = (stacked[:, own] - np.outer(count * size > 0, centre)) * multiplier
-        pieces = [root(summary.within[own, own]) for summary in summaries]
+    roles = {}
+    start = 0
+    for size, (role, (n_covariates, n_traits)) in zip(sizes.T, widths.items(), strict=True):
+        columns = slice(start, start + n_covariates + n_traits)
+        start = columns.stop
+        centre = (count * size) @ stacked[:, columns] / max(count @ size, 1)
+        centre[:n_covariates] = 0
+        means = (stacked[:, columns] - np.outer(count * size > 0, centre)) * multiplier
+        pieces = [root(summary.within[columns, columns]) for summary in summaries]
         deviations = np.vstack(pieces)
         df = count * np.maximum(size - 1, 0)
-        within = Deviations(_owners(pieces), deviations[:, :split], deviations[:, split:], df)
-        design = np.column_stack([np.sqrt(count) * (size > 0), means[:, :split]])
-        roles[role] = RoleRows(size, design, means[:, split:], centre[split:], within)
+        within = Deviations(
+            _owners(pieces), deviations[:, :n_covariates], deviations[:, n_covariates:], df
+        )
+        design = np.column_stack([np.sqrt(count) * (size > 0), means[:, :n_covariates]])
+        roles[role] = RoleRows(size, design, means[:, n_covariates:], centre[n_covariates:], within)
     return Rows(count, roles)
 
 
@@ -204,10 +213,12 @@ def with_family_slopes(role: RoleRows) -> tuple[RoleRows, Floats]:
     where a family does not determine one.
     """
     within = role.within
-    residuals, df = within.values.copy("F"), within.df.copy()
+    residuals = within.values.copy("F")
+    df = within.df.copy()
     slopes = np.full((len(df), within.design.shape[1], residuals.shape[1]), np.nan)
     sizes = role.size.astype(np.intp)
-    order, first = np.argsort(within.owner, kind="stable"), np.cumsum(sizes) - sizes
+    order = np.argsort(within.owner, kind="stable")
+    first = np.cumsum(sizes) - sizes
     for (size,), families in group_by_pattern([sizes]).items():
         if size > 1 and role.adjusted:
             people = order[first[families, None] + np.arange(size)]
@@ -219,9 +230,10 @@ def with_family_slopes(role: RoleRows) -> tuple[RoleRows, Floats]:
             determined = np.isclose((right**2 * kept[:, :, None]).sum(axis=1), 1)
             fitted = right.swapaxes(1, 2) @ divide(scores, (singular * kept)[:, :, None])
             slopes[families] = np.where(determined[:, :, None], fitted, np.nan)
-    own = Deviations(within.owner, within.design[:, :0], residuals, df)
-    return replace(role, within=own), slopes
+    deviations = Deviations(within.owner, within.design[:, :0], residuals, df)
+    return replace(role, within=deviations), slopes
 
 
 def _owners(pieces: list[Floats]) -> Ints:
+    """For each row of some stacked pieces, the piece that it came from."""
     return np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])

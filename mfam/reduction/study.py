@@ -1,6 +1,6 @@
 """Families made ready for one analysis, and reduced no more often than they must be.
 
-Bootstrap samples of whole families, or of whole clusters.
+Also bootstrap samples of such a study, made of whole families or of whole clusters.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,19 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError
-from mfam._linalg import whitener
-from mfam._notes import Report
+from mfam._notes import Note
 from mfam._stacks import dot
 from mfam._typing import Bools, Floats, Ints
-from mfam.families.container import Families
 from mfam.families.members import Members
-from mfam.reduction.cases import Adjust, CompleteCases, complete_cases, covariates_by_role, prepare
-from mfam.reduction.covariates import Design
+from mfam.reduction.cases import CompleteCases, take_complete_cases
+from mfam.reduction.covariates import LARGEST_VALUE, Design, fitted_values
 from mfam.reduction.patterns import Patterns, group_by_pattern, summarise
 from mfam.reduction.rows import Rows, family_rows, pattern_rows, with_family_slopes
-
-#: Larger values overflow when they are squared and summed.
-_LARGEST = 1e140
 
 
 @dataclass(eq=False)
@@ -32,7 +27,11 @@ class ReducedStudy:
     """The people who enter an analysis. Families keep their places, even if emptied.
 
     Attributes:
+        ids: The families' IDs.
+        members: Each role's people.
+        covariates: The terms that each role is adjusted for.
         cluster: A code for each family, if some are related.
+        notes: What preparing the study found, such as who was left out.
         known_sizes: The sizes of the roles that need no counting again.
     """
 
@@ -40,31 +39,11 @@ class ReducedStudy:
     members: Mapping[str, Members]
     covariates: Mapping[str, Sequence[str]]
     cluster: Ints | None = None
-    report: Report = field(default_factory=Report)
+    notes: tuple[Note, ...] = ()
     known_sizes: Mapping[str, Ints] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
-
-    @classmethod
-    def of(cls, families: Families, adjust: Adjust, missing: str) -> "ReducedStudy":
-        """Settle covariates and missing values."""
-        report = Report()
-        covariates = covariates_by_role(families, adjust, report)
-        key = (tuple(covariates.items()), missing, tuple(report.notes))
-        if key not in families._cache:
-            families._cache.clear()
-            members = {
-                role: complete_cases(role, families._role(role), names, missing, report)
-                for role, names in covariates.items()
-            }
-            whole = [role for role, group in members.items() if group is families._role(role)]
-            sizes = {role: families._sizes[role] for role in whole}
-            families._cache[key] = cls(
-                families._ids, members, covariates, families._cluster, report, sizes
-            )
-        study: ReducedStudy = families._cache[key]
-        return study
 
     @property
     def traits(self) -> dict[str, tuple[str, ...]]:
@@ -83,7 +62,7 @@ class ReducedStudy:
 
     @cached_property
     def filled(self) -> "ReducedStudy":
-        """The same people, with each gap filled by the trait's own regression on the covariates.
+        """This study with each gap filled by its trait's regression on the covariates.
 
         That makes no estimates, but it gives the likelihood its scales and its starting point.
         """
@@ -100,7 +79,7 @@ class ReducedStudy:
             sizes = self.known_sizes.get(role)
             if sizes is None:
                 sizes = np.bincount(group.family, minlength=len(self))
-            people[role] = prepare(group, self.covariates[role], sizes)
+            people[role] = CompleteCases.of(group, self.covariates[role], sizes)
         return people
 
     def need_people(self, purpose: str) -> None:
@@ -138,12 +117,12 @@ class ReducedStudy:
         """A few rows for each size pattern."""
         widths = {role: (len(self.design(role).names), len(t)) for role, t in self.traits.items()}
         if not all(np.isfinite(s.scatter + s.within).all() for s in self.patterns.values()):
-            raise _too_large()
+            raise too_large()
         return self._finite(pattern_rows(self.patterns, widths))
 
     @cached_property
     def family_slopes(self) -> tuple[Rows, dict[str, Floats]]:
-        """A row for each family after its own regression, and the slopes of those."""
+        """A row for each family after a regression within it, and each role's slopes from that."""
         fitted = {role: with_family_slopes(rows) for role, rows in self.by_family.roles.items()}
         rows = replace(self.by_family, roles={role: pair[0] for role, pair in fitted.items()})
         return rows, {role: pair[1] for role, pair in fitted.items()}
@@ -161,15 +140,15 @@ class ReducedStudy:
 
     def is_constant(self, role: str, rows: Rows, variances: Floats) -> Bools:
         """Which of a role's variances are no more than the rounding of its values."""
-        own = rows[role]
-        magnitude = np.abs(own.centre) + np.abs(self.removed(role)).sum(axis=0)
-        spread = dot(own.means, own.means) / rows.count.sum()
+        role_rows = rows[role]
+        magnitude = np.abs(role_rows.centre) + np.abs(self.removed(role)).sum(axis=0)
+        spread = dot(role_rows.means, role_rows.means) / rows.count.sum()
         return np.asarray((variances <= 1e-13 * spread) | (variances <= (1e-14 * magnitude) ** 2))
 
     def restricted(self, traits: Mapping[str, Sequence[str]]) -> "ReducedStudy":
-        """Some roles and traits, on the people who have all of those."""
+        """The study of some roles and traits, on the people who have all of those traits."""
         members = {
-            role: complete_cases(role, self.members[role].with_traits(names), (), "drop", Report())
+            role: take_complete_cases(self.members[role].with_traits(names), ())[0]
             for role, names in traits.items()
         }
         return ReducedStudy(self.ids, members, self.covariates, self.cluster)
@@ -180,10 +159,13 @@ class ReducedStudy:
             return False
         if self.has_gaps != other.has_gaps:
             return False
-        own, theirs = self._unadjusted(), other._unadjusted()
-        return own.keys() == theirs.keys() and all(own[k].matches(theirs[k]) for k in own)
+        first, second = self._unadjusted(), other._unadjusted()
+        if first.keys() != second.keys():
+            return False
+        return all(summary.matches(second[sizes]) for sizes, summary in first.items())
 
     def _unadjusted(self) -> Patterns:
+        """The statistics of each size pattern, of the traits alone and of where they have gaps."""
         members = self.members
         if self.has_gaps:
             members = {role: _with_gaps_as_traits(group) for role, group in members.items()}
@@ -193,47 +175,45 @@ class ReducedStudy:
 
     @cached_property
     def _groups(self) -> dict[tuple[int, ...], Ints]:
+        """The families that have each size pattern."""
         return group_by_pattern([people.sizes for people in self.people.values()])
 
     @staticmethod
     def _finite(rows: Rows) -> Rows:
+        """Return the rows, unless their values are too large to square."""
         for role in rows.roles.values():
             for values in (role.means, role.within.values):
-                if values.size and not max(values.max(), -values.min()) < _LARGEST:
-                    raise _too_large()
+                if values.size and not max(values.max(), -values.min()) < LARGEST_VALUE:
+                    raise too_large()
         return rows
 
 
 def _filled(group: Members, design: Design) -> Members:
+    """A role's people, with each missing value replaced by its fitted value."""
     if group.missing is None:
         return group
-    values, columns = group.values.copy(), np.column_stack([np.ones(len(group)), design.columns])
-    for trait, gaps in zip(values.T, group.missing.T, strict=True):
-        if gaps.all():
-            trait[:] = 0
-        elif gaps.any():
-            seen, origin = columns[~gaps], trait[~gaps][0]
-            white = whitener(seen.T @ seen, len(seen))
-            trait[gaps] = origin + columns[gaps] @ (
-                white @ (white.T @ ((trait[~gaps] - origin) @ seen))
-            )
+    columns = np.column_stack([np.ones(len(group)), design.columns])
+    values = group.values.copy()
+    np.copyto(values, fitted_values(columns, values), where=group.missing)
     return replace(group, values=values)
 
 
 def _with_gaps_as_traits(group: Members) -> Members:
+    """A role's traits with their gaps filled by the mean, then an indicator of each one's gaps."""
     filled = _filled(group, Design.of({}, len(group)))
     return Members(
         group.family, group.traits * 2, np.hstack([filled.values, np.isnan(group.values)])
     )
 
 
-def _too_large() -> InputError:
+def too_large() -> InputError:
+    """The error for a trait whose squares would overflow."""
     return InputError(
-        f"Some trait has values beyond {_LARGEST:g}, too large to square. Rescale it."
+        f"Some trait has values beyond {LARGEST_VALUE:g}, too large to square. Rescale it."
     )
 
 
-class _Groups:
+class _ItemsByGroup:
     """The items of each group, ready to be listed for any sequence of groups."""
 
     def __init__(self, group: Ints, n_groups: int) -> None:
@@ -242,7 +222,7 @@ class _Groups:
         self.first = np.cumsum(self.sizes) - self.sizes
 
     def items(self, groups: Ints) -> tuple[Ints, Ints]:
-        """The items of those groups, and for each the place of its group in `groups`."""
+        """The items of some groups, and for each item the place of its group in `groups`."""
         sizes = self.sizes[groups]
         place = np.repeat(np.arange(len(groups)), sizes)
         offset = np.arange(len(place)) - (np.cumsum(sizes) - sizes)[place]
@@ -252,10 +232,10 @@ class _Groups:
 def resamples(study: ReducedStudy, rng: np.random.Generator) -> Iterator[tuple[ReducedStudy, Ints]]:
     """Endless bootstrap samples, each with the families that it is made of."""
     study.need_people("The bootstrap")
-    n_families, cluster = len(study), study.cluster
-    roles = {role: _Groups(group.family, n_families) for role, group in study.members.items()}
-    cluster = np.arange(n_families) if cluster is None else cluster
-    clusters = _Groups(cluster, int(cluster.max()) + 1)
+    n_families = len(study)
+    roles = {role: _ItemsByGroup(group.family, n_families) for role, group in study.members.items()}
+    cluster = np.arange(n_families) if study.cluster is None else study.cluster
+    clusters = _ItemsByGroup(cluster, int(cluster.max()) + 1)
     if len(clusters.sizes) < 3:
         raise InputError(f"The bootstrap needs at least 3 clusters, not {len(clusters.sizes)}.")
     while True:

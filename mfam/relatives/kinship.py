@@ -14,20 +14,23 @@ from mfam.pedigree.pieces import Basis, Forest, Piece
 
 #: A relationship with fewer pairs has no kernel of its own, and is left in the remainder.
 FEWEST_PAIRS = 10
-#: Traces are exact in connected pedigrees of up to so many measured people; and in larger ones, as
-#: long as that is no more work than one pedigree of the second size.
-ALWAYS_EXACT, MOST_EXACT = 100, 3000
-#: About how many people a sample of pedigrees has. One pedigree counts for at most the second.
-SAMPLE, _MOST_COUNTED = 6000, 400
+#: Traces are always exact in a connected pedigree of up to so many measured people.
+ALWAYS_EXACT = 100
+#: Traces are exact in larger pedigrees too, while that is no more work than one of this size.
+MOST_EXACT = 3000
+#: About how many people a sample of pedigrees has.
+SAMPLE = 6000
+#: One connected pedigree counts for at most so many people towards the size of a sample.
+_MOST_COUNTED = 400
 
 
-class Tally(NamedTuple):
-    """The paths among some people, for each kernel but the remainder.
+class PathCounts(NamedTuple):
+    """Counts of the paths between relatives among some people, for each kernel but the remainder.
 
     Attributes:
-        degrees: On (kernel, person), the paths that have the person first.
-        by_pedigree: Their sums, on (kernel, connected pedigree).
-        pairs: Their sum in all; halved where each pair stands in both orders.
+        degrees: On (kernel, person), the number of paths that have the person first.
+        by_pedigree: The number of paths, on (kernel, connected pedigree).
+        pairs: Each kernel's number of paths in all; halved where each pair stands in both orders.
     """
 
     degrees: Floats
@@ -36,11 +39,12 @@ class Tally(NamedTuple):
 
 
 class PedigreeSample(NamedTuple):
-    """Some connected pedigrees that stand for all.
+    """A probability sample of the connected pedigrees.
 
     Attributes:
-        weight: For each person, how many people he or she stands for.
-        copies: For each person, how often he or she was drawn.
+        piece: The pedigrees that were drawn, each as often as it was drawn.
+        weight: Each person's sampling weight: the inverse of the expected number of draws.
+        copies: How often each person was drawn.
     """
 
     piece: Piece
@@ -53,7 +57,9 @@ class Kinship:
 
     Attributes:
         pairs: The number of pairs of every kind that was asked for.
-        everyone: The paths among all the people.
+        pieces: The forest's connected pedigrees, in groups that are worked on together.
+        basis: The kernels of the kinds that have enough pairs.
+        everyone: The counts of paths among all the measured people.
         exact: For each piece, whether its traces are taken exactly.
     """
 
@@ -61,56 +67,64 @@ class Kinship:
         self.forest, self.n_people = forest, int(forest.sizes.sum())
         sizes = forest.sizes
         exact = (sizes <= ALWAYS_EXACT) | (np.cumsum(sizes**2) <= MOST_EXACT**2)
-        runs = [part for run in forest.runs() for part in (run[exact[run]], run[~exact[run]])]
+        groups = []
+        for group in forest.pedigrees_by_piece():
+            groups += [group[exact[group]], group[~exact[group]]]
         if not exact[-1] and sizes[-1] > 0.9 * self.n_people:
             # Apart, the few others would double the work on the covariates.
-            runs = [np.arange(len(forest))]
-        runs = [run for run in runs if run.size]
-        self.exact = [bool(exact[run[-1]]) for run in runs]
-        self.pieces = [Piece(forest, run, kinds) for run in track(runs, "Relationships")]
+            groups = [np.arange(len(forest))]
+        groups = [group for group in groups if group.size]
+        self.exact = [bool(exact[group[-1]]) for group in groups]
+        self.pieces = [Piece(forest, group, kinds) for group in track(groups, "Relationships")]
         self.basis = Basis(kinds)
-        whole = self._tally(np.ones(self.n_people, dtype=bool))
-        self.pairs = {kind: float(whole.pairs[place]) for kind, place in self.basis.place.items()}
-        kept = [0, *np.flatnonzero(whole.pairs[1:] >= FEWEST_PAIRS) + 1]
-        self.everyone = Tally(*(part[kept] for part in whole))
+        all_kinds = self._tally(np.ones(self.n_people, dtype=bool))
+        self.pairs = {
+            kind: float(all_kinds.pairs[place]) for kind, place in self.basis.place.items()
+        }
+        kept = [0, *np.flatnonzero(all_kinds.pairs[1:] >= FEWEST_PAIRS) + 1]
+        self.everyone = PathCounts(*(part[kept] for part in all_kinds))
         self.basis = Basis([kind for kind in kinds if self.pairs[kind] >= FEWEST_PAIRS])
 
-    def tally(self, present: Bools) -> Tally:
-        """Count the paths among some of the people."""
+    def tally(self, present: Bools) -> PathCounts:
+        """Count the paths between relatives among the people who are `present`."""
         return self.everyone if present.all() else self._tally(present)
 
-    def _tally(self, present: Bools) -> Tally:
+    def _tally(self, present: Bools) -> PathCounts:
         basis = self.basis
         degrees = np.empty((len(basis) - 1, self.n_people))
         for piece in self.pieces:
-            own = present[piece.rows].astype(float)
-            degrees[:, piece.rows] = basis.times(piece, own, remainder=False) * own
+            indicator = present[piece.rows].astype(float)
+            degrees[:, piece.rows] = basis.apply_all(piece, indicator, remainder=False) * indicator
         by_pedigree = np.add.reduceat(degrees, self.forest.first, axis=1)
-        twice = basis.mirror[:-1] == np.arange(len(degrees))
-        twice[0] = False
-        return Tally(degrees, by_pedigree, by_pedigree.sum(axis=1) / (1 + twice))
+        both_orders = basis.mirror[:-1] == np.arange(len(degrees))
+        both_orders[0] = False
+        return PathCounts(degrees, by_pedigree, by_pedigree.sum(axis=1) / (1 + both_orders))
 
     @cached_property
     def distant(self) -> Floats:
-        """For each connected pedigree, the sum of the remainder."""
+        """The absolute sum of the remainder kernel's entries in each connected pedigree."""
         sums = [
-            piece.sums(self.basis.times(piece, np.ones((len(piece), 1)))[-1, :, 0])
+            piece.sums(self.basis.apply_all(piece, np.ones((len(piece), 1)))[-1, :, 0])
             for piece in self.pieces
         ]
         return np.abs(np.concatenate(sums)).round(9)
 
     @cached_property
     def _whole(self) -> Piece:
+        """The whole forest as one piece."""
         if len(self.pieces) == 1:
             return self.pieces[0]
         return Piece(self.forest, np.arange(len(self.forest)), self.basis.kinds)
 
     def samples(self, paths: Floats, rng: np.random.Generator) -> Iterator[PedigreeSample]:
-        """Endless independent samples; or everyone, if they are not too many.
+        """Endless independent samples of the pedigrees; or all of them, if they are not too many.
+
+        The sampling is systematic, with probability proportional to size.
 
         Args:
-            paths: On (kernel, connected pedigree). A pedigree's chance follows its share of each
-                row, so that one with a rare relationship is sure to be drawn, and more than once.
+            paths: The measures of size, on (kernel, connected pedigree). A pedigree's chance
+                follows its proportion of each row, so that one with a rare relationship is sure to
+                be drawn, and more than once.
         """
         sizes = self.forest.sizes
         counted = np.minimum(sizes, _MOST_COUNTED)
@@ -119,11 +133,13 @@ class Kinship:
                 self._whole, np.ones(self.n_people), np.ones(self.n_people, dtype=np.intp)
             )
         importance = divide(paths, paths.sum(axis=1, keepdims=True)).sum(axis=0) + 1e-3 / len(sizes)
-        most, expected = np.maximum(ALWAYS_EXACT // sizes, 1), importance
+        most_copies = np.maximum(ALWAYS_EXACT // sizes, 1)
+        # Scale the expected numbers of draws to the sample's size, while capping each.
+        expected = importance
         for _ in range(30):
-            expected = np.minimum(expected * SAMPLE / (expected @ counted), most)
+            expected = np.minimum(expected * SAMPLE / (expected @ counted), most_copies)
         while True:
-            # Every so many along the pedigrees, which stand in order of size.
+            # Equal steps from a random start along the pedigrees, which stand in order of size.
             copies = np.diff(np.floor(np.cumsum([rng.random(), *expected]))).astype(np.intp)
             drawn = np.repeat(np.arange(len(sizes)), copies)
             piece = Piece(self.forest, drawn, self.basis.kinds)

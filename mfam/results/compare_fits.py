@@ -8,15 +8,16 @@ import xarray as xr
 from scipy import special
 
 from mfam._errors import InputError
+from mfam._notes import announced
 from mfam._typing import Floats
 from mfam.inference.intervals import on_atanh_scale
 from mfam.inference.pivots import solve
-from mfam.inference.wald import Outcome, wald
+from mfam.inference.wald import Outcome
 from mfam.results.comparison import Compared
 from mfam.results.fit import Fit
-from mfam.results.joint import MOST_NUMBERS
+from mfam.results.joint import MOST_NUMBERS, joint_test
 from mfam.results.source import IntervalOptions
-from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, announce
+from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
 from mfam.results.views import View, Which
 
 
@@ -68,7 +69,7 @@ def compare_fits(
             raise InputError(f"In {name!r}: {error}") from None
         (block,) = add_intervals([fit._table(view)], level, DEFAULT_INTERVAL, IntervalOptions())
         sides.append(Compared.of(views[-1], block))
-        notes += block.tagged(name)
+        notes += [note.within(name) for note in block.notes]
     first, tables = views[0], [side.table for side in sides]
     columns = {
         "estimate": [table.estimate for table in tables],
@@ -78,23 +79,21 @@ def compare_fits(
         "n_families": [table.counts.n_families.round().astype(int) for table in tables],
     }
     attrs = {"role_a": first.pair[0], "role_b": first.pair[1], "level": level}
-    attrs |= {"null": f"{first.title} is the same in every group", **announce(notes)}
+    attrs |= {"null": f"{first.title} is the same in every group", **announced(notes)}
     groups = {"group": [str(name) for name in fits]}
     result = first.dataset({k: np.array(v) for k, v in columns.items()}, attrs, groups)
-    statistic = _spread(tables)
+    statistic = _homogeneity(tables)
     tests = {"statistic": statistic, "p_value": special.chdtrc(len(fits) - 1, statistic)}
     distinct = np.unique(first.index.ravel(), return_index=True)[1]
     whole = Outcome(statistic[0], len(fits) - 1, tests["p_value"][0])
     if len(distinct) > 1:
-        whole = _all_at_once(
-            [EntryTable(table.source, table.entries[distinct]) for table in tables]
-        )
+        whole = _block_test([EntryTable(table.source, table.entries[distinct]) for table in tables])
     result.update(first.dataset(tests, {}))
     return result.assign({f"block_{name}": value for name, value in whole._asdict().items()})
 
 
-def _spread(tables: Sequence[EntryTable]) -> Floats:
-    """The sum of the groups' squared deviates from the one value that suits them all best."""
+def _homogeneity(tables: Sequence[EntryTable]) -> Floats:
+    """Each entry's chi-square of homogeneity: the groups' squared deviates from a common value."""
     centres, slopes = np.stack([on_atanh_scale(table.estimate) for table in tables], axis=1)
     weights = 1 / np.maximum(slopes * [table.se for table in tables], 1e-12)
 
@@ -107,23 +106,15 @@ def _spread(tables: Sequence[EntryTable]) -> Floats:
     return np.asarray((deviates(best) ** 2).sum(axis=0))
 
 
-def _all_at_once(tables: Sequence[EntryTable]) -> Outcome:
-    """Wald's test, on the atanh scale, of each later group's entries against the first's."""
-    n, others = len(tables[0].entries), len(tables) - 1
-    if all(t.source.settings.cross_traits for t in tables) and (n * others) ** 2 <= MOST_NUMBERS:
-        centres, covariances = [], []
-        for table in tables:
-            centre, slope = on_atanh_scale(table.estimate)
-            centres.append(centre)
-            covariances.append(
-                table.source.covariance(table.entries, table.entries) * np.outer(slope, slope)
-            )
-        covariance = np.tile(covariances[0], (others, others))
-        for place, own in enumerate(covariances[1:]):
-            covariance[place * n : (place + 1) * n, place * n : (place + 1) * n] += own
-        gap = (np.array(centres[1:]) - centres[0]).ravel()
-        df = sum(float(table.counts.df.min()) for table in tables)
+def _block_test(tables: Sequence[EntryTable]) -> Outcome:
+    """The Wald test that every later group's entries equal those of the first; NaN if it fails."""
+    n_entries, n_others = len(tables[0].entries), len(tables) - 1
+    if (
+        all(t.source.settings.cross_traits and np.isfinite(t.se).all() for t in tables)
+        and (n_entries * len(tables)) ** 2 <= MOST_NUMBERS
+    ):
+        against_first = np.column_stack([-np.ones(n_others), np.eye(n_others)])
+        contrast = np.asarray(np.kron(against_first, np.eye(n_entries)), dtype=float)
         with suppress(InputError):
-            if np.isfinite(covariance).all():
-                return wald(gap, covariance, df, any(table.sandwich for table in tables))
-    return Outcome(np.nan, n * others, np.nan)
+            return joint_test([[t] for t in tables], contrast, np.zeros(len(contrast)), True)[0]
+    return Outcome(np.nan, n_entries * n_others, np.nan)

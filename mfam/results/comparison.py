@@ -9,8 +9,8 @@ from mfam._linalg import divide
 from mfam._typing import Floats
 from mfam.inference import differences, intervals
 from mfam.inference.entries import Entries
-from mfam.inference.pivots import FARTHEST, solve
-from mfam.results.source import Source
+from mfam.inference.pivots import LARGEST_DEVIATE, solve
+from mfam.results.source import HasFamilySizes, Source
 from mfam.results.tables import EntryTable, IntervalTable
 from mfam.results.views import View
 
@@ -22,12 +22,12 @@ class Compared(NamedTuple):
     limits: Floats
 
     @classmethod
-    def of(cls, view: View, bounded: IntervalTable) -> "Compared":
+    def of(cls, view: View, block: IntervalTable) -> "Compared":
         """Lay a table out as its view does."""
         index = view.index.ravel()
         in_order = np.array_equal(index, np.arange(len(view.entries)))
-        table = bounded.table if in_order else EntryTable(bounded.table.source, view.cells)
-        return cls(table, bounded.limits[:, index])
+        table = block.table if in_order else EntryTable(block.table.source, view.cells)
+        return cls(table, block.limits[:, index])
 
 
 def joint_correlation(source: Source, first: EntryTable, second: EntryTable) -> Floats:
@@ -37,7 +37,11 @@ def joint_correlation(source: Source, first: EntryTable, second: EntryTable) -> 
 
 
 def kowalik_correlation(source: Source, first: EntryTable, second: EntryTable) -> Floats:
-    """The same by Kowalik's approximation, with the fit's own interclass estimate."""
+    """The correlation between two intraclass estimates, by Kowalik's approximation (her 3.4.5)."""
+    if not isinstance(source, HasFamilySizes):
+        raise InputError(
+            "Kowalik's approximation is for nuclear families. Use correlation='joint'."
+        )
     roles = list(source.settings.traits)
     first, second = sorted((first, second), key=lambda side: roles.index(side.entries.pair[0]))
     a, b = first.entries.pair[0], second.entries.pair[0]
@@ -68,9 +72,9 @@ def difference(
     first, second = one.table, other.table
     estimate, se = (
         first.estimate - second.estimate,
-        differences.spread(first.se, second.se, correlation),
+        differences.se_of_difference(first.se, second.se, correlation),
     )
-    lower, upper = differences.recover(
+    lower, upper = differences.mover_limits(
         first.estimate, one.limits, second.estimate, other.limits, correlation
     )
     # A correlation against itself, or against one that a constraint ties to it.
@@ -87,9 +91,10 @@ def difference(
 
 
 def _on_atanh_scale(first: EntryTable, second: EntryTable, correlation: Floats) -> Floats:
+    """The p-value of a t test of the difference between the two estimates' atanh."""
     (z_1, slope_1), (z_2, slope_2) = (intervals.on_atanh_scale(t.estimate) for t in (first, second))
-    curved = differences.spread(first.se * slope_1, second.se * slope_2, correlation)
-    plain = differences.spread(first.se, second.se, correlation)
+    curved = differences.se_of_difference(first.se * slope_1, second.se * slope_2, correlation)
+    plain = differences.se_of_difference(first.se, second.se, correlation)
     statistic = np.where(
         intervals.has_atanh(first.estimate) & intervals.has_atanh(second.estimate),
         intervals.standardise(z_1 - z_2, curved),
@@ -99,16 +104,22 @@ def _on_atanh_scale(first: EntryTable, second: EntryTable, correlation: Floats) 
 
 
 def _inverted(first: EntryTable, second: EntryTable, correlation: Floats) -> Floats:
+    """The p-value at which the MOVER interval of the difference just reaches zero."""
     gap = first.estimate - second.estimate
-    sign, se = np.where(gap < 0, -1, 1), differences.spread(first.se, second.se, correlation)
+    sign, se = (
+        np.where(gap < 0, -1, 1),
+        differences.se_of_difference(first.se, second.se, correlation),
+    )
 
     def shortfall(deviate: Floats) -> Floats:
         """How far the limit that faces zero lies past it."""
-        own = sign * (first.estimate - first.pivot.limit(sign * deviate))
-        other = sign * (second.pivot.limit(-sign * deviate) - second.estimate)
-        reach = differences.spread(np.maximum(own, 0), np.maximum(other, 0), correlation)
+        from_first = sign * (first.estimate - first.pivot.limit(sign * deviate))
+        from_second = sign * (second.pivot.limit(-sign * deviate) - second.estimate)
+        reach = differences.se_of_difference(
+            np.maximum(from_first, 0), np.maximum(from_second, 0), correlation
+        )
         return np.asarray(reach - np.abs(gap) + np.minimum(deviate, 0))
 
     start = np.minimum(divide(np.abs(gap), se), 8)
-    deviate = np.maximum(solve(shortfall, start, se, FARTHEST), 0)
+    deviate = np.maximum(solve(shortfall, start, se, LARGEST_DEVIATE), 0)
     return np.where(np.isnan(gap), np.nan, intervals.p_value(deviate))

@@ -1,25 +1,46 @@
-"""`Fit`: every block of correlations that a study can estimate."""
+"""`Fit`: every block of correlations that a study can estimate, with labels."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from mfam._errors import InputError, choose
+from mfam._errors import InputError, choose, counted, listing, option, unknown
+from mfam._notes import Note, announce, announced, doubt, fact, not_yet_shown
 from mfam._typing import Pair, Seed
-from mfam.results import labelled
-from mfam.results.joint import check_size, need_cross_traits
-from mfam.results.reports import Reports
-from mfam.results.source import IntervalOptions
-from mfam.results.tables import COUNTS, DEFAULT_INTERVAL, EntryTable, add_intervals, announce
+from mfam.inference import intervals
+from mfam.inference.pivots import Atanh
+from mfam.results import comparison, labelled
+from mfam.results.display import MOST_SHOWN, Listing, ShadedMatrices, partly_shown
+from mfam.results.hypotheses import Contrast, Parameters
+from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
+from mfam.results.matrices import grids, one_block, side_by_side
+from mfam.results.source import CheckResult, HasLeaveOneOut, HasSlopes, IntervalOptions, Source
+from mfam.results.tables import (
+    COUNTS,
+    DEFAULT_INTERVAL,
+    LABELS,
+    EntryTable,
+    IntervalTable,
+    add_intervals,
+    notes_of,
+    summarise,
+)
 from mfam.results.views import View, Which
 
+#: The statistics of a trait's correlation with itself within a person, where they are not 1.
 _WITH_ITSELF = {"se": 0.0, "bias": 0.0, "p_value": np.nan}
+_CLIPPED = doubt(
+    "clipped", "The correlation between two estimates came out beyond +/-1, and was cut."
+)
 
 
-class Fit(Reports):
+class Fit:
     """Correlations, from `estimate`, `maximum_likelihood` or `estimate_relatives`.
 
     Two roles name a block: different roles an interclass block, and one role twice an intraclass
@@ -32,6 +53,28 @@ class Fit(Reports):
     `notes` attribute.
     """
 
+    def __init__(
+        self, source: Source, notes: Iterable[Note] = (), checks: Iterable[CheckResult] = ()
+    ) -> None:
+        # `notes` are announced already. `checks` is lazy, so that hopeless data are refused first.
+        self._source, self._settings = source, source.settings
+        self._tables: dict[Pair, EntryTable] = {}
+        self._unestimable: dict[Pair, Note] = {}
+        for entries in self._settings.blocks():
+            pair = entries.pair
+            if reason := source.why_not_estimable(pair) if len(entries) else _no_shared_trait(pair):
+                self._unestimable[pair] = reason
+            else:
+                self._tables[pair] = EntryTable(source, entries)
+        # That mothers have no sibs is no news. That a block with data has failed is.
+        failed = [note for note in self._unestimable.values() if note.level == "warning"]
+        if not self._tables:
+            raise InputError(" ".join(failed or self._unestimable.values()))
+        announce(failed)
+        self._checks = list(checks)
+        doubts = announce(check.note for check in self._checks if check.verdict == "warning")
+        self._notes = (*notes, *failed, *doubts)
+
     @property
     def pairs(self) -> tuple[Pair, ...]:
         """The blocks that were estimated."""
@@ -39,7 +82,7 @@ class Fit(Reports):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Who was left out, which blocks failed, and which assumptions are in doubt."""
+        """The fit's facts and warnings: who was left out, and which assumptions are in doubt."""
         return self._notes
 
     def block(
@@ -118,7 +161,7 @@ class Fit(Reports):
     def phenotypic(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
         """The ordinary correlations between the traits of one person, after any adjusting.
 
-        Their errors allow for the people being related. The result is laid out as that of
+        Their standard errors allow for the people being related. The result is laid out as that of
         `intraclass`. In a fit from `estimate_relatives` everyone shares them, so give no role.
         """
         need_cross_traits(self._source, "The correlations within a person")
@@ -135,8 +178,8 @@ class Fit(Reports):
             whole[apart] = values
             cells[name] = whole[view.index]
         attrs = {**self._attrs(), "n_people": round(table.counts.n_pairs.max()), "level": level}
-        attrs |= {} if self._settings.blocks else {"role": role}
-        return view.dataset(cells, attrs | announce(block.sentences))
+        attrs |= {} if self._settings.by_relationship else {"role": role}
+        return view.dataset(cells, attrs | announced(block.notes))
 
     def components(self, role_a: str | None = None, role_b: str | None = None) -> xr.Dataset:
         """The covariance estimates behind a block.
@@ -157,7 +200,9 @@ class Fit(Reports):
             `family` too, with `slopes="family"`). For a likelihood fit, `estimate` and `se`.
             Constant and collinear covariates have none.
         """
-        return labelled.slopes(self._source, self._role(role))
+        if not isinstance(self._source, HasSlopes):
+            raise InputError("This kind of fit has no regression slopes.")
+        return labelled.slopes(self._source, self._role(role), self._settings.traits)
 
     def influence(self, pair: Which | None = None) -> xr.DataArray:
         """Each estimate less what it is without each family, on (family, trait_a, trait_b).
@@ -167,29 +212,348 @@ class Fit(Reports):
         """
         view = self._view(self._complete() if pair is None else pair)
         check_size(self._settings.n_families * view.index.size, "Name a single entry.")
-        ids, moved = self._source.leave_one_out(view.entries)
-        cells = {"influence": moved[:, view.index]}
-        found = view.dataset(cells, {}, leading={"family": ids})["influence"]
-        return found.assign_attrs(self._block_attrs(view))
+        if not isinstance(self._source, HasLeaveOneOut):
+            raise InputError("This kind of fit cannot leave its families out one by one.")
+        ids, change = self._source.leave_one_out(view.entries)
+        dataset = view.dataset({"influence": change[:, view.index]}, {}, leading={"family": ids})
+        return dataset["influence"].assign_attrs(self._block_attrs(view))
 
     def diagnostics(self) -> pd.DataFrame:
         """The checks that were made of the fit's assumptions; those that failed gave warnings.
 
         Returns:
             A row for each check. Its `figure` is the largest change that its remedy made to an
-            estimate; for normality, it is the factor by which errors or p-values are off. The
+            estimate; for normality, it is the factor by which standard errors or p-values are
+            off. The
             `verdict` is "ok", "warning" or "not checked", with the `finding` and any `advice`.
         """
-        rows = {c.name: (c.figure, c.verdict, c.finding, c.advice) for c in self._checks}
-        columns = ["figure", "verdict", "finding", "advice"]
-        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="check"), columns)
+        return labelled.diagnostics(self._checks)
+
+    def cov(self, pair1: Which | None = None, pair2: Which | None = None) -> xr.DataArray:
+        """The covariance of the estimates themselves, not scaled by N.
+
+        Returns:
+            With two pairs, an array on (trait_a, trait_b, trait_c, trait_d); with one, that block
+            with itself. With none, every distinct correlation on (parameter_a, parameter_b), in
+            the order of `summary()`. An array of more than 25 million numbers is refused.
+        """
+        attrs = self._attrs()
+        if (pair1 := pair1 or pair2) is not None:
+            views = self._view(pair1), self._view(pair2 or pair1)
+            return labelled.covariance(self._source, *views, attrs)
+        if len({trait for traits in self._settings.traits.values() for trait in traits}) > 1:
+            need_cross_traits(self._source, "The covariance of all correlations")
+        values = joint_covariance(self._source, [table.entries for table in self._tables.values()])
+        coords = dict.fromkeys(("parameter_a", "parameter_b"), self._parameters.names)
+        return xr.DataArray(
+            values, coords, tuple(coords), "cov", attrs | announced(indefiniteness(values))
+        )
+
+    def test(
+        self,
+        pair: Which | None = None,
+        rho0: ArrayLike = 0.0,
+        alternative: str = "two-sided",
+        *,
+        method: str = DEFAULT_INTERVAL,
+    ) -> xr.Dataset:
+        """Test rho = rho0 entry by entry.
+
+        Args:
+            pair: A block or an entry.
+            rho0: One value, or an array in the shape of the block.
+            alternative: `"two-sided"`, `"greater"` or `"less"`.
+            method: `"small_sample"` is the test behind the default interval and a block's
+                `p_value`. `"konishi_khatri"` divides by the standard error at rho0. Between two
+                roles, with normal-theory errors, the two are the same test.
+
+        Returns:
+            `estimate`, `null_se` (the standard error at rho0), the `statistic` as a normal
+            deviate, and `p_value`.
+        """
+        choose("test", method, (DEFAULT_INTERVAL, "konishi_khatri"))
+        view = self._view(self._complete() if pair is None else pair)
+        null, table = view.per_entry(rho0, "rho0"), self._table(view)
+        if not (np.abs(null) < 1).all():
+            raise InputError("rho0 must lie strictly between -1 and 1.")
+        se = table.null_se(null)
+        if method == DEFAULT_INTERVAL:
+            statistic = table.pivot.deviate(null)
+        else:
+            statistic = intervals.standardise(table.estimate - null, se)
+        columns = {"estimate": table.estimate, "null_se": se, "statistic": statistic}
+        columns["p_value"] = intervals.p_value(statistic, alternative)
+        value = f"{null[0]:g}" if np.ptp(null) == 0 else "the values given"
+        attrs = {
+            "null": f"{view.name(self._settings.traits)} = {value}",
+            "alternative": alternative,
+            "method": method,
+        }
+        attrs |= self._attrs() | announced(table.notes)
+        return view.dataset({k: v[view.index] for k, v in columns.items()}, attrs)
+
+    def compare(
+        self,
+        pair1: Which,
+        pair2: Which,
+        *,
+        other: "Fit | None" = None,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        correlation: str = "joint",
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """The difference `pair1 - pair2` between two blocks, or two entries, with a MOVER interval.
+
+        Args:
+            other: A fit to an independent study, from which to take `pair2`.
+            interval: The method for each correlation's own limits, as in `interclass`.
+            correlation: Where the correlation between the two estimates comes from: the `"joint"`
+                covariance, or `"kowalik"`, her approximation for two intraclass correlations.
+
+        Returns:
+            `estimate`, `se`, `lower`, `upper`, `p_value` (of equality) and that `correlation`.
+            The p-value is the level at which the default interval reaches zero. With another
+            interval, or for two interclass blocks under normal theory, it is from the atanh scale.
+
+        Examples:
+            >>> import mfam
+            >>> fit = mfam.estimate(mfam.datasets.galton())
+            >>> sexes = fit.compare(("son", "son"), ("daughter", "daughter"))
+            >>> round(sexes.lower.item(), 2), round(sexes.upper.item(), 2)
+            (-0.17, 0.09)
+        """
+        choose("source of the correlation", correlation, ("joint", "kowalik"))
+        if other is self or not isinstance(other, Fit | None):
+            raise InputError("other= takes the fit to a different, independent study.")
+        second_fit, options = other or self, IntervalOptions(n_resamples, rng, progress)
+        first = self._view(pair1)
+        second = second_fit._view(pair2).aligned(first)
+        tables = [self._table(first), second_fit._table(second)]
+        groups = [tables] if other is None else [tables[:1], tables[1:]]
+        blocks = [
+            block for group in groups for block in add_intervals(group, level, interval, options)
+        ]
+        sides = comparison.Compared.of(first, blocks[0]), comparison.Compared.of(second, blocks[1])
+        notes = notes_of(blocks)
+        between = np.zeros(first.index.size)
+        if other is None:
+            between = comparison.CORRELATIONS[correlation](
+                self._source, *(side.table for side in sides)
+            )
+        if (np.abs(between) > 1 + 1e-6).any():
+            notes.append(_CLIPPED)
+        names = first.name(self._settings.traits), second.name(second_fit._settings.traits)
+        attrs = {"null": " = ".join(names), "level": level, "interval": interval, **self._attrs()}
+        classical = all(isinstance(t.pivot, Atanh) and not t.sandwich for t in tables)
+        invert = interval == DEFAULT_INTERVAL and not classical
+        columns = comparison.difference(*sides, np.clip(between, -1, 1), invert)
+        return first.dataset(columns, attrs | announced(notes))
+
+    def wald_test(
+        self,
+        *,
+        zero: Which | None = None,
+        diagonal: Which | None = None,
+        symmetric: Which | None = None,
+        equal: Sequence[Which] | None = None,
+        contrast: Contrast | None = None,
+        value: ArrayLike = 0.0,
+    ) -> xr.Dataset:
+        """Test one hypothesis about many correlations at once.
+
+        Args:
+            zero: This block is zero.
+            diagonal: This block has no resemblance across traits.
+            symmetric: This interclass block is symmetric.
+            equal: These blocks, or these entries, are equal.
+            contrast: `contrast @ rho = value`. A dict from entries, or from names in `summary()`,
+                to coefficients; a list of such; or an array with a column for each of those names.
+            value: One number, or one for each row of the contrast.
+
+        Returns:
+            The chi-square `statistic`, its `df`, and a `p_value` from the F distribution, which
+            allows for the estimated covariance. The attribute `null` states the hypothesis.
+
+        Examples:
+            >>> import mfam
+            >>> fit = mfam.estimate(mfam.datasets.galton())
+            >>> fit.wald_test(equal=[("father", "son"), ("mother", "son")]).null
+            'father-son = mother-son'
+        """
+        parameters = self._parameters
+        kinds: list[tuple[Any, Any]] = [
+            (zero, parameters.zero),
+            (diagonal, parameters.diagonal),
+            (symmetric, parameters.symmetric),
+            (equal, parameters.equal),
+            (contrast, lambda rows: parameters.linear(rows, value)),
+        ]
+        stated = [kind for kind in kinds if kind[0] is not None]
+        if len(stated) != 1 or (contrast is None and np.any(value)):
+            raise InputError(
+                "Give one of zero=, diagonal=, symmetric=, equal=, or contrast= with its value=."
+            )
+        ((given, state),) = stated
+        return parameters.test(state(given)).assign_attrs(self._attrs())
+
+    def summary(
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        p_adjust: str | None = None,
+        n_resamples: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """A row for each distinct correlation, with its counts and any note.
+
+        Args:
+            p_adjust: `"holm"` or `"benjamini_hochberg"` adds `p_adjusted`, over all the rows.
+                The other arguments are those of `interclass`.
+        """
+        blocks = self._all(level, interval, IntervalOptions(n_resamples, rng, progress))
+        frame = summarise(blocks)
+        if p_adjust is not None:
+            adjusted = intervals.adjust_p_values(frame["p_value"].to_numpy(), p_adjust)
+            frame.insert(list(frame).index("p_value") + 1, "p_adjusted", adjusted)
+        notes = announced(notes_of(blocks))
+        frame.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
+        return frame
+
+    def to_xarray(
+        self,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        cov: bool = False,
+        rng: Seed = None,
+    ) -> xr.Dataset:
+        """The whole fit on a `parameter` dimension: `summary()` and each entry's components.
+
+        Args:
+            cov: Whether to add the joint covariance.
+        """
+        frame = self.summary(level=level, interval=interval, rng=rng)
+        parts = [self._source.components(table.entries) for table in self._tables.values()]
+        frame[["cross", "total_a", "total_b"]] = np.hstack(parts).T
+        frame["n_pairs"] = frame["n_pairs"].astype(float)  # Too many for netCDF's integers.
+        dataset = xr.Dataset(
+            {name: ("parameter", np.array(column.tolist())) for name, column in frame.items()},
+            {"parameter": frame.index.tolist()},
+            frame.attrs,
+        ).set_coords([name for name in ("relationship", *LABELS) if name in frame])
+        if notes := " ".join([*self._notes, dataset.attrs.get("notes", "")]).strip():
+            dataset.attrs["notes"] = notes
+        return dataset.assign(cov=self.cov()) if cov else dataset
+
+    def table(
+        self,
+        pair: Which | None = None,
+        digits: int = 2,
+        *,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Estimates and intervals as text, such as "0.40 (0.32, 0.47)", for a paper.
+
+        With a `pair`, that block as a matrix. Without, a column for each block, and a row for each
+        trait and then for each two traits. pandas' `to_latex(escape=True)`, `to_markdown` and
+        `to_excel` take it from there.
+
+        Examples:
+            >>> import mfam
+            >>> mfam.estimate(mfam.datasets.galton()).table("father-son")
+                                  son height
+            father height  0.43 (0.33, 0.53)
+        """
+        if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
+            raise InputError(f"digits must be a whole number from 0 up, not {digits!r}.")
+        view = None if pair is None else self._view(pair)
+        tables = list(self._tables.values()) if view is None else [self._table(view)]
+        blocks = add_intervals(tables, level, interval, IntervalOptions(rng=rng))
+        notes = announced(notes_of(blocks))
+        if view is None or not self._settings.cross_traits:
+            table = side_by_side(summarise(blocks), digits)
+        else:
+            table = one_block(grids(summarise(blocks))[0], view.flipped, digits)
+        table.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
+        return table
+
+    def to_text(
+        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+    ) -> str:
+        """Every correlation, rounded, as a table of plain text."""
+        return self._listing(level, interval, rng).text()
+
+    def to_html(
+        self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+    ) -> str:
+        """Every correlation, rounded, as a table in a fragment of HTML."""
+        return self._listing(level, interval, rng).html()
+
+    def __repr__(self) -> str:
+        return self._matrices().text()
+
+    def _repr_html_(self) -> str:
+        display = self._matrices()
+        return replace(display, notes=not_yet_shown(display.notes)).html()
+
+    def _complete(
+        self, role_a: str | None = None, role_b: str | None = None, intraclass: bool | None = None
+    ) -> Pair:
+        """The one block that has the roles given, and is intraclass or not, if that is given."""
+        if role_a is not None and role_b is not None:
+            return role_a, role_b
+        traits = self._settings.traits
+        named = {choose("role", role, traits) for role in (role_a, role_b) if role is not None}
+        candidates = [
+            (a, b)
+            for a, b in combinations_with_replacement(traits, 2)
+            if named <= {a, b}
+            and intraclass in (None, a == b)
+            and ((a, b) in self._tables or (a, b) in self._unestimable)
+        ]
+        estimated = [pair for pair in candidates if pair in self._tables]
+        if len(estimated) > 1:
+            raise InputError(
+                f"Name the roles: the fit has {listing(map(self._settings.name, estimated))}."
+            )
+        if not estimated:
+            reasons = " ".join(self._unestimable[pair] for pair in candidates)
+            raise InputError(
+                reasons or f"An interclass block needs two roles, not {listing(traits)} alone."
+            )
+        a, b = estimated[0]
+        return (a, b) if role_a in (None, a) and role_b in (None, b) else (b, a)
+
+    def _view(self, which: Which) -> View:
+        """The block or entry that a user has named. One that has no estimate is refused."""
+        settings = self._settings
+        view = View.of(which, settings.traits, settings.cross_traits, settings.named_blocks)
+        if view.entries.pair in self._unestimable:
+            raise InputError(self._unestimable[view.entries.pair])
+        if view.entries.pair not in self._tables:
+            raise unknown("block", view.title, map(settings.name, self._tables))
+        return view
 
     def _role(self, role: str | None) -> str:
         """The role that was named; or the only one, and in a pedigree any."""
         roles = list(self._settings.traits)
-        if role is None and (len(roles) == 1 or self._settings.blocks):
+        if role is None and (len(roles) == 1 or self._settings.by_relationship):
             return roles[0]
         return choose("role", role, roles)
+
+    def _table(self, view: View) -> EntryTable:
+        return (
+            self._tables[view.entries.pair]
+            if view.whole
+            else EntryTable(self._source, view.entries)
+        )
 
     def _block(
         self, view: View, level: float, interval: str, options: IntervalOptions
@@ -203,4 +567,91 @@ class Fit(Reports):
             columns["n_pairs"] = block.table.counts.n_pairs.round().astype(int)
         attrs = self._block_attrs(view) | {"level": level, "interval": interval}
         cells = {name: values[view.index] for name, values in columns.items()}
-        return view.dataset(cells, attrs | announce(block.sentences))
+        return view.dataset(cells, attrs | announced(block.notes))
+
+    def _all(self, level: float, interval: str, options: IntervalOptions) -> list[IntervalTable]:
+        return add_intervals(list(self._tables.values()), level, interval, options)
+
+    @property
+    def _parameters(self) -> Parameters:
+        blocks = {pair: table.entries for pair, table in self._tables.items()}
+        return Parameters(self._source, blocks, self._view)
+
+    def _attrs(self) -> dict[str, Any]:
+        """The attributes that every result of this fit carries."""
+        settings = self._settings
+        return {
+            "interclass": settings.interclass,
+            "intraclass": settings.intraclass,
+            "covariance": settings.covariance,
+            "missing": settings.missing,
+            "n_families": settings.n_families,
+            **settings.details,
+        }
+
+    def _block_attrs(self, view: View) -> dict[str, Any]:
+        """The attributes of a result for one block: its roles, scheme and counts."""
+        attrs, counts = self._attrs(), self._table(view).counts
+        schemes = attrs.pop("interclass"), attrs.pop("intraclass")
+        people = [round(float(n.max())) for n in (counts.n_a, counts.n_b)]
+        if view.flipped:
+            people.reverse()
+        return {
+            "role_a": view.pair[0],
+            "role_b": view.pair[1],
+            "scheme": schemes[view.entries.intraclass],
+            **attrs,
+            "n_families": round(float(counts.n_families.max())),
+            "n_a": people[0],
+            "n_b": people[1],
+            "n_pairs": float(counts.n_pairs.max().round()),  # Too many for netCDF's integers.
+        }
+
+    def _matrices(
+        self, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None
+    ) -> ShadedMatrices | Listing:
+        """The display as shaded matrices; or as rows, if a block is one number or a diagonal."""
+        widest = max(map(len, self._settings.traits.values()))
+        if widest == 1 or not self._settings.cross_traits:
+            return self._listing(level, interval, rng, MOST_SHOWN)
+        tables, notes = list(self._tables.values()), list(self._notes)
+        if widest > MOST_SHOWN:
+            shown = (t.entries[np.maximum(t.entries.i, t.entries.j) < MOST_SHOWN] for t in tables)
+            tables = [EntryTable(self._source, entries) for entries in shown]
+            notes.append(partly_shown(f"The first {MOST_SHOWN} of {widest:,} traits"))
+        blocks = add_intervals(tables, level, interval, IntervalOptions(rng=rng))
+        heading = self._heading(level, interval)
+        return ShadedMatrices(heading, grids(summarise(blocks)), [*notes, *notes_of(blocks)])
+
+    def _listing(
+        self,
+        level: float = 0.95,
+        interval: str = DEFAULT_INTERVAL,
+        rng: Seed = None,
+        most_rows: int | None = None,
+    ) -> Listing:
+        """The display with a row for each correlation."""
+        blocks = self._all(level, interval, IntervalOptions(rng=rng))
+        notes = [*self._notes, *notes_of(blocks)]
+        return Listing.of(self._heading(level, interval), summarise(blocks), notes, most_rows)
+
+    def _heading(self, level: float, interval: str) -> list[str]:
+        settings = self._settings
+        unit = ("connected pedigree",) if settings.by_relationship else ("family", "families")
+        options = [f"{settings.covariance} covariance", f"{100 * level:g}% {interval} intervals"]
+        options += [f"{name}: {value}" for name, value in settings.details.items()]
+        title = f"Familial correlations in {counted(settings.n_families, *unit)}"
+        return [title, self._method(), "; ".join(options)]
+
+    def _method(self) -> str:
+        if self._settings.by_relationship:
+            return f"weights: {self._settings.interclass}"
+        kinds = {"intraclass" if a == b else "interclass": None for a, b in self._tables}
+        return "; ".join(f"{kind}: {getattr(self._settings, kind)}" for kind in kinds)
+
+
+def _no_shared_trait(pair: Pair) -> Note:
+    finding = (
+        f"Roles {pair[0]!r} and {pair[1]!r} share no trait, and {option('cross_traits', False)}."
+    )
+    return fact("not_estimable", finding)

@@ -10,12 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mfam._errors import InputError, counted, unknown
+from mfam._notes import announced, doubt
 from mfam._typing import Floats, Ints, Pair
-from mfam.inference import intervals, wald
+from mfam.inference import wald
 from mfam.inference.entries import Entries
-from mfam.results.joint import check_size, joint_covariance, need_cross_traits
+from mfam.results.joint import check_size, joint_test, need_cross_traits
 from mfam.results.source import Source
-from mfam.results.tables import EntryTable, announce
+from mfam.results.tables import EntryTable
 from mfam.results.views import View, Which, parameter_names
 
 Contrast: TypeAlias = Mapping[Any, float] | Sequence[Mapping[Any, float]] | ArrayLike
@@ -46,7 +47,7 @@ class Parameters:
 
     @property
     def names(self) -> list[str]:
-        """Their names."""
+        """The name of each correlation, as in the index of `Fit.summary`."""
         traits = self.source.settings.traits
         return [name for block in self.blocks.values() for name in parameter_names(block, traits)]
 
@@ -60,31 +61,31 @@ class Parameters:
         return (start + place).reshape(view.index.shape)
 
     def entries(self, numbers: Ints) -> list[Entries]:
-        """The entries with some numbers, which are in rising order."""
-        found, start = [], 0
+        """The entries of each block that have some numbers, which must be in rising order."""
+        chosen, start = [], 0
         for block in self.blocks.values():
-            own = numbers[(numbers >= start) & (numbers < start + len(block))] - start
-            found += [block[own]] if own.size else []
+            positions = numbers[(numbers >= start) & (numbers < start + len(block))] - start
+            chosen += [block[positions]] if positions.size else []
             start += len(block)
-        return found
+        return chosen
 
     def _name(self, view: View) -> str:
         return view.name(self.source.settings.traits)
 
     def zero(self, which: Which) -> Hypothesis:
-        """Every correlation of a block is zero."""
+        """The hypothesis that every correlation of a block is zero."""
         view = self.view(which)
         return _equalities(f"{self._name(view)} = 0", self.numbers(view))
 
     def diagonal(self, which: Which) -> Hypothesis:
-        """Every correlation between traits of different names is zero."""
+        """The hypothesis that a block's correlations between different traits are zero."""
         view = self._matrix(which)
         first, second = (np.array(traits) for traits in view.labels.values())
         crossed = self.numbers(view)[first[:, None] != second]
         return _equalities(f"{self._name(view)} = 0 across traits", crossed)
 
     def symmetric(self, which: Which) -> Hypothesis:
-        """A block equals its transpose."""
+        """The hypothesis that a block equals its transpose."""
         view = self._matrix(which)
         mirror = self.view(view.pair[::-1]).aligned(view)
         return _equalities(
@@ -92,7 +93,7 @@ class Parameters:
         )
 
     def equal(self, which: Sequence[Which]) -> Hypothesis:
-        """Several blocks, or several entries, are equal."""
+        """The hypothesis that several blocks, or several entries, are equal."""
         views = [] if isinstance(which, str) else [self.view(one) for one in which]
         if len(views) < 2:
             raise InputError("equal= takes a list of two or more blocks or entries.")
@@ -100,7 +101,7 @@ class Parameters:
         return _equalities(" = ".join(map(self._name, views)), numbers[:-1], numbers[1:])
 
     def linear(self, contrast: Contrast, value: ArrayLike) -> Hypothesis:
-        """Any linear constraints."""
+        """The hypothesis contrast @ rho = value, in any form that `Fit.wald_test` takes."""
         names = self.names
         if isinstance(contrast, xr.DataArray):
             contrast = contrast.transpose(..., "parameter", missing_dims="ignore").to_pandas()
@@ -147,31 +148,24 @@ class Parameters:
         return view
 
     def test(self, hypothesis: Hypothesis) -> xr.Dataset:
-        """The Wald test."""
+        """The Wald test of a hypothesis, as `Fit.wald_test` returns it."""
         source, blocks = self.source, self.entries(hypothesis.parameters)
         traits = source.settings.traits
         if len({traits[block.pair[0]][i] for block in blocks for i in block.i}) > 1:
             need_cross_traits(source, "A joint test over several traits")
         contrast, value = wald.independent_constraints(hypothesis.contrast, hypothesis.value)
         tables = [EntryTable(source, block) for block in blocks]
-        notes = [s for table in tables for s in table.sentences(table.errors.remarks)]
-        estimate = np.concatenate([table.estimate for table in tables])
-        if np.isnan(estimate).any():
+        notes = [note for table in tables for note in table.notes]
+        if any(np.isnan(table.estimate).any() for table in tables):
             raise InputError(f"Some of those correlations have no estimate. {' '.join(notes)}")
-        covariance = joint_covariance(source, blocks)
-        if hypothesis.scale_free and intervals.has_atanh(estimate).all():
-            estimate, slope = intervals.on_atanh_scale(estimate)
-            covariance = covariance * np.outer(slope, slope)
-        df = float(min(table.joint_df(len(contrast)).min() for table in tables))
-        empirical = source.settings.covariance == "sandwich"
-        gap, variance = contrast @ estimate - value, contrast @ covariance @ contrast.T
-        outcome = wald.wald(gap, variance, df, empirical)
+        outcome, df = joint_test([tables], contrast, value, hypothesis.scale_free)
         if outcome.df > max(df / 5, 1):
-            notes.append(
+            finding = (
                 f"{outcome.df:,} constraints are many for {df:,.0f} degrees of freedom, "
                 "so the p-value is only a rough guide."
             )
-        return xr.Dataset(outcome._asdict(), attrs={"null": hypothesis.text, **announce(notes)})
+            notes.append(doubt("many_constraints", finding))
+        return xr.Dataset(outcome._asdict(), attrs={"null": hypothesis.text, **announced(notes)})
 
 
 def _equalities(text: str, first: Ints, second: Ints | None = None) -> Hypothesis:

@@ -1,4 +1,4 @@
-"""The joint covariance of many correlations."""
+"""The joint sampling covariance of many correlations, and the Wald test that uses it."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -6,9 +6,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from mfam._errors import InputError
+from mfam._notes import Note, doubt
 from mfam._typing import Floats
+from mfam.inference import intervals, wald
 from mfam.inference.entries import Entries
 from mfam.results.source import Source
+from mfam.results.tables import EntryTable
 
 #: The most numbers in one covariance array: 200 MB, or 5,000 correlations with each other.
 MOST_NUMBERS = 25_000_000
@@ -44,16 +47,44 @@ def joint_covariance(source: Source, blocks: Sequence[Entries]) -> Floats:
     return covariance
 
 
-def indefiniteness(covariance: Floats) -> list[str]:
-    """A sentence if some contrast of the estimates would have a negative variance."""
+def indefiniteness(covariance: Floats) -> list[Note]:
+    """A warning if a covariance has gaps, or gives some contrast a negative variance."""
     if not np.isfinite(covariance).all():
-        return ["The covariance is NaN for the entries that have no estimate."]
+        return [
+            doubt("no_estimate", "The covariance is NaN for the entries that have no estimate.")
+        ]
     try:
         ridge = 1e-8 * np.diag(covariance) + 1e-12 * np.diag(covariance).max() + 1e-300
         np.linalg.cholesky(covariance + np.diag(ridge))
     except np.linalg.LinAlgError:
-        return [
+        finding = (
             "This covariance is not positive semidefinite, because the estimates taken together "
-            "are not a possible covariance. The sandwich and the likelihood always give one."
-        ]
+            "are not a possible covariance."
+        )
+        return [doubt("indefinite", finding, "The sandwich and the likelihood always give one.")]
     return []
+
+
+def joint_test(
+    studies: Sequence[Sequence[EntryTable]], contrast: Floats, value: Floats, on_atanh: bool
+) -> tuple[wald.Outcome, float]:
+    """The Wald test of contrast @ rho = value, and the degrees of freedom of its covariance.
+
+    Args:
+        studies: For each of one or more independent studies, some tables of its fit. rho is all
+            their estimates, end to end.
+        on_atanh: Whether the hypothesis says the same of atanh(rho), which is nearer to normal.
+    """
+    from scipy.linalg import block_diag
+
+    estimate = np.concatenate([table.estimate for tables in studies for table in tables])
+    covariance = block_diag(
+        *(joint_covariance(tables[0].source, [t.entries for t in tables]) for tables in studies)
+    )
+    if on_atanh and intervals.has_atanh(estimate).all():
+        estimate, slope = intervals.on_atanh_scale(estimate)
+        covariance = covariance * np.outer(slope, slope)
+    df = sum(float(min(t.joint_df(len(contrast)).min() for t in tables)) for tables in studies)
+    sandwich = any(tables[0].sandwich for tables in studies)
+    gap, variance = contrast @ estimate - value, contrast @ covariance @ contrast.T
+    return wald.wald(gap, variance, df, sandwich), df

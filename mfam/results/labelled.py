@@ -1,17 +1,19 @@
-"""The covariance, components and slopes of a fit, with labels."""
+"""The sampling covariance, covariance components, slopes and checks of a fit, with labels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mfam._errors import InputError
+from mfam._notes import announced
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.source import Source
-from mfam.results.tables import announce
-from mfam.results.views import View
+from mfam.results.source import CheckResult, HasSlopes, HasTotals, Source
+from mfam.results.views import Traits, View
 
+#: The dimensions of the second block in a covariance, by those of the first.
 _SECOND = {"trait_a": "trait_c", "trait_b": "trait_d"}
 
 
@@ -42,7 +44,7 @@ def covariance(source: Source, first: View, second: View, attrs: Mapping[str, An
         values = distinct.take(first.index, axis=0).take(second.index, axis=-1)
         labels = {**first.labels, **{_SECOND[dim]: names for dim, names in second.labels.items()}}
     coords = {dim: list(names) for dim, names in labels.items()}
-    return xr.DataArray(values, coords, tuple(coords), "cov", {**attrs, **announce(notes)})
+    return xr.DataArray(values, coords, tuple(coords), "cov", {**attrs, **announced(notes)})
 
 
 def components(source: Source, view: View, attrs: Mapping[str, Any]) -> xr.Dataset:
@@ -55,7 +57,9 @@ def components(source: Source, view: View, attrs: Mapping[str, Any]) -> xr.Datas
         totals = list(np.where(below, totals[::-1], totals))
     total_a, total_b = totals[::step]
     dataset = view.dataset({"cross": cross, "total_a": total_a, "total_b": total_b}, attrs)
-    matrices = source.totals(cells.pair) if source.settings.cross_traits else None
+    matrices = None
+    if isinstance(source, HasTotals) and source.settings.cross_traits:
+        matrices = source.totals(cells.pair)
     if matrices is not None:
         for name, dim, matrix in zip(
             ("total_a", "total_b"), _SECOND, matrices[::step], strict=True
@@ -65,19 +69,26 @@ def components(source: Source, view: View, attrs: Mapping[str, Any]) -> xr.Datas
     return dataset
 
 
-def slopes(source: Source, role: str) -> xr.Dataset:
+def slopes(source: HasSlopes, role: str, traits: Traits) -> xr.Dataset:
     """A role's slopes, in the units of the data."""
-    found = source.slopes(role)
-    if not found.covariates:
+    fitted = source.slopes(role)
+    if not fitted.covariates:
         raise InputError(f"Role {role!r} is not adjusted for any covariate that varies in it.")
-    coords = {"covariate": list(found.covariates), "trait": list(source.settings.traits[role])}
-    if found.families is not None:
-        coords["family"] = list(found.families)
+    coords = {"covariate": list(fitted.covariates), "trait": list(traits[role])}
+    if fitted.families is not None:
+        coords["family"] = list(fitted.families)
     variables = {
         name: (("family", "covariate", "trait")[-values.ndim :], values)
-        for name, values in found.values.items()
+        for name, values in fitted.values.items()
     }
     attrs = {"role": role}
-    if any(np.isnan(values).any() for values in found.values.values()):
+    if any(np.isnan(values).any() for values in fitted.values.values()):
         attrs["notes"] = "NaN marks a slope that the data do not determine."
     return xr.Dataset(variables, coords, attrs)
+
+
+def diagnostics(checks: Sequence[CheckResult]) -> pd.DataFrame:
+    """A table with a row for each check of a fit's assumptions."""
+    rows = [(c.figure, c.verdict, c.note.finding, c.note.remedy) for c in checks]
+    names = pd.Index([check.name for check in checks], name="check")
+    return pd.DataFrame(rows, names, ["figure", "verdict", "finding", "advice"])

@@ -8,22 +8,23 @@ import numpy as np
 import xarray as xr
 
 from mfam._errors import InputError
+from mfam._notes import Note, announce
 from mfam._typing import Floats, Ints, Seed
 from mfam.inference.parameters import Layout
 from mfam.inference.plugin import spans
 from mfam.results.fit import Fit
-from mfam.results.source import Check, IntervalOptions, Source
-from mfam.results.tables import DEFAULT_INTERVAL, add_intervals, announce
+from mfam.results.source import CheckResult, IntervalOptions, Source
+from mfam.results.tables import DEFAULT_INTERVAL, add_intervals
 from mfam.results.views import Which
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The end of the iteration.
+    """The parameter estimates of a likelihood fit, and how its iteration ended.
 
     Attributes:
         values: The components; then, for each role and trait, the mean and the slopes.
-        covariance: That of `values`.
+        covariance: The sampling covariance of `values`.
     """
 
     layout: Layout
@@ -44,11 +45,11 @@ class Solution:
     def coefficient_numbers(self, role: str) -> Ints:
         """The numbers of a role's mean and slopes, on (column, trait)."""
         widths = self.layout.widths
-        own = spans({r: n * (1 + len(self.covariates[r])) for r, n in widths.items()})[role]
-        return (np.arange(own.start, own.stop) + len(self.layout)).reshape(widths[role], -1).T
+        span = spans({r: n * (1 + len(self.covariates[r])) for r, n in widths.items()})[role]
+        return (np.arange(span.start, span.stop) + len(self.layout)).reshape(widths[role], -1).T
 
     def coefficients(self, role: str) -> tuple[Floats, Floats]:
-        """Their estimates and standard errors."""
+        """The estimates and standard errors of a role's mean and slopes, on (column, trait)."""
         return self.at(self.coefficient_numbers(role))
 
 
@@ -60,8 +61,14 @@ class LikelihoodFit(Fit):
     never has two members.
     """
 
-    def __init__(self, source: Source, solution: Solution, checks: Iterable[Check]) -> None:
-        super().__init__(source, checks)
+    def __init__(
+        self,
+        source: Source,
+        solution: Solution,
+        notes: Iterable[Note],
+        checks: Iterable[CheckResult],
+    ) -> None:
+        super().__init__(source, notes, checks)
         self._solution = solution
 
     @property
@@ -86,7 +93,7 @@ class LikelihoodFit(Fit):
 
     @property
     def on_boundary(self) -> bool:
-        """Whether a matrix of components is singular, which makes errors approximate."""
+        """Whether a matrix of components is singular, which makes standard errors approximate."""
         return self._solution.on_boundary
 
     @property
@@ -116,14 +123,16 @@ class LikelihoodFit(Fit):
     def component_cov(self) -> xr.DataArray:
         """The covariance of the components, means and slopes, on (component_a, component_b)."""
         traits, solution = self._settings.traits, self._solution
-        slots = [f"{role}[{trait}]" for role, own in traits.items() for trait in own]
+        slots = [
+            f"{role}[{trait}]" for role, role_traits in traits.items() for trait in role_traits
+        ]
         names = [
             f"{kind} {slots[s]}~{slots[t]}"
             for kind, triangle in zip(("between", "within"), solution.layout.triangles, strict=True)
             for s, t in zip(*triangle, strict=True)
         ]
-        for role, own in traits.items():
-            for slot in (f"{role}[{trait}]" for trait in own):
+        for role, role_traits in traits.items():
+            for slot in (f"{role}[{trait}]" for trait in role_traits):
                 names += [
                     f"mean {slot}",
                     *(f"slope {slot} on {c}" for c in solution.covariates[role]),
@@ -141,7 +150,7 @@ class LikelihoodFit(Fit):
         if len(view.entries) > 1:
             raise InputError("Name one entry, or pass interval='profile' for a whole block.")
         (block,) = add_intervals([self._table(view)], level, "profile", IntervalOptions())
-        announce(block.sentences)
+        announce(block.notes)
         return float(block.limits[0, 0]), float(block.limits[1, 0])
 
     def to_xarray(
@@ -152,7 +161,7 @@ class LikelihoodFit(Fit):
         cov: bool = False,
         rng: Seed = None,
     ) -> xr.Dataset:
-        """As for any fit, with each `component` (means and slopes too) and its error added."""
+        """As for any fit, with each `component` (means and slopes too) and its standard error."""
         covariance = self.component_cov()
         estimate, se = self._solution.at(np.arange(len(covariance)))
         dataset = super().to_xarray(level=level, interval=interval, cov=cov, rng=rng)
@@ -172,8 +181,11 @@ class LikelihoodFit(Fit):
         starts = self._solution.layout.spans
         return np.array(
             [
-                [starts[role].start + own.index(t) if t in own else -1 for t in self._trait_names]
-                for role, own in self._settings.traits.items()
+                [
+                    starts[role].start + traits.index(t) if t in traits else -1
+                    for t in self._trait_names
+                ]
+                for role, traits in self._settings.traits.items()
             ]
         )
 

@@ -1,7 +1,4 @@
-"""From the rows of a summary, fresh or saved, back to a matrix for each block.
-
-Tables of text, for a paper.
-"""
+"""From the rows of a summary, fresh or saved, to a matrix for each block and to a paper's table."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -19,7 +16,7 @@ class Grid:
 
     Attributes:
         counts: The families and pairs behind it, in words.
-        noted: Which cells have a remark.
+        noted: Which cells have a note.
     """
 
     name: str
@@ -42,7 +39,7 @@ class Grid:
         return figures((self.estimate[i, j], self.lower[i, j], self.upper[i, j]), digits)
 
     def cell(self, i: int, j: int, digits: int = 2) -> str:
-        """Both together, as in "0.40 (0.32, 0.47)"."""
+        """A cell's estimate and interval as one text, such as "0.40 (0.32, 0.47)"."""
         return " ".join(self.figures(i, j, digits)).strip()
 
 
@@ -62,7 +59,7 @@ def in_order(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def grids(summary: pd.DataFrame) -> list[Grid]:
-    """A matrix for each block, in that order."""
+    """A matrix for each block of a summary, with spouses last."""
     return [_grid(name, rows) for name, rows in in_order(summary).items()]
 
 
@@ -77,10 +74,10 @@ def _grid(name: str, rows: pd.DataFrame) -> Grid:
     roles = first["role_a"], first["role_b"]
     (i, down), (j, across) = (pd.factorize(rows[side]) for side in ("trait_a", "trait_b"))
     values = np.full((4, len(down), len(across)), np.nan)
-    own = np.array([*rows[["estimate", "lower", "upper"]].to_numpy().T, rows["note"] != ""])
+    cells = np.array([*rows[["estimate", "lower", "upper"]].to_numpy().T, rows["note"] != ""])
     if roles[0] == roles[1]:
-        values[:, j, i] = own
-    values[:, i, j] = own
+        values[:, j, i] = cells
+    values[:, i, j] = cells
     counts = [] if "relationship" in rows else [_span(rows["n_families"], "family", "families")]
     counts += [_span(rows["n_pairs"], "pair", "pairs")] if "n_pairs" in rows else []
     estimate, lower, upper, noted = values
@@ -101,8 +98,8 @@ def deepest(blocks: Sequence[Grid]) -> float:
 
 
 def one_block(block: Grid, flipped: bool, digits: int) -> pd.DataFrame:
-    """A matrix. Between two roles, each trait is labelled with its role."""
-    a, b = (f"{role} " * (block.roles[0] != block.roles[1]) for role in block.roles)
+    """One block as a matrix of text. Between two roles, each trait is labelled with its role."""
+    a, b = ("" if block.roles[0] == block.roles[1] else f"{role} " for role in block.roles)
     cells = [
         [block.cell(i, j, digits) for j in range(len(block.columns))]
         for i in range(len(block.rows))
@@ -124,5 +121,5 @@ def side_by_side(summary: pd.DataFrame, digits: int) -> pd.DataFrame:
             columns[name] = columns[name] | {(b, a): cell for (a, b), cell in columns[name].items()}
     listed = dict.fromkeys(zip(summary["trait_a"], summary["trait_b"], strict=True))
     pairs = sorted(listed, key=lambda pair: pair[0] != pair[1])
-    table = {name: [own.get(pair, "") for pair in pairs] for name, own in columns.items()}
+    table = {name: [cells.get(pair, "") for pair in pairs] for name, cells in columns.items()}
     return pd.DataFrame(table, [a if a == b else f"{a} ~ {b}" for a, b in pairs])

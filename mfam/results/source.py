@@ -1,22 +1,30 @@
-"""What a `Fit` needs from an estimator: arrays for any set of entries, worked out on demand."""
+"""What a `Fit` needs from an estimator.
+
+Every estimator is a `Source`. What only some can do is an optional ability: a protocol below, which
+an estimator has by having its methods, and which callers ask for with `isinstance`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import combinations
 from math import isnan
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from mfam._notes import Note
 from mfam._typing import Bools, Floats, Pair, Seed
 from mfam.families.container import Families
 from mfam.inference.entries import Entries
-from mfam.inference.intervals import has_atanh
-from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, Stabilised
+from mfam.inference.pivots import Estimates, Pivot
 from mfam.inference.plugin import Lookup
+from mfam.pedigree.kinds import Kind
+
+#: Notes on single entries, each with the mask of the entries that it concerns.
+EntryNotes: TypeAlias = Mapping[Note, Bools]
 
 
 class Counts(NamedTuple):
-    """What stands behind each entry, and the degrees of freedom of its t interval."""
+    """The families, people at each end and pairs behind each entry, and its degrees of freedom."""
 
     n_families: Floats
     n_a: Floats
@@ -26,52 +34,58 @@ class Counts(NamedTuple):
 
 
 class SamplingErrors(NamedTuple):
-    """Each entry's variance and bias, and remarks with the entries that they concern."""
+    """Each entry's sampling variance and bias, and any notes on them."""
 
     variance: Floats
     bias: Floats
-    remarks: Mapping[str, Bools]
+    notes: EntryNotes
+
+
+class Limits(NamedTuple):
+    """Lower and upper confidence limits on (2, entry), and any notes on them."""
+
+    values: Floats
+    notes: EntryNotes
 
 
 class IntervalOptions(NamedTuple):
-    """The options of an interval that takes long."""
+    """The options of the slow interval methods, which are the bootstrap and the profile."""
 
     n_resamples: int = 2000
     rng: Seed = None
     progress: bool = True
 
 
+#: Gives the limits of several sets of entries at a confidence level.
+IntervalMethod: TypeAlias = Callable[[Sequence[Entries], float, IntervalOptions], list[Limits]]
+
+
 class Slopes(NamedTuple):
-    """A role's slopes on (covariate, trait), or on (family, covariate, trait), by name."""
+    """A role's regression coefficients by name, each on ([family,] covariate, trait)."""
 
     covariates: Sequence[str]
     values: Mapping[str, Floats]
     families: Sequence[str] | None = None
 
 
-class Check(NamedTuple):
-    """One check of a fit's assumptions. It has failed if it has advice.
+class CheckResult(NamedTuple):
+    """The outcome of one check of a fit's assumptions.
 
     Attributes:
         figure: The size of the harm that was found, or NaN if the check could not be made.
-        finding: The first half of a sentence.
-        advice: The second half.
+        note: What was found. It is a warning if the check failed.
     """
 
     name: str
     figure: float
-    finding: str
-    advice: str = ""
+    note: Note
 
     @property
     def verdict(self) -> str:
         """One of "ok", "warning" and "not checked"."""
-        return "warning" if self.advice else "not checked" if isnan(self.figure) else "ok"
-
-
-def doubts(checks: Iterable[Check]) -> list[str]:
-    """A sentence for each check that has failed."""
-    return [f"{check.finding}; {check.advice}." for check in checks if check.advice]
+        if self.note.level == "warning":
+            return "warning"
+        return "not checked" if isnan(self.figure) else "ok"
 
 
 @dataclass(frozen=True)
@@ -79,8 +93,11 @@ class Settings:
     """What was estimated, and how.
 
     Attributes:
-        blocks: Each block's name and its two ends, which are keys of `traits` in their order there.
-            By default every two roles make a block, which is named after them.
+        traits: The traits of each role. In a fit by relationship, the roles are the two ends of
+            each relationship, such as "parent" and "offspring".
+        details: Further arguments, for headings and attributes.
+        relationships: In a fit by relationship, that of each pair of ends. Otherwise it is empty,
+            and every two roles make a block.
         families: The data, before anybody was left out.
     """
 
@@ -92,87 +109,137 @@ class Settings:
     cross_traits: bool = True
     missing: str = "drop"
     details: Mapping[str, str] = field(default_factory=dict)
-    notes: Sequence[str] = ()
-    blocks: Mapping[str, Pair] = field(default_factory=dict)
+    relationships: Mapping[Pair, Kind] = field(default_factory=dict)
     families: Families | None = None
 
+    @property
+    def by_relationship(self) -> bool:
+        """Whether the blocks are the relationships of a pedigree, rather than pairs of roles."""
+        return bool(self.relationships)
+
+    @property
+    def sandwich(self) -> bool:
+        """Whether standard errors come from the sandwich estimator, and not from normal theory."""
+        return self.covariance == "sandwich"
+
+    @property
+    def named_blocks(self) -> dict[str, Pair]:
+        """The blocks that have names of their own, such as "half_sib"."""
+        return {kind.name: pair for pair, kind in self.relationships.items()}
+
     def name(self, pair: Pair) -> str:
-        """What a block is called in print."""
-        return next((name for name, own in self.blocks.items() if own == pair), "-".join(pair))
+        """The printed name of a block."""
+        return self.relationships[pair].name if pair in self.relationships else "-".join(pair)
+
+    def blocks(self) -> list[Entries]:
+        """The distinct entries of each block that the fit may have."""
+        roles = list(self.traits)
+        role_pairs = [*combinations(roles, 2), *zip(roles, roles, strict=True)]
+        pairs = self.relationships or role_pairs
+        return [Entries.distinct(pair, self.traits, self.cross_traits) for pair in pairs]
 
 
 class Source(ABC):
-    """An estimator that has met its data. Pairs are in the order of the roles."""
+    """Estimates, standard errors and covariances of one fitted method, computed on demand.
+
+    The two roles of a pair are always in the order of `settings.traits`.
+    """
 
     settings: Settings
 
     @abstractmethod
-    def why_not_estimable(self, pair: Pair) -> str | None:
-        """Why a block cannot be estimated, or None if it can."""
+    def why_not_estimable(self, pair: Pair) -> Note | None:
+        """Why a block cannot be estimated, or None if it can.
 
-    @abstractmethod
-    def has_pairs(self, pair: Pair) -> bool:
-        """Whether any family has two people in these roles, so that a user expects the block."""
+        The note is a warning if the data have such relatives, so that a user expects the block.
+        """
 
     @abstractmethod
     def estimate(self, entries: Entries) -> Floats:
-        """The correlations."""
-
-    @abstractmethod
-    def plug_in(self) -> Lookup:
-        """All the fit's correlations, those within a person too."""
-
-    @abstractmethod
-    def counts(self, entries: Entries) -> Counts:
-        """The families and people behind them."""
-
-    @abstractmethod
-    def errors(self, entries: Entries) -> SamplingErrors:
-        """Their variances and biases."""
-
-    @abstractmethod
-    def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
-        """What each `variance` would be if the true value were rho0."""
-
-    def effective_n_clusters(self, entries: Entries) -> Floats:
-        """How many independent families or clusters of equal weight would inform them as well."""
-        return self.counts(entries).df + 2
-
-    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
-        """The statistic behind their `small_sample` intervals and their p-values."""
-
-        def stabilised(chosen: Bools) -> Pivot:
-            some, part = entries[chosen], known.take(chosen)
-            return Stabilised(part, partial(self.null_variance, some, part.se**2))
-
-        return PiecewisePivot.of(known, has_atanh(known.value) & (known.se > 1e-12), stabilised)
-
-    @abstractmethod
-    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
-        """The covariance of each of `first` with each of `second`, or, if paired, with its own."""
-
-    @abstractmethod
-    def leave_one_out(self, entries: Entries) -> tuple[Sequence[str], Floats]:
-        """The families' IDs, and on (family, entry) each estimate less what it is without one."""
-
-    @abstractmethod
-    def limits(
-        self, entries: Sequence[Entries], method: str, level: float, options: IntervalOptions
-    ) -> list[tuple[Floats, Mapping[str, Bools]]]:
-        """Limits on (2, entry), with remarks, by a method that needs more than standard errors."""
+        """The estimated correlations."""
 
     @abstractmethod
     def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
-        """The covariance and the two variances that make each correlation."""
+        """The covariance and the two variances whose ratio is each correlation."""
 
     @abstractmethod
-    def totals(self, pair: Pair) -> tuple[Floats, Floats] | None:
-        """The two roles' whole covariance matrices, unless each entry has its own."""
+    def counts(self, entries: Entries) -> Counts:
+        """The numbers of families, people and pairs behind each correlation."""
 
     @abstractmethod
+    def errors(self, entries: Entries) -> SamplingErrors:
+        """The sampling variance and the bias of each estimate."""
+
+    @abstractmethod
+    def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
+        """What each estimate's sampling `variance` would be if its true value were rho0."""
+
+    @abstractmethod
+    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
+        """The sampling covariance of each of `first` with each of `second`.
+
+        If `paired`, only that of the k-th of `first` with the k-th of `second`.
+        """
+
+    @abstractmethod
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        """The test statistic behind the default intervals and the p-values."""
+
+
+@runtime_checkable
+class HasClusters(Protocol):
+    """A source that knows its independent units. The sandwich and the bootstrap need this."""
+
+    def effective_n_clusters(self, entries: Entries) -> Floats:
+        """How many independent clusters of equal weight would be as informative on each entry."""
+
+    def remedy_for_few_clusters(self) -> str:
+        """What to use when the clusters are too few for sandwich standard errors."""
+
+
+@runtime_checkable
+class HasIntervalMethods(Protocol):
+    """A source with confidence intervals that need more than estimates and standard errors."""
+
+    def interval_methods(self) -> Mapping[str, IntervalMethod]:
+        """The methods that apply to this fit, by name."""
+
+
+@runtime_checkable
+class HasLeaveOneOut(Protocol):
+    """A source that can tell each family's influence."""
+
+    def leave_one_out(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+        """The families' IDs; and on (family, entry), each estimate less that without the family."""
+
+
+@runtime_checkable
+class HasSlopes(Protocol):
+    """A source that has regressed the traits on covariates."""
+
     def slopes(self, role: str) -> Slopes:
-        """A role's regression on its covariates."""
+        """A role's regression coefficients, in the units of the data."""
 
-    @abstractmethod
+
+@runtime_checkable
+class HasTotals(Protocol):
+    """A source whose entries can share their two roles' total covariance matrices."""
+
+    def totals(self, pair: Pair) -> tuple[Floats, Floats] | None:
+        """Those two matrices; or None, if gaps give each entry variances of its own."""
+
+
+@runtime_checkable
+class HasFamilySizes(Protocol):
+    """A source whose data are nuclear families."""
+
     def harmonic_size(self, role: str) -> float:
-        """The harmonic mean size of a role, over the families that have it."""
+        """The harmonic mean number of members in a role, over the families that have any."""
+
+
+@runtime_checkable
+class HasNuclearModel(Protocol):
+    """A source whose correlations together are one model of a nuclear family."""
+
+    def plug_in(self) -> Lookup:
+        """All of the model's correlations, including those within a person."""

@@ -48,7 +48,7 @@ class View:
         """Check the names, and find the entries. `blocks` are those with names of their own."""
         which = _spelled_out(which, traits, blocks or {})
         a, b = (choose("role", role, traits) for role in which[:2])
-        title = next((name for name, own in (blocks or {}).items() if own == (a, b)), f"{a}-{b}")
+        title = next((name for name, ends in (blocks or {}).items() if ends == (a, b)), f"{a}-{b}")
         roles = list(traits)
         step = 1 if roles.index(a) <= roles.index(b) else -1
         ordered = (a, b) if step == 1 else (b, a)
@@ -107,19 +107,19 @@ class View:
         return self.title if self.whole else parameter_names(self.entries, traits)[0]
 
     def aligned(self, other: "View") -> "View":
-        """The same cells in the order of another view, which must have the same traits."""
+        """This view's cells in the order of another view, which must have the same traits."""
         if list(self.labels) != list(other.labels):
             raise InputError("Set a block against a block, or an entry against an entry.")
         index = self.index
-        for axis, (own, wanted) in enumerate(
+        for axis, (present, wanted) in enumerate(
             zip(self.labels.values(), other.labels.values(), strict=True)
         ):
-            if differing := set(own) ^ set(wanted):
+            if differing := set(present) ^ set(wanted):
                 raise InputError(
                     f"Only one of the blocks {other.pair} and {self.pair} has "
                     f"{listing(sorted(differing))}. Name single entries, or select the same traits."
                 )
-            place = {trait: position for position, trait in enumerate(own)}
+            place = {trait: position for position, trait in enumerate(present)}
             index = index.take([place[trait] for trait in wanted], axis=axis)
         return replace(self, index=index, labels=other.labels)
 
@@ -137,11 +137,11 @@ class View:
             raise InputError(
                 f"{what} must be a number or an array of shape {self.index.shape}: {error}."
             ) from None
-        found = np.empty(len(self.entries))
-        found[self.index] = cells
-        if not np.allclose(found[self.index], cells, equal_nan=True):
+        by_entry = np.empty(len(self.entries))
+        by_entry[self.index] = cells
+        if not np.allclose(by_entry[self.index], cells, equal_nan=True):
             raise InputError(f"{what} must be symmetric, as an intraclass block is.")
-        return found
+        return by_entry
 
     def dataset(
         self,
@@ -168,10 +168,10 @@ def _spelled_out(which: Which, traits: Traits, blocks: Mapping[str, Pair]) -> Se
         return parts
     named = list(blocks.items()) or [(f"{a}-{b}", (a, b)) for a in traits for b in traits]
     choose("block", parts[0], dict(named))
-    found = [pair for name, pair in named if name == parts[0]]
-    if len(found) > 1:
-        raise InputError(f"{parts[0]!r} could be {found[0]} or {found[1]}. Name the two roles.")
-    return (*found[0], *parts[1:])
+    matches = [pair for name, pair in named if name == parts[0]]
+    if len(matches) > 1:
+        raise InputError(f"{parts[0]!r} could be {matches[0]} or {matches[1]}. Name the two roles.")
+    return (*matches[0], *parts[1:])
 
 
 def parameter_names(entries: Entries, traits: Traits) -> list[str]:

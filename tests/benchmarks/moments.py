@@ -92,7 +92,7 @@ def options():
     ]
 
     def unchecked():
-        with mock.patch("mfam.fitting.moments.examine", return_value=()):
+        with mock.patch("mfam.fitting.moments.run_checks", return_value=()):
             analyse(table)
 
     ours, theirs = seconds(partial(analyse, table), unchecked)

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import mfam
+from mfam._errors import command_wording
 from mfam.cli import main, outputs
 from tests.intake.common import CSV, STUDY, read
 from tests.intake.test_pedigrees import KEYS, LINKS, PEOPLE, text
@@ -180,7 +181,8 @@ def test_each_member_has_a_covariate_of_its_own(run, save):
 
 @pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 def test_transforms_and_missing_values_reach_the_library(run):
-    fit = mfam.maximum_likelihood(read(STUDY).transform("rank_normal", "x"), missing="use")
+    with command_wording():
+        fit = mfam.maximum_likelihood(read(STUDY).transform("rank_normal", "x"), missing="use")
     options = "--transform rank_normal x --method ml --missing use --na-values -99,9 -1e30"
     assert run(f"estimate study.csv {LONG} {options}")[:2] == (0, fit.to_text() + "\n")
 
@@ -196,7 +198,8 @@ def test_the_options_of_a_pedigree(run, save):
     status, output, error = run(
         f"relatives a.csv {flags} --traits x --phenotypes b.csv --phenotype-id tag --hermaphrodites"
     )
-    assert (status, output) == (0, mfam.estimate_relatives(families).to_text() + "\n")
+    with command_wording():
+        assert (status, output) == (0, mfam.estimate_relatives(families).to_text() + "\n")
     assert "mz_twin" in output
     assert f"mfam: found: a pedigree of {len(PEOPLE)} people" in error
 

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import mfam
-from mfam.diagnostics.shape import abnormality, too_often
+from mfam.diagnostics import driver
+from mfam.diagnostics.normality import tail_inflation
+from mfam.diagnostics.screening import shapiro_francia
 from tests.studies import galton_table, random_families
 
 
@@ -33,7 +35,7 @@ def warned(check, fit, *arguments, **options):
         result = fit(*arguments, **options)
     table = result.diagnostics()
     assert list(table.index[table.verdict == "warning"]) == [check]
-    sentence = f"{table.finding[check]}; {table.advice[check]}."
+    sentence = f"{table.finding[check]}. {table.advice[check]}."
     assert sentence in result.notes
     assert sentence in [str(w.message) for w in record if w.category is mfam.InferenceWarning]
     return result, sentence
@@ -93,7 +95,7 @@ def test_merged_parents_need_their_role_adjusted_for():
     parents = galton.select(["father", "mother"]).merge(["father", "mother"], into="parent")
     wrong, sentence = warned("sex and role", mfam.estimate, parents)
     assert sibs(wrong) == pytest.approx(-0.49, abs=0.01)
-    assert sentence.endswith("use adjust='role'.")
+    assert sentence.endswith("Use adjust='role'.")
     spouses = mfam.estimate(galton).block("father-mother").estimate.item()
     assert sibs(mfam.estimate(parents, adjust="role")) == pytest.approx(spouses, abs=0.005)
 
@@ -103,7 +105,7 @@ def test_pooled_sexes_need_adjusting_for():
     children = read(table, covariates="sex")
     wrong, sentence = warned("sex and role", mfam.estimate, children)
     assert sibs(wrong) == pytest.approx(0.17, abs=0.01)
-    assert sentence.endswith("use adjust='sex'.")
+    assert sentence.endswith("Use adjust='sex'.")
     assert sibs(mfam.estimate(children, adjust="sex")) == pytest.approx(0.39, abs=0.015)
 
 
@@ -128,7 +130,7 @@ def test_only_children_who_vary_more_make_up_a_resemblance(dask):
     right = mfam.estimate(families, intraclass="individual")
     assert sibs(right) == pytest.approx(0, abs=0.01)
     unchecked = right.diagnostics().query("verdict == 'not checked'")
-    assert len(unchecked) == 5 * dask
+    assert len(unchecked) == (6 if dask else 1)  # These data have no sex.
 
 
 def test_litter_size_is_named_and_adjusting_for_it_mends_it():
@@ -171,7 +173,7 @@ def test_people_dropped_for_a_covariate_are_checked_too():
     _, sentence = warned(
         "missing values", mfam.estimate, read(table, covariates="age"), adjust="age"
     )
-    assert "fill in 'age'" in sentence
+    assert "Fill in 'age'" in sentence
 
 
 def test_a_thousand_skewed_traits_get_one_warning_and_ranks_end_the_false_discoveries():
@@ -194,7 +196,7 @@ def test_a_thousand_skewed_traits_get_one_warning_and_ranks_end_the_false_discov
 def test_ranks_are_not_advised_for_a_trait_that_is_mostly_zero():
     table = sibships(np.tile([2, 3], 60), 0.2)
     families = read(table.assign(x=(table.x > 1.6) * 1.0 + (table.x > 1.9)))
-    assert "ranking would not mend" in warned("normality", mfam.estimate, families)[1]
+    assert "Ranking would not mend" in warned("normality", mfam.estimate, families)[1]
 
 
 def test_ranks_are_not_advised_where_they_leave_the_adjusted_values_far_from_normal():
@@ -202,27 +204,69 @@ def test_ranks_are_not_advised_where_they_leave_the_adjusted_values_far_from_nor
     age = np.random.default_rng(1).uniform(0, 25, 1000)[table.family]
     ranked = read(table.assign(x=table.x + age, age=age), covariates="age").transform("rank_normal")
     sentence = warned("normality", mfam.estimate, ranked, adjust="age")[1]
-    assert sentence.endswith("ranking would not mend that, so use covariance='sandwich'.")
+    assert sentence.endswith("Ranking would not mend that, so use covariance='sandwich'.")
     robust = mfam.estimate(ranked, adjust="age", covariance="sandwich")
-    assert set(robust.diagnostics().verdict) == {"ok"}
+    assert "warning" not in set(robust.diagnostics().verdict)
 
 
 def test_the_test_of_normality_has_its_level():
     values = np.random.default_rng(0).normal(size=(80, 20_000))
     seen = np.arange(80)[:, None] < np.tile([40, 80], 10_000)
-    deviates = abnormality(values, seen, np.ones(20_000))
+    deviates = shapiro_francia(values, seen, np.ones(20_000))
     assert (deviates > 1.645).mean() == pytest.approx(0.05, abs=0.006)
 
 
 def test_edgeworths_factor_is_near_what_skewed_strangers_give():
     a, b = np.random.default_rng(0).gamma(4, size=(2, 100_000, 60)) / 2 - 2
     rate = ((a * b).mean(axis=1) * np.sqrt(60) > 2.576).mean() / 0.005
-    assert too_often(1, 1.5, 60, 0.005) == pytest.approx(rate, rel=0.15)
+    assert tail_inflation(1, 1.5, 60, 0.005) == pytest.approx(rate, rel=0.15)
 
 
 @pytest.mark.parametrize("name", ["galton", "smith", "frets"])
 def test_the_bundled_measurements_pass(name):
-    assert set(mfam.estimate(getattr(mfam.datasets, name)()).diagnostics().verdict) == {"ok"}
+    verdicts = mfam.estimate(getattr(mfam.datasets, name)()).diagnostics().verdict
+    assert set(verdicts.drop(["sex and role", "only children"])) == {"ok"}
+    assert verdicts["sex and role"] == "not checked"
+    assert verdicts["only children"] == ("not checked" if name == "smith" else "ok")
+
+
+def test_a_check_that_cannot_be_made_never_says_ok():
+    table = sibships([2, 1, 2], 0.3)
+    verdicts = mfam.estimate(read(table)).diagnostics().verdict
+    assert set(verdicts.drop("family size")) == {"not checked"}
+
+
+def test_families_are_screened_once_for_all_schemes(monkeypatch):
+    calls, screen = [], driver._screen
+    monkeypatch.setattr(driver, "_screen", lambda *given: calls.append(1) or screen(*given))
+    families = read(sibships(np.tile([1, 2, 3], 70), 0.3))
+    for scheme in ("anova", "pairwise", "smith"):
+        mfam.estimate(families, intraclass=scheme)
+    mfam.maximum_likelihood(families)
+    assert len(calls) == 1
+
+
+def test_the_checks_do_not_depend_on_the_number_of_threads(monkeypatch):
+    table = sibships(np.tile([2, 3], 200), 0.3, traits=[f"t{n}" for n in range(400)])
+    table.loc[5, "t399"] = 30
+    results = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        fit, sentence = warned("outliers", mfam.estimate, read(table), cross_traits=False)
+        results.append((fit.diagnostics(), fit.intraclass().estimate.values))
+    assert "'t399' is 30" in sentence
+    pd.testing.assert_frame_equal(results[0][0], results[1][0], check_exact=True)
+    np.testing.assert_array_equal(results[0][1], results[1][1])
+
+
+def test_a_herds_number_is_not_silently_given_a_slope():
+    table = sibships(np.full(300, 3), 0.2).assign(age=lambda t: t.family % 10)
+    right = sibs(mfam.estimate(read(table)))
+    table["x"] += 1.5 * (table.age % 2)
+    _, sentence = warned("covariates", mfam.estimate, read(table, covariates="age"), adjust="age")
+    assert "categorical=['age']" in sentence
+    mended = mfam.estimate(read(table, categorical="age"), adjust="age")
+    assert sibs(mended) == pytest.approx(right, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def pedigree(**options):
 
 def measured(families):
     pedigree_data = families._pedigree_data
-    return " ".join(pedigree_data.names(pedigree_data.people.family))
+    return " ".join(pedigree_data.names(pedigree_data.people.person))
 
 
 class TestPicking:
@@ -218,4 +218,4 @@ def test_in_a_notebook_names_stay_text():
         "1-2, mean 1.50",
         "'<script>'",
     ]
-    assert [item.text for item in page.iter("li")] == ["Covariates: 'a&b'."]
+    assert [p.text for p in page.iter("p") if p.get("class") == "fact"] == ["Covariates: 'a&b'."]

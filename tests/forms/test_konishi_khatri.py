@@ -62,13 +62,13 @@ def test_theorem_4_1(scheme, b_m, b_s, b_ms, omega):
         )
     assert_allclose(fit.cov(("mother", "child")), expected, rtol=0, atol=1e-13)
 
-    own, spare = np.einsum("jjf->jf", d), np.diag(phi)
+    d_jj, spare = np.einsum("jjf->jf", d), np.diag(phi)
     bias = r * (
         m @ s * r**2 / 2
         + 3 / 4 * m @ m
         - m @ ms
-        - own @ (s * ms)
-        + 3 / 4 * own**2 @ s**2
+        - d_jj @ (s * ms)
+        + 3 / 4 * d_jj**2 @ s**2
         + 3 / 4 * spare**2 * within
     )
     if scheme == "pairwise":  # Example 1: its total form is biased.

@@ -129,7 +129,7 @@ def test_stated_shares_replace_the_usual_ones(people):
         (({DZ: "sib"}, "ACE"), "ACE model cannot be identified from 'dz-dz'.*identical twins"),
         (({DZ: "half_sib", MZ: "parent"}, "ADE"), "lacks relatives who share dominance"),
         (({DZ: "spouse"},), "lacks relatives who share genes"),
-        (({DZ: 2},), "shares from 0 to 1"),
+        (({DZ: 2},), "coefficients from 0 to 1"),
         (({DZ: "halfsib"},), "half_sib"),
         (({DZ: None},), "no block"),
         (({(*DZ, "x", "x"): "sib"},), "whole blocks"),
@@ -146,7 +146,7 @@ def test_what_cannot_be_fitted_is_refused(arguments, message):
 def test_a_wrong_model_is_flagged_and_nothing_is_clipped():
     with pytest.warns(InferenceWarning, match="the AE model does not fit"):
         assert variance_components(TWINS).flagged.sel(component="A").values.diagonal().all()
-    with pytest.warns(InferenceWarning, match=r"not in \[0, 1\]"):
+    with pytest.warns(InferenceWarning, match=r"not between 0 and 1"):
         found = variance_components(TWINS, model="ADE").sel(component="D")
     assert (np.diag(found.estimate) < -0.3).all()
     assert found.flagged.all()

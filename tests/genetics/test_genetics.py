@@ -96,7 +96,7 @@ def test_half_sibs_have_the_factor_four():
     assert genetics.heritability(fit, pair, 0.5).estimate == found.estimate / 2
 
 
-@pytest.mark.filterwarnings("ignore::mfam.DataWarning", "ignore:The errors assume")
+@pytest.mark.filterwarnings("ignore::mfam.DataWarning", "ignore:The standard errors assume")
 @pytest.mark.parametrize(
     ("options", "message", "share"),
     [

@@ -8,6 +8,7 @@ from scipy import stats
 
 import mfam
 from mfam import InferenceWarning, InputError, design
+from mfam.inference import delta
 from tests.studies import families_of, numbers, random_table
 
 TRAITS = {"mother": ["x", "y"], "son": ["x", "y"], "daughter": ["x", "y"]}
@@ -23,10 +24,10 @@ MODEL = design.Model(
 )
 
 
-def standardised(found, expected):
+def standardised(actual, expected):
     """The error of each covariance, in units of the two standard errors."""
     scale = np.sqrt(np.diag(expected))
-    return np.abs(np.asarray(found) - np.asarray(expected)) / np.outer(scale, scale)
+    return np.abs(np.asarray(actual) - np.asarray(expected)) / np.outer(scale, scale)
 
 
 def test_the_full_covariance_against_simulation():
@@ -37,8 +38,8 @@ def test_the_full_covariance_against_simulation():
     between, estimates = np.block([[PERSON, cross], [cross.T, sibs]]), []
     for _ in range(100):
         shared = rng.multivariate_normal(np.zeros(4), between, (300, 40))
-        own = rng.multivariate_normal(np.zeros(2), PERSON - sibs, (len(family), 40))
-        sons = (shared[family, :, 2:] + own).reshape(-1, 80)
+        individual = rng.multivariate_normal(np.zeros(2), PERSON - sibs, (len(family), 40))
+        sons = (shared[family, :, 2:] + individual).reshape(-1, 80)
         blocks = mfam.estimate(
             mfam.from_arrays(shared[..., :2].reshape(-1, 80), sons, family)
         )._source.blocks
@@ -93,10 +94,10 @@ class TestSandwich:
             MODEL, {"mother": 1, "son": np.resize([1, 1, 1, 2, 25], 60_000)}, rng=0
         )
         options = {"interclass": scheme, "intraclass": scheme}
-        found, expected = (
+        actual, expected = (
             mfam.estimate(families, **options, covariance=c).cov() for c in ("sandwich", "normal")
         )
-        assert standardised(found, expected).max() < 0.08
+        assert standardised(actual, expected).max() < 0.08
 
     def test_copies_of_a_family_in_one_cluster_add_nothing(self):
         twice = pd.concat([TABLE, TABLE.assign(family=TABLE["family"] + "'")]).assign(
@@ -127,26 +128,26 @@ class TestSandwich:
 
 class TestIntervals:
     def test_the_default_is_atanh_with_students_t(self):
-        found = FIT.interclass("mother", "son", level=0.9)
-        half = stats.t.ppf(0.95, found.n_families - 2) * found.se / (1 - found.estimate**2)
+        actual = FIT.interclass("mother", "son", level=0.9)
+        half = stats.t.ppf(0.95, actual.n_families - 2) * actual.se / (1 - actual.estimate**2)
         assert_allclose(
-            [found.lower, found.upper],
-            [np.tanh(np.arctanh(found.estimate) + s * half) for s in (-1, 1)],
+            [actual.lower, actual.upper],
+            [np.tanh(np.arctanh(actual.estimate) + s * half) for s in (-1, 1)],
         )
 
     def test_the_bootstrap_is_seeded_and_near_the_sandwich(self):
         options = {"interval": "bootstrap", "n_resamples": 400, "rng": 1}
-        found = FIT.intraclass("son", **options)
-        assert found.identical(FIT.intraclass("son", **options))
+        actual = FIT.intraclass("son", **options)
+        assert actual.identical(FIT.intraclass("son", **options))
         expected = mfam.estimate(FAMILIES, covariance="sandwich").intraclass("son")
         # A 2.5% point of 400 draws has a standard error of 0.13 standard deviations.
         for limit in ("lower", "upper"):
-            assert (np.abs(found[limit] - expected[limit]) < 0.55 * expected.se).all()
+            assert (np.abs(actual[limit] - expected[limit]) < 0.55 * expected.se).all()
 
     def test_a_method_that_does_not_apply_says_so(self):
         with pytest.warns(InferenceWarning, match="applies only to a trait with itself"):
-            found = FIT.intraclass("son", interval="exact")
-        assert (np.isnan(found.lower) == ~np.eye(2, dtype=bool)).all()
+            actual = FIT.intraclass("son", interval="exact")
+        assert (np.isnan(actual.lower) == ~np.eye(2, dtype=bool)).all()
         with pytest.raises(InputError, match="only to intraclass"):
             FIT.interclass("mother", "son", interval="f")
         with pytest.raises(InputError, match="built around intraclass='anova'"):
@@ -177,8 +178,8 @@ class TestTests:
             "less": stats.norm.cdf(z),
         }
         for alternative, p_value in tails.items():
-            found = fit.test(SONS, rho0, alternative, method="konishi_khatri")
-            assert found.p_value.item() == pytest.approx(p_value)
+            actual = fit.test(SONS, rho0, alternative, method="konishi_khatri")
+            assert actual.p_value.item() == pytest.approx(p_value)
         assert fit.test(SONS, rho0).null == f"son-son = {rho0:g}"
 
     def test_adjusted_p_values(self):
@@ -215,28 +216,30 @@ class TestTests:
             ]
         )
         gap, slope = contrast @ np.arctanh(rho), contrast / (1 - rho.to_numpy() ** 2)
-        found = FIT.wald_test(**hypothesis)
-        assert found.statistic == pytest.approx(
+        actual = FIT.wald_test(**hypothesis)
+        assert actual.statistic == pytest.approx(
             gap @ np.linalg.solve(slope @ FIT.cov().values @ slope.T, gap)
         )
-        assert (found.df, found.null) == (len(rows), null)
+        assert (actual.df, actual.null) == (len(rows), null)
 
     def test_any_contrast(self):
         entries = (*SONS, "x", "y"), ("son", "mother", "y", "x")
-        found = FIT.wald_test(contrast=dict(zip(entries, (1, -1), strict=True)), value=0.1)
+        actual = FIT.wald_test(contrast=dict(zip(entries, (1, -1), strict=True)), value=0.1)
         difference = FIT.compare(*entries)
-        assert found.statistic == pytest.approx(
+        assert actual.statistic == pytest.approx(
             ((difference.estimate - 0.1) / difference.se).item() ** 2
         )
         df = FIT.interclass("mother", "son").n_families - 2
-        assert found.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(found.statistic), df))
-        assert found.null == "-1 mother[x]~son[y] +1 son[x]~son[y] = 0.1"
+        assert actual.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(actual.statistic), df))
+        assert actual.null == "-1 mother[x]~son[y] +1 son[x]~son[y] = 0.1"
 
     def test_four_blocks_make_three_constraints(self):
         four = [(parent, child) for parent in ("father", "mother") for child in ("son", "daughter")]
-        found = GALTON.wald_test(equal=four)
-        assert found.df == 3
-        assert found.statistic == pytest.approx(GALTON.wald_test(equal=four[::-1]).statistic.item())
+        actual = GALTON.wald_test(equal=four)
+        assert actual.df == 3
+        assert actual.statistic == pytest.approx(
+            GALTON.wald_test(equal=four[::-1]).statistic.item()
+        )
 
     @pytest.mark.parametrize(
         ("hypothesis", "message"),
@@ -254,29 +257,29 @@ class TestTests:
 
 class TestDifferences:
     def test_with_wald_limits_mover_is_the_plain_interval(self):
-        found, cov = FIT.compare(SONS, DAUGHTERS, interval="wald"), FIT.cov
+        actual, cov = FIT.compare(SONS, DAUGHTERS, interval="wald"), FIT.cov
         variance = np.einsum("ijij->ij", cov(SONS) + cov(DAUGHTERS) - 2 * cov(SONS, DAUGHTERS))
-        assert_allclose(found.se**2, variance)
-        assert_allclose(found.upper, found.estimate + stats.norm.ppf(0.975) * found.se)
+        assert_allclose(actual.se**2, variance)
+        assert_allclose(actual.upper, actual.estimate + stats.norm.ppf(0.975) * actual.se)
 
     @pytest.mark.parametrize("method", ["atanh_t", "exact", "thomas_hultquist"])
     def test_it_is_mover_on_the_single_intervals(self, method):
-        found = GALTON.compare(SONS, DAUGHTERS, interval=method)
+        actual = GALTON.compare(SONS, DAUGHTERS, interval=method)
         one, other = (GALTON.intraclass(r, interval=method).squeeze() for r in ("son", "daughter"))
         expected = mfam.mover(
             one.estimate,
             (one.lower, one.upper),
             other.estimate,
             (other.lower, other.upper),
-            found.correlation.item(),
+            actual.correlation.item(),
         )
-        assert (found.lower.item(), found.upper.item()) == pytest.approx(expected)
+        assert (actual.lower.item(), actual.upper.item()) == pytest.approx(expected)
 
     def test_two_independent_studies(self):
         other = mfam.estimate(families_of(random_table(14, 80, TRAITS), TRAITS))
-        found = FIT.compare(SONS, SONS, other=other)
+        actual = FIT.compare(SONS, SONS, other=other)
         assert_allclose(
-            found.se**2, FIT.intraclass("son").se ** 2 + other.intraclass("son").se ** 2
+            actual.se**2, FIT.intraclass("son").se ** 2 + other.intraclass("son").se ** 2
         )
 
     def test_blocks_are_matched_by_trait_name(self):
@@ -287,3 +290,14 @@ class TestDifferences:
     def test_published_limits_must_hold_their_estimates(self):
         with pytest.raises(InputError, match="between its lower and its upper"):
             mfam.mover(0.3, (0.4, 0.5), 0.2, (0.1, 0.3))
+
+
+def test_the_gradient_of_a_ratio_matches_finite_differences():
+    point = np.array([[0.6, -2.0], [4.0, 9.0], [0.25, 3.0]])
+    steps = 1e-6 * np.eye(3)[:, :, None]
+
+    def ratio(cross, first, second):
+        return cross / np.sqrt(first * second)
+
+    expected = [(ratio(*point + step) - ratio(*point - step)) / 2e-6 for step in steps]
+    np.testing.assert_allclose(delta.ratio_gradient(*point), expected, rtol=1e-6)

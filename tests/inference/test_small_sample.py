@@ -20,8 +20,8 @@ SIBS = ("child", "child")
 def test_at_zero_anova_has_the_exact_f_test():
     families, _ = sibships(np.array([2, 3, 9, 1, 5, 30, 4]), 0.2, 1, np.random.default_rng(0))
     groups = [group["t0"] for _, group in families.to_pandas().groupby("family")]
-    found = mfam.estimate(families).test(alternative="greater")
-    assert found.p_value.item() == pytest.approx(stats.f_oneway(*groups).pvalue, rel=1e-9)
+    actual = mfam.estimate(families).test(alternative="greater")
+    assert actual.p_value.item() == pytest.approx(stats.f_oneway(*groups).pvalue, rel=1e-9)
 
 
 @pytest.mark.parametrize("scheme", ["anova", "pairwise", "adaptive", "reml"])
@@ -29,10 +29,10 @@ def test_with_equal_sizes_the_limits_are_the_exact_ones(scheme):
     families, _ = sibships(np.full(8, 5), 0.6, 1, np.random.default_rng(0))
     exact = mfam.estimate(families).intraclass(interval="exact")
     if scheme == "reml":
-        found = mfam.maximum_likelihood(families, reml=True).intraclass()
+        actual = mfam.maximum_likelihood(families, reml=True).intraclass()
     else:
-        found = mfam.estimate(families, intraclass=scheme).intraclass()
-    assert_allclose([found.lower, found.upper], [exact.lower, exact.upper], atol=1e-6)
+        actual = mfam.estimate(families, intraclass=scheme).intraclass()
+    assert_allclose([actual.lower, actual.upper], [exact.lower, exact.upper], atol=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"covariance": "sandwich"}, {"adjust": ["age", "site"]}])
@@ -114,8 +114,8 @@ def test_the_stabilised_scale_is_wilson_and_hilfertys_for_a_variance():
 def test_power_within_a_role_is_that_of_the_f_test():
     model, n, k, rho = design.Model({SIBS: 0.1}), 12, 10, 0.1
     critical = stats.f.isf(0.05, n - 1, n * (k - 1)) * (1 - rho) / (1 + (k - 1) * rho)
-    found = design.power(model, {"child": k}, n_families=n, alternative="greater")
-    assert found.item() == pytest.approx(stats.f.sf(critical, n - 1, n * (k - 1)))
+    actual = design.power(model, {"child": k}, n_families=n, alternative="greater")
+    assert actual.item() == pytest.approx(stats.f.sf(critical, n - 1, n * (k - 1)))
     needed = int(design.families_needed(model, {"child": k}, power=0.8).item())
     fewer, enough = design.power(model, {"child": k}, n_families=[needed - 1, needed]).squeeze()
     assert fewer < 0.8 <= enough

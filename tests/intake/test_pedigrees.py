@@ -8,7 +8,7 @@ import pytest
 
 import mfam
 from mfam import DataWarning, InferenceWarning, InputError
-from mfam.reduction.prepare import open_study
+from mfam.reduction.prepare import prepare_study
 from tests.intake.common import values_of
 from tests.studies import numbers, random_table
 
@@ -125,7 +125,7 @@ class TestSibships:
         families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
         assert "1 measured person has no known parent" in repr(families)
         with pytest.warns(DataWarning, match="Left out 1 of the pedigree's 2 measured people"):
-            open_study(families)
+            prepare_study(families)
         assert "Left out 2 children with no trait measured." in families.notes
         assert "Left out 1 sibship with no measured child or couple." in families.notes
 

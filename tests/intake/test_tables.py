@@ -14,7 +14,7 @@ import pytest
 
 import mfam
 from mfam import DataWarning, InputError
-from mfam.io import limits, numerals
+from mfam.io import limits, parsing
 from tests.intake.common import CSV, STUDY, assert_same, read, values_of
 
 HEADER, BODY = CSV.split("\n", 1)
@@ -233,7 +233,7 @@ class TestNumbers:
 
     @pytest.mark.parametrize("kind", ["clean", "semicolons and decimal commas", "R's write.table"])
     def test_clean_numbers_are_never_parsed_cell_by_cell(self, save, monkeypatch, kind):
-        monkeypatch.setattr(numerals, "_parse", None)
+        monkeypatch.setattr(parsing, "_parse_texts", None)
         assert_same(read(save(SAVED[kind])))
 
 

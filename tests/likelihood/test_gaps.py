@@ -84,8 +84,8 @@ def test_complete_data_are_the_simplest_case(options, monkeypatch):
 def test_batches_and_the_order_of_rows_change_nothing(monkeypatch):
     options = {"reml": True, "adjust": "age", "covariance": "sandwich"}
     fit = use(**options)
-    monkeypatch.setattr(vectors, "_BATCH", 2000)
-    monkeypatch.setattr(objective, "_KEPT", 0)
+    monkeypatch.setattr(vectors, "_BATCH_SIZE", 2000)
+    monkeypatch.setattr(objective, "_MOST_CACHED", 0)
     again = use(TABLE.sample(frac=1, random_state=0), **options)
     assert_allclose(numbers(again), numbers(fit), atol=1e-7)
 
@@ -97,7 +97,7 @@ def test_woodburys_identity_changes_nothing(covariance, monkeypatch):
     table = with_gaps(random_table(1, 40, traits, mean_size=2), traits="xyz")
     options = {"reml": True, "adjust": "age", "covariance": covariance}
     fit = use(table, traits, **options)
-    monkeypatch.setattr(vectors, "_is_deep", lambda n_layers, _: n_layers > 1)
+    monkeypatch.setattr(vectors, "_uses_woodbury", lambda n_layers, _: n_layers > 1)
     again = use(table, traits, **options)
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-8)
     assert_allclose(again.component_cov(), fit.component_cov(), atol=1e-7)
@@ -151,8 +151,8 @@ class TestInference:
     DENSE = PersonLevel(TABLE, SONS, (), FIT)
 
     def best(self, theta, start):
-        found = optimize.minimize(lambda free: -self.DENSE.loglik(False, theta(free)), start)
-        return -found.fun
+        actual = optimize.minimize(lambda free: -self.DENSE.loglik(False, theta(free)), start)
+        return -actual.fun
 
     def test_a_constraint_and_its_test(self):
         null = use(traits=SONS, zero_correlations=("son", "son", "x", "y"))
@@ -202,10 +202,10 @@ class TestWhatTheGapsLeaveOpen:
         with pytest.warns(DataWarning, match="no family has 'x' for one 'son' and 'y' for another"):
             fit = use(table, THREE)
         with pytest.warns(InferenceWarning, match=r"son\[x\]~son\[y\].*no estimate"):
-            found, profile = numbers(fit), fit.profile(("son", "son", "x", "y"))
-        assert found.loc["son[x]~son[y]"].isna().all()
+            actual, profile = numbers(fit), fit.profile(("son", "son", "x", "y"))
+        assert actual.loc["son[x]~son[y]"].isna().all()
         assert np.isnan(profile).all()
-        assert found.drop("son[x]~son[y]").notna().all(axis=None)
+        assert actual.drop("son[x]~son[y]").notna().all(axis=None)
         assert fit.n_parameters == 3 + 5 + 5
 
     @pytest.mark.filterwarnings("ignore:.*no estimate")

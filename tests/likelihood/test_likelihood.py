@@ -57,8 +57,8 @@ def test_smiths_four_roles_converge_on_the_boundary():
 )
 def test_galton_against_lme4(role, reml, expected):
     fit = maximum_likelihood(GALTON.select(role), reml=reml)
-    found = [p.estimate.item() for p in (fit.means, fit.between, fit.within, fit.intraclass())]
-    assert [*found, fit.loglik] == pytest.approx(expected, abs=1e-6)
+    actual = [p.estimate.item() for p in (fit.means, fit.between, fit.within, fit.intraclass())]
+    assert [*actual, fit.loglik] == pytest.approx(expected, abs=1e-6)
     assert fit.aic == pytest.approx(6 - 2 * expected[-1])
 
 
@@ -140,7 +140,7 @@ class TestCovariatesThatTakeManyDegreesOfFreedom:
     @boundary
     @pytest.mark.parametrize("crossed", [False, True])
     def test_reml_has_its_own_information(self, crossed, monkeypatch):
-        monkeypatch.setattr(uncertainty, "_HELD", 500)
+        monkeypatch.setattr(uncertainty, "_MOST_Q_ENTRIES", 500)
         table = plated_pairs(np.random.default_rng(1), crossed)
         families = families_of(table, {"son": ["x"]}, covariates="plate")
         fit = maximum_likelihood(families, reml=True, adjust="plate")
@@ -152,7 +152,7 @@ class TestCovariatesThatTakeManyDegreesOfFreedom:
     def test_a_very_large_model_with_little_leverage_takes_a_short_cut(self, monkeypatch):
         families = families_of(random_table(0, 600, TRAITS), TRAITS)
         exact = maximum_likelihood(families, reml=True, adjust="age").summary().se
-        monkeypatch.setattr(uncertainty, "_HELD", 1)
+        monkeypatch.setattr(uncertainty, "_MOST_Q_ENTRIES", 1)
         monkeypatch.setattr(uncertainty, "_rows_of_q", None)
         assert_allclose(
             maximum_likelihood(families, reml=True, adjust="age").summary().se, exact, rtol=0.005
@@ -263,8 +263,8 @@ def sibs_loglik(mean, total, rho, cross):
     """Galton's sons and daughters, family by family, with no code of mfam's."""
     value = 0
     for son, y in SIBSHIPS:
-        sd, own = (np.where(son, *pair) for pair in (np.sqrt(total), rho))
-        r = np.where(son[:, None] == son, own, cross) + np.diag(1 - own)
+        sd, intraclass = (np.where(son, *pair) for pair in (np.sqrt(total), rho))
+        r = np.where(son[:, None] == son, intraclass, cross) + np.diag(1 - intraclass)
         z = (y - np.where(son, *mean)) / sd
         value -= (
             (np.linalg.slogdet(r)[1] + np.sum(z * np.linalg.solve(r, z.T).T) / len(y)) * len(y) / 2
@@ -277,8 +277,8 @@ def _sibships():
     from tests.studies import galton_table
 
     table, groups = galton_table().query("role in ('son', 'daughter')").sort_values("role"), {}
-    for _, own in table.groupby("family"):
-        groups.setdefault(tuple(own["role"] == "son"), []).append(own["height"].to_numpy())
+    for _, members in table.groupby("family"):
+        groups.setdefault(tuple(members["role"] == "son"), []).append(members["height"].to_numpy())
     return [(np.array(son), np.array(y)) for son, y in groups.items()]
 
 

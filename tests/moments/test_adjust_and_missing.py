@@ -32,8 +32,8 @@ class TestCovariates:
 
     def test_slopes_family_by_family(self):
         slopes = fit(adjust="age", slopes="family").slopes("son").within
-        for family, own in list(SONS.groupby("family"))[:15]:
-            expected = np.polyfit(own["age"], own["z"], 1)[0] if len(own) > 1 else np.nan
+        for family, sibs in list(SONS.groupby("family"))[:15]:
+            expected = np.polyfit(sibs["age"], sibs["z"], 1)[0] if len(sibs) > 1 else np.nan
             assert slopes.loc[family, "age", "z"].item() == pytest.approx(expected, nan_ok=True)
 
     def test_constant_and_collinear_covariates_are_handled_quietly(self):
@@ -46,10 +46,10 @@ class TestCovariates:
         )
 
     def test_role_by_role(self):
-        found = fit(adjust={"son": "age"})
-        assert found.intraclass().estimate.equals(fit(adjust="age").intraclass().estimate)
+        actual = fit(adjust={"son": "age"})
+        assert actual.intraclass().estimate.equals(fit(adjust="age").intraclass().estimate)
         assert_allclose(
-            found.components("mother", "son").total_a, fit().components("mother", "son").total_a
+            actual.components("mother", "son").total_a, fit().components("mother", "son").total_a
         )
 
     def test_a_missing_covariate_leaves_a_person_out_only_when_it_is_used(self):
@@ -68,8 +68,8 @@ class TestCovariates:
 class TestMissing:
     def test_drop_is_complete_cases_and_warns_above_a_tenth(self):
         with pytest.warns(DataWarning, match=r"Left out \d+ of the \d+ people in role"):
-            found = fit(HOLES)
-        assert_allclose(numbers(found), numbers(fit(HOLES.dropna())), atol=1e-12)
+            actual = fit(HOLES)
+        assert_allclose(numbers(actual), numbers(fit(HOLES.dropna())), atol=1e-12)
         few = fit(TABLE.assign(z=TABLE["z"].mask(TABLE.index == SONS.index[0])))
         assert few.notes == (
             f"Left out 1 of the {len(SONS)} people in role 'son', for a missing value of 'z'.",
@@ -81,12 +81,12 @@ class TestMissing:
 
     @pytest.mark.parametrize("adjust", [(), "age"])
     def test_with_complete_data_pairwise_equals_drop(self, adjust):
-        found, expected = (
+        actual, expected = (
             fit(missing="pairwise", adjust=adjust),
             fit(covariance="sandwich", adjust=adjust),
         )
-        pd.testing.assert_frame_equal(found.summary(), expected.summary())
-        assert_allclose(found.cov(), expected.cov())
+        pd.testing.assert_frame_equal(actual.summary(), expected.summary())
+        assert_allclose(actual.cov(), expected.cov())
 
     @pytest.mark.parametrize("adjust", [(), "age"])
     def test_each_entry_uses_everyone_measured_on_what_it_needs(self, adjust):
@@ -94,26 +94,28 @@ class TestMissing:
         for name, row in summary.iterrows():
             traits = {row["role_a"]: [row["trait_a"]]}
             traits[row["role_b"]] = list({*traits.get(row["role_b"], []), row["trait_b"]})
-            own = pd.concat([HOLES[HOLES["role"] == r].dropna(subset=t) for r, t in traits.items()])
-            expected = fit(own, traits, covariance="sandwich", adjust=adjust).summary()
+            complete = pd.concat(
+                [HOLES[HOLES["role"] == r].dropna(subset=t) for r, t in traits.items()]
+            )
+            expected = fit(complete, traits, covariance="sandwich", adjust=adjust).summary()
             twin = f"son[{row['trait_b']}]~son[{row['trait_a']}]"
             expected = expected.loc[name if name in expected.index else twin]
             for column in ("estimate", "se", "n_families", "n_a", "n_b"):
                 assert row[column] == pytest.approx(expected[column], abs=1e-12)
 
     def test_pairwise_blocks_carry_their_counts_and_a_joint_covariance(self):
-        found = fit(HOLES, missing="pairwise")
-        assert found.intraclass().n_a.loc["z", "z"] == len(SONS)
-        assert found.intraclass().n_a.loc["x", "x"] == HOLES.loc[SONS.index, "x"].count()
-        assert_allclose(np.diag(found.cov()), found.summary()["se"] ** 2)
-        assert np.linalg.eigvalsh(found.cov())[0] > 0
+        actual = fit(HOLES, missing="pairwise")
+        assert actual.intraclass().n_a.loc["z", "z"] == len(SONS)
+        assert actual.intraclass().n_a.loc["x", "x"] == HOLES.loc[SONS.index, "x"].count()
+        assert_allclose(np.diag(actual.cov()), actual.summary()["se"] ** 2)
+        assert np.linalg.eigvalsh(actual.cov())[0] > 0
 
     def test_an_entry_that_nobody_supports_is_nan_with_a_warning(self):
         odd = TABLE.index % 2 == 1
-        found = fit(
+        actual = fit(
             TABLE.assign(x=TABLE["x"].mask(odd), y=TABLE["y"].mask(~odd)), missing="pairwise"
         )
         with pytest.warns(mfam.InferenceWarning) as caught:
-            estimate = found.intraclass().estimate
+            estimate = actual.intraclass().estimate
         assert any("'son[x]~son[y]': no estimate" in str(warning.message) for warning in caught)
         assert np.isnan(estimate).sum() == 2

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import mfam
 from mfam.forms.named import first_pass, resolve
 from mfam.forms.scheme import Block
+from mfam.reduction.prepare import prepare_study_quietly
 from mfam.reduction.study import ReducedStudy
 from tests.dense import INTERCLASS, INTRACLASS, Dense
 from tests.studies import THREE_ROLES, families_of, numbers, random_table
@@ -70,7 +71,7 @@ def test_the_engines_own_forms_are_exactly_unbiased(a, b, scheme, covariates, sl
     mean = 10 * son + (0.3 * table["age"] if covariates else 0)
     names = [f"t{n}" for n in range(len(table))]
     wide = table.join(pd.DataFrame(root + np.c_[mean], columns=names))
-    study = ReducedStudy.of(
+    study = prepare_study_quietly(
         families_of(wide, {"son": names, "daughter": names}), covariates, "drop"
     )
     rows = study.family_slopes[0] if slopes == "family" else study.by_family

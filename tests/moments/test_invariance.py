@@ -25,8 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too few families for reliable 
 
 
 def assert_unchanged(table, atol, **options):
-    found, expected = (numbers(mfam.estimate(families_of(t), **options)) for t in (table, TABLE))
-    assert_allclose(found, expected, rtol=0, atol=atol)
+    actual, expected = (numbers(mfam.estimate(families_of(t), **options)) for t in (table, TABLE))
+    assert_allclose(actual, expected, rtol=0, atol=atol)
 
 
 @quick
@@ -110,8 +110,8 @@ def test_pairwise_is_pearsons_r_over_all_pairs():
     people = TABLE.reset_index()
     pairs = people.merge(people, on="family").query("index_x != index_y")
     for name, row in fit.summary().iterrows():
-        own = pairs[(pairs["role_x"] == row["role_a"]) & (pairs["role_y"] == row["role_b"])]
-        r = own[row["trait_a"] + "_x"].corr(own[row["trait_b"] + "_y"])
+        block = pairs[(pairs["role_x"] == row["role_a"]) & (pairs["role_y"] == row["role_b"])]
+        r = block[row["trait_a"] + "_x"].corr(block[row["trait_b"] + "_y"])
         assert row["estimate"] == pytest.approx(r, abs=1e-12), name
 
 

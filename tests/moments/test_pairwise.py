@@ -14,7 +14,7 @@ NAMES = list("uvwxyz")
 TRAITS = {"mother": NAMES[:3], "son": NAMES}
 
 
-def gappy(n_families, share):
+def roles_with_gaps(n_families, share):
     """Two pairs of traits share their gaps, and two sites each lack a trait."""
     table = random_table(4, n_families, TRAITS, mean_size=2).sample(frac=1, random_state=0)
     gaps = np.random.default_rng(0).random((len(table), 4))[:, [0, 1, 2, 1, 3, 3]] < share
@@ -45,25 +45,29 @@ def everything(families, **options):
 )
 def test_a_stack_gives_what_its_pieces_give_alone(n_families, share, options, monkeypatch):
     options = dict(options)
-    families = families_of(gappy(n_families, share), TRAITS, cluster=options.pop("cluster", None))
+    families = families_of(
+        roles_with_gaps(n_families, share), TRAITS, cluster=options.pop("cluster", None)
+    )
     summary, others = everything(families, **options)
     monkeypatch.setattr(pairwise, "_STACK", 1)
     expected, alone = everything(families, **options)
     assert list(summary.note) == list(expected.note)
     assert summary.estimate.notna().any()
     columns = summary.select_dtypes("number").columns
-    for found, wanted in zip([summary[columns], *others], [expected[columns], *alone], strict=True):
-        assert_allclose(found, wanted, rtol=1e-10, atol=1e-10)
+    for actual, wanted in zip(
+        [summary[columns], *others], [expected[columns], *alone], strict=True
+    ):
+        assert_allclose(actual, wanted, rtol=1e-10, atol=1e-10)
 
 
 def test_intervals_and_p_values_are_those_of_the_complete_cases():
-    table = gappy(80, 0.1)
-    found = numbers(mfam.estimate(families_of(table, TRAITS), missing="pairwise"))
+    table = roles_with_gaps(80, 0.1)
+    actual = numbers(mfam.estimate(families_of(table, TRAITS), missing="pairwise"))
     for first, second in ("uv", "vw", "wy"):
-        own = families_of(table.dropna(subset=[first, second]), {"son": [first, second]})
+        complete = families_of(table.dropna(subset=[first, second]), {"son": [first, second]})
         name = f"son[{first}]~son[{second}]"
-        expected = numbers(mfam.estimate(own, covariance="sandwich")).loc[name]
-        assert_allclose(found.loc[name], expected, atol=1e-10)
+        expected = numbers(mfam.estimate(complete, covariance="sandwich")).loc[name]
+        assert_allclose(actual.loc[name], expected, atol=1e-10)
 
 
 def test_the_sandwich_does_not_depend_on_the_order_of_the_people():
@@ -94,7 +98,7 @@ def test_memory_does_not_grow_with_the_number_of_pieces(monkeypatch):
 def test_progress_is_shown_unless_it_is_turned_off(monkeypatch):
     shown = []
     monkeypatch.setattr(pairwise, "track", lambda items, _, show: shown.append(show) or items)
-    families = families_of(gappy(30, 0.1), TRAITS)
+    families = families_of(roles_with_gaps(30, 0.1), TRAITS)
     mfam.estimate(families, missing="pairwise", progress=False).summary()
     assert not any(shown)
     mfam.estimate(families, missing="pairwise").summary()

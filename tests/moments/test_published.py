@@ -53,9 +53,9 @@ def test_eliasziws_interclass_example(monkeypatch, scheme, estimate, variance, w
     fit = eliasziw(monkeypatch, estimate, 0.3101, 0, interclass=scheme, covariance="asymptotic")
     assert fit.interclass().se.item() ** 2 == pytest.approx(variance, abs=5e-7)
     for method, limits in (("wald", wald), ("fisher", fisher)):
-        found = fit.interclass(interval=method)
+        actual = fit.interclass(interval=method)
         # His estimates and his limits are both rounded to four places.
-        assert (found.lower.item(), found.upper.item()) == pytest.approx(limits, abs=1e-4)
+        assert (actual.lower.item(), actual.upper.item()) == pytest.approx(limits, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -91,9 +91,9 @@ KOWALIK = {
 def test_galtons_intervals(method):
     fit, table = mfam.estimate(GALTON), galton_table()
     for role, limits in zip(("son", "daughter"), KOWALIK[method], strict=True):
-        found, own = fit.intraclass(role, interval=method), table[table["role"] == role]
-        assert (found.lower.item(), found.upper.item()) == pytest.approx(limits, abs=5.1e-7)
-        alone = univariate.intraclass(own["height"], own["family"])
+        actual, people = fit.intraclass(role, interval=method), table[table["role"] == role]
+        assert (actual.lower.item(), actual.upper.item()) == pytest.approx(limits, abs=5.1e-7)
+        alone = univariate.intraclass(people["height"], people["family"])
         assert alone.confidence_interval(method=method) == pytest.approx(limits, abs=5.1e-7)
 
 
@@ -108,14 +108,14 @@ def test_galtons_intervals(method):
 )  # fmt: skip
 def test_galton_against_the_icc_package(role, counts, variance, icc, between, within, wald, f):
     fit = mfam.estimate(GALTON)
-    found, parts = fit.intraclass(role), fit.components(role, role)
-    assert (found.n_families, found.n_a) == counts
-    assert found.estimate.item() == pytest.approx(icc, abs=1e-12)
-    assert found.se.item() ** 2 == pytest.approx(variance, abs=5e-9)
+    actual, parts = fit.intraclass(role), fit.components(role, role)
+    assert (actual.n_families, actual.n_a) == counts
+    assert actual.estimate.item() == pytest.approx(icc, abs=1e-12)
+    assert actual.se.item() ** 2 == pytest.approx(variance, abs=5e-9)
     assert_allclose([parts.cross.item(), parts.total_a.item()], [between, between + within])
     for method, limits in (("wald", wald), ("f", f)):
-        found = fit.intraclass(role, interval=method)
-        assert (found.lower.item(), found.upper.item()) == pytest.approx(limits, abs=1e-10)
+        actual = fit.intraclass(role, interval=method)
+        assert (actual.lower.item(), actual.upper.item()) == pytest.approx(limits, abs=1e-10)
 
 
 def test_galtons_sons_against_daughters():
@@ -130,8 +130,8 @@ def test_kowaliks_approximation():
     n, m = (1 / (1 / k[k > 0]).mean() for k in GALTON.sizes.sel(role=["son", "daughter"]).values.T)
     expected = 0.3749825**2 * np.sqrt(n * m * (n - 1) * (m - 1))
     expected /= (1 + (n - 1) * 0.3851625) * (1 + (m - 1) * 0.4226059)
-    found = fit.compare(("son", "son"), ("daughter", "daughter"), correlation="kowalik")
-    assert found.correlation.item() == pytest.approx(expected, abs=1e-6)
+    actual = fit.compare(("son", "son"), ("daughter", "daughter"), correlation="kowalik")
+    assert actual.correlation.item() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -159,8 +159,8 @@ def test_intraclass_efficiencies(rho, per_cent):
     """The reference values come from one large draw of sizes, and are good to a point."""
     schemes = ["pairwise", "individual", "family", "eliasziw", "anova", "srivastava", "adaptive"]
     model, sizes = design.Model({("child", "child"): rho}), design.Sizes.brass("us", minimum=2)
-    found = design.expected(model, sizes, n_families=300, schemes=schemes)
-    assert_allclose(100 * found.efficiency.squeeze(), per_cent, atol=1)
+    actual = design.expected(model, sizes, n_families=300, schemes=schemes)
+    assert_allclose(100 * actual.efficiency.squeeze(), per_cent, atol=1)
 
 
 @pytest.mark.parametrize(
@@ -175,5 +175,5 @@ def test_interclass_efficiencies(between, within, per_cent):
     model = design.Model({("a", "b"): between, ("a", "a"): within, ("b", "b"): within})
     sizes = design.Sizes.brass("us", children=("a", "b"), each=1)
     schemes = ["pairwise", "family", "class_a", "adaptive"]
-    found = design.expected(model, sizes, ("a", "b"), n_families=300, schemes=schemes)
-    assert_allclose(100 * found.efficiency.squeeze(), per_cent, atol=1)
+    actual = design.expected(model, sizes, ("a", "b"), n_families=300, schemes=schemes)
+    assert_allclose(100 * actual.efficiency.squeeze(), per_cent, atol=1)

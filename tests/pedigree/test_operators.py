@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mfam import InputError
 from mfam.pedigree import additive, elimination
 from mfam.pedigree.additive import RelationshipMatrix
 from mfam.pedigree.kernels import Paths
@@ -43,6 +44,12 @@ def test_every_kernel_counts_the_paths_between_two_people():
         assert kind.ordered or (expected == expected.T).all()
 
 
+def test_an_unknown_relationship_has_no_kernel():
+    paths = Paths(PEOPLE.pedigree, PEOPLE.sex, MEASURED)
+    with pytest.raises(InputError, match="No kernel is defined for the relationship 'in_law'"):
+        paths.kernel(Kind("in_law"))
+
+
 def test_each_kind_has_its_own_ends_with_the_first_before_the_second():
     chosen = kinds(set(RELATIONSHIPS) - {"spouse"}, ("parent", "half_sib", "cousin"))
     order = ends_in_order(chosen)
@@ -52,7 +59,7 @@ def test_each_kind_has_its_own_ends_with_the_first_before_the_second():
 
 def test_the_additive_matrix_and_its_root():
     operator = RelationshipMatrix(PEOPLE.pedigree, MEASURED)
-    root = operator.inherit(np.eye(operator.n_nodes))
+    root = operator.breeding_values(np.eye(operator.n_nodes))
     assert np.diag(A).max() > 1.2
     assert operator.exact
     assert_allclose(operator @ UNIT, A, atol=1e-12)
@@ -65,8 +72,8 @@ def test_the_inverse_by_each_way_of_solving(small, inverted, monkeypatch):
     monkeypatch.setattr(elimination, "_DENSE_CORE", inverted)
     present = np.arange(len(A)) % 5 > 0
     among = np.ix_(present, present)
-    found = RelationshipMatrix(PEOPLE.pedigree, MEASURED).inverse(1.5, present) @ UNIT
-    assert_allclose(found[among], np.linalg.inv((UNIT + 1.5 * A)[among]), atol=1e-8)
+    inverse = RelationshipMatrix(PEOPLE.pedigree, MEASURED).inverse(1.5, present) @ UNIT
+    assert_allclose(inverse[among], np.linalg.inv((UNIT + 1.5 * A)[among]), atol=1e-8)
 
 
 def test_inbreeding_is_nearly_right_when_the_ancestors_outgrow_their_room(monkeypatch):

@@ -87,14 +87,13 @@ def test_only_sums_reach_the_client(families):
         lambda f: mfam.estimate(f, covariance="sandwich"),
         lambda f: mfam.maximum_likelihood(f, covariance="sandwich"),
         lambda f: mfam.estimate(f, missing="pairwise"),
-        lambda f: mfam.estimate(f, adjust="age"),
         lambda f: mfam.estimate(f, intraclass=mfam.Weights(np.ones(len(f)))),
         lambda f: mfam.estimate(f).intraclass("son", interval="bootstrap"),
         lambda f: mfam.BMatrices.from_scheme("anova", f, ("son", "son")),
         lambda f: f.ids,
         lambda f: f.sizes,
         lambda f: f.split("son", "site"),
-        lambda f: read(dd.from_pandas(TABLE, npartitions=2), covariates="age"),
+        lambda f: read(dd.from_pandas(TABLE, npartitions=2), cluster="site"),
     ],
 )
 def test_what_needs_people_says_so(families, call):

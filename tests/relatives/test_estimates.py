@@ -56,7 +56,7 @@ def separate():
 
 @pytest.mark.parametrize(("case", "working"), [("inbred", 0.4), ("separate", 0), ("separate", 0.7)])
 def test_unbiased_estimates_match_dense_matrices(case, working, request, monkeypatch):
-    monkeypatch.setattr(pieces, "_PIECE", 60)
+    monkeypatch.setattr(pieces, "_PIECE_SIZE", 60)
     case = request.getfixturevalue(case)
     fit, forms = case.fit(weights=working), case.model.unbiased(working, case.design)
     assert names(fit) == [name for name in forms if name not in ("I", "R") and name[-1] != "'"]
@@ -71,7 +71,7 @@ def test_unbiased_estimates_match_dense_matrices(case, working, request, monkeyp
 @pytest.mark.parametrize("case", ["inbred", "separate"])
 def test_the_covariances_are_exactly_unbiased(case, request, monkeypatch):
     # The columns of a root of the covariance, taken as traits, have forms that add up to E F.
-    monkeypatch.setattr("mfam.fitting.relatives.examine", lambda *_: ())
+    monkeypatch.setattr("mfam.fitting.relatives.run_checks", lambda *_: ())
     case = request.getfixturevalue(case)
     kernels, rng = case.model.kernels, np.random.default_rng(0)
     truth = {name: rng.uniform(-0.01, 0.03) for name in kernels if name[-1] != "'"} | {"I": 1}
@@ -109,7 +109,7 @@ def test_covariances_within_and_between_blocks(inbred, weights, monkeypatch):
 def test_pearsons_bias_has_what_the_means_take(inbred):
     fit, model = inbred.fit(weights="pairwise"), inbred.model
     ratios, kernel = fit._source.theory.subsets.fits[0][0], list(model.kernels).index("half_sib")
-    drift = fit._source.theory.subsets.couplings[ratios].drift[ratios.triples[kernel, 0]]
+    drift = fit._source.theory.subsets.traces[ratios].form_bias[ratios.triples[kernel, 0]]
     form, plain = model.pearson(inbred.design)["half_sib"][0], model.kernels["half_sib"]
     expected = [((form - plain / plain.sum()) * k).sum() for k in model.kernels.values()]
     assert_allclose(drift, expected, atol=1e-12)

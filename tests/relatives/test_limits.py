@@ -56,8 +56,8 @@ def test_the_command_gives_the_same_numbers(tmp_path, capsys):
     assert_allclose(xr.load_dataset(tmp_path / "a.nc").estimate, expected.estimate)
 
 
-def test_elders_and_juniors_who_differ_are_named_and_the_remedies_work():
-    with pytest.warns(InferenceWarning, match="one mean.*'t0' is higher in .*adjust for age or"):
+def test_generations_who_differ_are_named_and_the_remedies_work():
+    with pytest.warns(InferenceWarning, match="one mean.*'t0' is higher in .*Adjust for age or"):
         fit_with(TABLE.t0 + JUNIOR)
     fit_with(TABLE.t0 + JUNIOR, {"junior": JUNIOR * 1.0}, adjust="junior")
     fit_with(TABLE.t0 + JUNIOR, weights="pairwise")
@@ -128,3 +128,20 @@ def test_data_that_cannot_serve_are_refused():
         fit_with(TABLE.id * 2.0, {"x": TABLE.id * 1.0}, adjust="x")
     with pytest.raises(InputError, match="No relationship has 10 pairs"):
         fit_with(TABLE.t0.where(TABLE.id % 200 == 0))
+
+
+def test_a_mean_that_follows_the_size_of_the_sibship_is_named_and_adjusting_mends_it():
+    size = TABLE.groupby(["father", "mother"]).id.transform("size").fillna(0)
+    known = (PEOPLE.pedigree.father >= 0) & (PEOPLE.pedigree.mother >= 0)
+    size = np.where(known, size - size[known].mean(), 0)
+    with pytest.warns(InferenceWarning, match="changes with the number of full sibs"):
+        fit_with(TABLE.t0 + 0.3 * size)
+    mended = fit_with(TABLE.t0 + 0.3 * size, {"size": size}, adjust="size")
+    right = fit_with(TABLE.t0).block("sib").estimate.item()
+    assert mended.block("sib").estimate.item() == pytest.approx(right, abs=0.02)
+
+
+@pytest.mark.parametrize("scale", [1e80, 1e-90])
+def test_the_units_of_a_trait_do_not_matter(scale):
+    scaled, plain = (fit_with(TABLE.t0 * factor).summary() for factor in (scale, 1))
+    np.testing.assert_allclose(scaled[["estimate", "se"]], plain[["estimate", "se"]], rtol=1e-9)

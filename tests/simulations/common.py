@@ -68,7 +68,7 @@ def show(title, rows, decimals=1):
 
 def without_checks():
     """Skip the automatic checks, which change no number and take much of a small fit's time."""
-    sys.modules["mfam.fitting.moments"].examine = lambda *_: ()
+    sys.modules["mfam.fitting.moments"].run_checks = lambda *_: ()
 
 
 def main(*parts):

@@ -228,7 +228,7 @@ def probes():
                 "as stated": np.mean([own.fits[0][0].monte_carlo_error for own in subsets]),
                 "errors move, as a share": np.sqrt(np.mean((found["se"] / exact["se"] - 1) ** 2)),
                 "as stated, at most": np.mean(
-                    [c.monte_carlo_error for own in subsets for c in own.couplings.values()]
+                    [c.monte_carlo_error for own in subsets for c in own.traces.values()]
                 ),
             }
         )

@@ -1,0 +1,159 @@
+"""Covariates that a fit should adjust for and does not, or adjusts for in the wrong way."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import option, worded
+from mfam._linalg import divide, group_sums
+from mfam._typing import Floats
+from mfam.diagnostics.check import ResidualCheck, Suspect, Trial, in_role
+from mfam.diagnostics.examination import Examination
+from mfam.diagnostics.refits import PedigreeExamination
+from mfam.diagnostics.screening import Residuals
+from mfam.diagnostics.sizes import SIZE_ALL_CLEAR, size_remedy
+from mfam.families.members import Covariate
+from mfam.reduction.covariates import Design
+
+#: Covariates that are known to be worth adjusting for, by their names in lower case.
+_GROUPINGS = ("role", "sex", "gender")
+#: Such a covariate's rarer values beyond this many are taken together.
+_MOST_GROUPS = 20
+#: Whole numbers are tried as codes if they have at most so many values, with five people to each.
+_MOST_CODES = 200
+#: And if as groups they explain so much more of a trait's variance than their slope does.
+_UNEXPLAINED = 0.1
+
+
+class SexAndRole(ResidualCheck):
+    """A sex, or a role that was merged, that shifts the mean. A suspect's detail is its name."""
+
+    name = "sex and role"
+    all_clear = "No known sex or merged role needs adjusting for"
+
+    def why_skipped(self, exam: Examination) -> str | None:
+        names = [name.casefold() for group in exam.kept.values() for name in group.covariates]
+        unknown = None if set(names) & set(_GROUPINGS) else "The data have no sex or merged role"
+        return super().why_skipped(exam) or unknown
+
+    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
+        for role, residuals in block.items():
+            for name, column in residuals.sample.covariates.items():
+                if name.casefold() in _GROUPINGS and name not in exam.terms[role]:
+                    dummies = Design.of({name: _as_factor(column)}, len(column)).columns
+                    yield from _suspects(residuals, role, residuals.explained_by(dummies), name)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        name = suspect.detail
+        columns = {
+            role: _as_factor(group.covariates[name])
+            for role, group in exam.kept.items()
+            if name in group.covariates and name not in exam.terms[role]
+        }
+        adjusted = any(exam.terms.values())
+        return Trial.of(
+            exam.shift_adjusting(suspect.trait, columns),
+            f"The mean of {suspect.trait!r}{in_role(suspect.role)} differs by {name!r}, and "
+            "adjusting for that",
+            f"Add {name!r} to {option('adjust')}" if adjusted else f"Use {option('adjust', name)}",
+        )
+
+
+class CodesWithASlope(ResidualCheck):
+    """A covariate that has a slope, but is a code for groups, as a herd's number is.
+
+    A suspect's detail is the covariate's name.
+    """
+
+    name = "covariates"
+    all_clear = "No covariate with a slope looks like a code"
+
+    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
+        for role, residuals in block.items():
+            for name in exam.terms[role]:
+                column = residuals.sample.covariates.get(name)
+                if not isinstance(column, np.ndarray) or (column % 1).any():
+                    continue
+                codes, levels = pd.factorize(column)
+                if not 2 < len(levels) <= min(_MOST_CODES, len(codes) / 5):
+                    continue
+                sums = group_sums(residuals.values, codes, len(levels))
+                sizes = group_sums(residuals.seen.astype(float), codes, len(levels))
+                by_chance = len(levels) + 5 * len(levels) ** 0.5
+                explained = divide(
+                    divide(sums**2, sizes).sum(axis=0) - by_chance, sizes.sum(axis=0)
+                )
+                yield from _suspects(residuals, role, explained - _UNEXPLAINED, name)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        name = suspect.detail
+        columns = {
+            role: pd.Categorical(group.covariates[name])
+            for role, group in exam.kept.items()
+            if name in exam.terms[role]
+        }
+        remedy = worded(
+            f"read the data with categorical={[name]}", f"add {option('categorical', name)}"
+        )
+        return Trial.of(
+            exam.shift_adjusting(suspect.trait, columns),
+            f"Covariate {name!r} has a slope, but taking its "
+            f"{len(columns[suspect.role].categories)} values as groups",
+            f"If they are codes, {remedy}",
+        )
+
+
+class SibshipSize(ResidualCheck):
+    """A mean that follows the number of full sibs in a pedigree, as it often does in litters."""
+
+    name = "family size"
+    all_clear = SIZE_ALL_CLEAR
+
+    def applies(self, exam: Examination) -> bool:
+        return isinstance(exam, PedigreeExamination)
+
+    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
+        sizes = self._sizes(exam)[block[""].sample.rows]
+        yield from _suspects(block[""], "", block[""].explained_by(sizes[:, None]))
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        return Trial.of(
+            exam.shift_adjusting(suspect.trait, {"": self._sizes(exam)}),
+            f"The mean of {suspect.trait!r} changes with the number of full sibs, and adjusting "
+            "for that",
+            size_remedy(),
+        )
+
+    @staticmethod
+    def _sizes(exam: Examination) -> Floats:
+        """The size of each person's sibship less the mean; and 0 where a parent is unknown."""
+        assert isinstance(exam, PedigreeExamination)
+        pedigree, person = exam.pedigree_data.pedigree, exam.kept[""].person
+
+        def sizes() -> Floats:
+            sibships, size = pedigree.sibships("both"), np.zeros(len(pedigree))
+            size[sibships.children] = np.bincount(sibships.of_child)[sibships.of_child]
+            known = np.minimum(pedigree.father, pedigree.mother)[person] >= 0
+            return np.asarray((size[person] - size[person] @ known / max(known.sum(), 1)) * known)
+
+        return exam.once("sibship sizes", sizes)
+
+
+def _as_factor(column: Covariate) -> Covariate:
+    """A covariate as a factor, in which the people who lack it have a level of their own."""
+    codes = np.minimum(pd.factorize(column, use_na_sentinel=False)[0], _MOST_GROUPS)
+    return pd.Categorical.from_codes(codes, pd.Index(range(_MOST_GROUPS + 1), dtype=object))
+
+
+def _suspects(
+    residuals: Residuals, role: str, scores: Floats, detail: object = None
+) -> Iterator[Suspect]:
+    for column in np.flatnonzero(scores > 0).tolist():
+        yield Suspect(scores[column], residuals.traits[column], role, detail)

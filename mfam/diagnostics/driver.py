@@ -1,0 +1,90 @@
+"""The list of checks, and the one loop that runs them on any kind of fit."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from mfam._errors import counted
+from mfam._notes import doubt, fact
+from mfam.diagnostics.check import Check, ResidualCheck, Suspect, ranked
+from mfam.diagnostics.covariates import CodesWithASlope, SexAndRole, SibshipSize
+from mfam.diagnostics.examination import Examination
+from mfam.diagnostics.generations import CommonMean, CommonVariance
+from mfam.diagnostics.missing import InformativeMissingness
+from mfam.diagnostics.normality import Normality
+from mfam.diagnostics.outliers import InfluentialFamily, Outliers
+from mfam.diagnostics.screening import Residuals, screen_in_blocks
+from mfam.diagnostics.sizes import FamilySize, OnlyChildren
+from mfam.results.source import CheckResult
+
+#: Every check, in the order in which they run. A new one goes here.
+CHECKS: Sequence[Check] = (
+    Outliers(),
+    Normality(),
+    SexAndRole(),
+    InformativeMissingness(),
+    InfluentialFamily(),
+    CodesWithASlope(),
+    OnlyChildren(),
+    FamilySize(),
+    SibshipSize(),
+    CommonMean(),
+    CommonVariance(),
+)
+#: For how many of a check's suspects the remedy is tried.
+_MOST_TRIED = 5
+
+
+def run_checks(exam: Examination) -> Iterator[CheckResult]:
+    """The result of each check that makes sense for a fit. Nothing runs until it is iterated."""
+    checks = [check for check in CHECKS if check.applies(exam)]
+    blamed: dict[str, set[str]] = {}  # The suspect traits of each check that has failed.
+    for check in checks:
+        if reason := check.why_skipped(exam):
+            yield CheckResult(check.name, np.nan, fact("not_checked", reason))
+            continue
+        suspects: Iterable[Suspect]
+        if isinstance(check, ResidualCheck):
+            suspects = exam.once("residuals", lambda: _screen(exam, checks))[check.name]
+        else:
+            suspects = check.suspects(exam)
+        explained = {trait for name in check.defers_to for trait in blamed.get(name, ())}
+        suspects = ranked(suspect for suspect in suspects if suspect.trait not in explained)
+        result = _try_remedies(check, exam, suspects)
+        if result.verdict == "warning":
+            blamed[check.name] = {suspect.trait for suspect in suspects}
+        yield result
+
+
+def _screen(exam: Examination, checks: Sequence[Check]) -> dict[str, list[Suspect]]:
+    """The suspects of all the checks that look at residuals, from one pass over the data."""
+    screens = [check for check in checks if isinstance(check, ResidualCheck)]
+
+    def screen_block(block: dict[str, Residuals]) -> list[list[Suspect]]:
+        return [list(check.screen(exam, block)) for check in screens]
+
+    blocks = screen_in_blocks(exam.samplers, exam.n_tests, screen_block)
+    return {
+        check.name: [suspect for block in blocks for suspect in block[place]]
+        for place, check in enumerate(screens)
+    }
+
+
+def _try_remedies(check: Check, exam: Examination, suspects: Sequence[Suspect]) -> CheckResult:
+    """A warning for the first suspect whose remedy shows harm; otherwise the all-clear."""
+    largest, untried = check.harmless, None
+    for suspect in suspects[:_MOST_TRIED]:
+        trial = check.try_remedy(exam, suspect, suspects)
+        if trial is None:
+            untried = untried or suspect
+        elif trial.harmful:
+            others = counted(len(suspects) - 1, "more trait is", "more traits are")
+            finding = f"{trial.finding} ({others} suspect)" if suspects[1:] else trial.finding
+            note = doubt(check.name.replace(" ", "_"), finding, trial.remedy)
+            return CheckResult(check.name, trial.figure, note)
+        else:
+            largest = max(largest, trial.figure)
+    if untried is not None:
+        reason = f"Trait {untried.trait!r} is suspect, but too few people are left to try a remedy"
+        return CheckResult(check.name, np.nan, fact("not_checked", reason))
+    return CheckResult(check.name, largest, fact("checked", check.all_clear))

@@ -1,0 +1,179 @@
+"""How each way of estimating is refitted, when a check tries its remedy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, listing, option, worded
+from mfam._typing import Ints
+from mfam.diagnostics.examination import (
+    Adjustment,
+    Examination,
+    LeftOut,
+    People,
+    Shift,
+    only,
+    tabulate,
+    worst_shift,
+)
+from mfam.families.container import Families
+from mfam.families.members import Members
+from mfam.families.pedigree_data import PedigreeData
+from mfam.forms.named import ANOVA, SRIVASTAVA, Named
+from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
+from mfam.moments.blocks import SchemeOptions
+from mfam.moments.estimator import MomentEstimator
+from mfam.moments.nuclear import NuclearEstimator
+from mfam.moments.pairwise import PairwiseEstimator
+from mfam.reduction.partitioned import PartitionedFamilies
+from mfam.reduction.study import ReducedStudy
+from mfam.relatives.estimator import RelativesEstimator
+from mfam.relatives.spec import PedigreeSpec
+from mfam.results.source import Settings
+
+#: Stands in for the likelihood in refits: it gives much the same estimates, and far sooner.
+LIKE_LIKELIHOOD = SchemeOptions(Named("adaptive", False), Named("adaptive", True))
+#: The most families that a remedy lists by name.
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True, eq=False)
+class NuclearExamination(Examination):
+    """A fit to nuclear families, which is refitted by the method of moments.
+
+    Attributes:
+        options: The schemes of the refits.
+        moments: The fit itself, if it is by those schemes.
+    """
+
+    options: SchemeOptions
+    moments: MomentEstimator | None
+
+    @classmethod
+    def of(
+        cls, families: Families, source: NuclearEstimator, options: SchemeOptions = LIKE_LIKELIHOOD
+    ) -> "NuclearExamination":
+        """The examination of a fit. The default schemes stand in for weights given by family."""
+        moments = source if isinstance(source, MomentEstimator) else None
+        if options.interclass._by_family or options.intraclass._by_family:
+            options, moments = replace(options, interclass=SRIVASTAVA, intraclass=ANOVA), None
+        study, settings = source.study, replace(source.settings, families=families)
+        options = replace(options, cross_traits=True)
+        return cls(study, settings, study.members, families._members, options, moments)
+
+    @property
+    def why_no_screening(self) -> str | None:
+        if isinstance(self.settings.families, PartitionedFamilies):
+            return "Dask keeps no single people; check a sample of the families in memory"
+        return super().why_no_screening
+
+    def _substudy(
+        self, people: People, terms: Adjustment, covariance: str
+    ) -> tuple[ReducedStudy, Settings]:
+        study = ReducedStudy(self.study.ids, people, terms, self.study.cluster)
+        return study, Settings(study.traits, "", "", covariance, len(study))
+
+    def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
+        study, settings = self._substudy(people, terms, covariance)
+        return tabulate(MomentEstimator(study, self.options, settings))
+
+    def sibships(self, group: Members) -> Ints:
+        return group.family
+
+    def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
+        families = np.concatenate([self.kept[role].family[rows[role]] for role in rows])
+        ids = list(dict.fromkeys(self.study.ids[families].astype(str)))
+        rest = {
+            role: group.take(~np.isin(group.family, families)) for role, group in self.kept.items()
+        }
+        call = (
+            f"families.drop({ids})"
+            if len(ids) <= _MOST_LISTED
+            else "families.drop on those families"
+        )
+        how = worded(f"use {call}", f"take out the families {listing(ids, _MOST_LISTED)}")
+        return LeftOut(rest, f"for a {next(iter(rows))!r} in family {ids[0]!r}", how)
+
+    def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
+        route = worded("mfam.maximum_likelihood with missing='use'", "--method ml --missing use")
+        if self.settings.missing != "pairwise":
+            return self.shift_to(self.everyone, trait), f"Use {route}"
+        # This trait's own entries have everyone. The harm is to the trait whose gaps it predicts.
+        group = self.kept[role]
+        values, gaps = group.values[:, group.traits.index(trait)], np.isnan(group.values)
+        link = np.nan_to_num(values - np.nanmean(values)) @ gaps / np.sqrt(gaps.sum(axis=0) + 1)
+        people = only({role: group}, trait, group.traits[np.abs(link).argmax()])
+        if people[role].largest_size < 2:
+            people = only(self.kept, *people[role].traits)
+        study, settings = self._substudy(people, {r: self.terms[r] for r in people}, "normal")
+        pairwise = PairwiseEstimator(
+            study, LIKE_LIKELIHOOD, replace(settings, covariance="sandwich")
+        )
+        try:
+            likelihood = LikelihoodEstimator(study, LikelihoodModel(), settings, progress=False)
+            return worst_shift(tabulate(pairwise), tabulate(likelihood)), f"Use {route}"
+        except InputError:
+            return None, ""
+
+
+@dataclass(frozen=True, eq=False)
+class PedigreeExamination(Examination):
+    """A fit to the people of a pedigree, who are all in the one role ""."""
+
+    pedigree_data: PedigreeData
+
+    def sibships(self, group: Members) -> Ints:
+        pedigree, person = self.pedigree_data.pedigree, group.person_numbers
+        father, mother = pedigree.father[person], pedigree.mother[person]
+        parent = np.where(father < 0, mother, father)
+        return pd.factorize(np.where(parent < 0, -1 - np.arange(len(group)), parent))[0]
+
+    def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
+        group = self.kept[""]
+        unit = self.sibships(group) if with_sibs else group.person_numbers
+        gone, names = np.isin(unit, unit[rows[""]]), self.pedigree_data.names
+        return LeftOut(
+            {"": group.take(~gone)},
+            f"for person {names(group.person_numbers[rows['']])[0]!r}",
+            f"use a missing value for {listing(names(group.person_numbers[gone]), 10)}",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RelativesExamination(PedigreeExamination):
+    """A fit from `estimate_relatives`, which is refitted with the same weights."""
+
+    source: RelativesEstimator
+    spec: PedigreeSpec
+    _latest: dict[object, RelativesEstimator] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, study: ReducedStudy, source: RelativesEstimator, spec: PedigreeSpec
+    ) -> "RelativesExamination":
+        """The examination of a fit. People stand in an order that their file's does not affect."""
+        kept, everyone = source.people, spec.pedigree_data.people
+        if len(kept) < len(everyone):
+            everyone = everyone.take(np.argsort(spec.keys[everyone.person]))
+        else:
+            everyone = kept
+        return cls(
+            study, source.settings, {"": kept}, {"": everyone}, spec.pedigree_data, source, spec
+        )
+
+    def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
+        if not people:
+            raise InputError("Nobody is left.")
+        group = people[""]
+        # A refit with sandwich errors follows the same one with normal theory, and shares its work.
+        key = (group.traits, terms[""], group.person_numbers.tobytes())
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self.spec.estimator(self.spec.kinship(group), group, terms[""])
+        source = self._latest[key]
+        return tabulate(replace(source, settings=replace(source.settings, covariance=covariance)))
+
+    def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
+        return self.shift_to(self.everyone, trait), f"Use {option('missing', 'pairwise')}"

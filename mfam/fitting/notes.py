@@ -1,0 +1,46 @@
+"""What every fit of nuclear families says about its data, before anything is estimated."""
+
+import numpy as np
+
+from mfam._errors import counted, option, worded
+from mfam._notes import Note, announce, doubt
+from mfam.families.container import Families
+from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters
+from mfam.reduction.study import ReducedStudy
+
+
+def opening_notes(families: Families, study: ReducedStudy, covariance: str) -> list[Note]:
+    """The notes of the data and their preparation, and a warning if families are related."""
+    dependence = [] if covariance == "sandwich" else _dependence(families)
+    return [*families._notes, *study.notes, *announce(dependence)]
+
+
+def _dependence(families: Families) -> list[Note]:
+    cluster = families._cluster
+    n_clusters = len(families) if cluster is None else int(cluster.max()) + 1
+    if n_clusters == len(families):
+        return []
+    cause = f"the {len(families):,} families form {counted(n_clusters, 'cluster')}"
+    if families._overlap:
+        stand = counted(families._overlap, "person stands", "people stand")
+        cause = f"{stand} in more than one family"
+    routes = []
+    if Clusters(cluster, len(families)).effective(np.ones(len(families))) >= ENOUGH_CLUSTERS:
+        routes.append(option("covariance", "sandwich"))
+    if families._pedigree_data is not None:
+        routes.append(worded("mfam.estimate_relatives", "mfam relatives"))
+    remedy = f"Use {' or '.join(routes)} to allow for that."
+    if not routes:
+        remedy = "The clusters are too few to allow for that; adjusting for them may do."
+    finding = f"The standard errors assume independent families, but {cause}."
+    return [doubt("related_families", finding, remedy)]
+
+
+def describe_adjustment(study: ReducedStudy) -> dict[str, str]:
+    """The terms that each role is adjusted for, as a result's attribute."""
+    adjusted = {role: ", ".join(names) for role, names in study.covariates.items() if names}
+    if not adjusted:
+        return {}
+    if len(adjusted) == len(study.covariates) and len(set(adjusted.values())) == 1:
+        return {"adjust": adjusted.popitem()[1]}
+    return {"adjust": "; ".join(f"{role}: {names}" for role, names in adjusted.items())}
