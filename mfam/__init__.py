@@ -27,7 +27,7 @@ from mfam.results.compare_fits import compare_fits
 from mfam.results.fit import Fit
 from mfam.results.likelihood_fit import LikelihoodFit
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BMatrices",

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfam._stacks import Number, branch_or_split, times
+from mfam._threads import map_columns
 from mfam._typing import Floats, Ints
 
 #: A direction that holds less than this proportion of the variance counts as absent.
@@ -71,8 +72,16 @@ def divide(numerator: Floats | float, denominator: Floats) -> Floats:
 
 def less_product(values: Floats, left: Floats, right: Floats) -> Floats:
     """values - left @ right, with no second array, and stored column by column as the data are."""
-    product = times(left, right)
-    return np.subtract(values, product, out=product)
+    if right.ndim > 2:
+        product = times(left, right)
+        return np.subtract(values, product, out=product)
+    result = np.empty((len(left), right.shape[1]), order="F")
+
+    def subtract(block: slice) -> None:
+        np.subtract(values[:, block], times(left, right[:, block]), out=result[:, block])
+
+    map_columns(subtract, result.shape)
+    return result
 
 
 def chunks(n_items: int, cost: int, budget: int = CACHE) -> list[slice]:

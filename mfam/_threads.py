@@ -12,6 +12,8 @@ Result = TypeVar("Result")
 
 #: Beyond this many threads, memory is the bottleneck.
 _MOST_THREADS = 8
+#: About how many numbers a block of columns holds: with fewer, threads cost more than they save.
+_BLOCK = 1 << 21
 
 
 def n_threads() -> int:
@@ -38,3 +40,10 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 
     with ThreadPoolExecutor(n_workers) as pool:
         return list(pool.map(run, items))
+
+
+def map_columns(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """`thread_map` over blocks of the columns of an array. There is at least one block."""
+    n_rows, n_columns = shape[:2]
+    width = max(_BLOCK // max(n_rows, 1), 1)
+    return thread_map(function, [slice(c, c + width) for c in range(0, max(n_columns, 1), width)])

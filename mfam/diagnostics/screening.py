@@ -1,7 +1,7 @@
 """The residuals that the checks screen, and the tests that several of them share.
 
-A large role is screened on a random sample of its people, and a wide one in blocks of traits that
-stay in the processor's cache.
+A large role is screened on a random sample of its people, and a wide one in blocks of traits, which
+bounds the memory and lets threads share the work.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -33,7 +33,7 @@ _FEWEST_SAMPLED = 1_000
 #: Everyone is screened in a block of traits where somebody is this many standard deviations out.
 _FAR = 7
 #: About how many values a block of traits holds, and how many traits it has at least.
-_BLOCK_VALUES = 1 << 17
+_BLOCK_VALUES = 1 << 20
 _NARROWEST_BLOCK = 12
 #: In a skewed trait, only a value this many standard deviations out is taken for an outlier.
 _SLIP = 25

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mfam._errors import InputError, counted, distinct, unknown
 from mfam._notes import Note, fact
+from mfam._threads import map_columns
 from mfam._typing import Bools, Floats, Ints
 
 Covariate: TypeAlias = "Floats | pd.Categorical"
@@ -42,19 +43,29 @@ class Members:
     @cached_property
     def missing(self) -> Bools | None:
         """Which values are missing, or None where none is."""
-        return np.isnan(self.values) if len(self) and np.isnan(self._least).any() else None
+        return (
+            np.isnan(self.values) if len(self) and np.isnan(self._extremes_or_nan).any() else None
+        )
 
     @cached_property
     def extremes(self) -> Floats:
         """Each trait's least value and its greatest, as two rows; NaN if nobody has one."""
-        least = self._least
-        if not len(self) or self.missing is not None:
-            least = np.fmin.reduce(self.values, axis=0, initial=np.nan)
-        return np.stack([least, np.fmax.reduce(self.values, axis=0, initial=np.nan)])
+        if len(self) and self.missing is None:
+            return self._extremes_or_nan
+        return np.stack([f.reduce(self.values, axis=0, initial=np.nan) for f in (np.fmin, np.fmax)])
 
     @cached_property
-    def _least(self) -> Floats:
-        return np.asarray(self.values.min(axis=0, initial=np.inf))
+    def _extremes_or_nan(self) -> Floats:
+        """`extremes`, but NaN for any trait that has a missing value."""
+
+        def of_block(traits: slice) -> Floats:
+            block = self.values[:, traits]
+            return np.stack([block.min(axis=0, initial=np.inf), block.max(axis=0, initial=-np.inf)])
+
+        by_column = self.values.flags.f_contiguous
+        return np.hstack(
+            map_columns(of_block, self.values.shape) if by_column else [of_block(slice(None))]
+        )
 
     @cached_property
     def sizes(self) -> Ints:

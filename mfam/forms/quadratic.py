@@ -61,6 +61,11 @@ class LowRank:
         """The N x N matrix, for rows that are families."""
         return np.diag(self.weight) + self.left @ self.right.T
 
+    def bilinear(self, first: Floats, second: Floats) -> Floats:
+        """The diagonal of first' B second, with no intermediate array of their size."""
+        on_diagonal = np.einsum("f...,ft...,ft...->t...", self.weight, first, second)
+        return np.asarray(on_diagonal + dot(inner(self.left, first), inner(self.right, second)))
+
 
 @dataclass(frozen=True, eq=False)
 class Dense:
@@ -85,6 +90,10 @@ class Dense:
     def to_array(self) -> Floats:
         """The N x N matrix."""
         return self.array
+
+    def bilinear(self, first: Floats, second: Floats) -> Floats:
+        """The diagonal of first' B second."""
+        return dot(first, self.array @ second)
 
 
 Matrix: TypeAlias = LowRank | Dense
@@ -204,7 +213,7 @@ class Form:
 
     def entries(self, i: Ints, j: Ints) -> Floats:
         """The entries (i, j) of the form, at a cost that is linear in their number."""
-        total = dot(columns(self.a.means, i), columns(self.matrix_times_means, j))
+        total = self.matrix.bilinear(columns(self.a.means, i), columns(self.b.means, j))
         if self._pooled_weight is not None and (i == j).all():
             total += self._pooled_weight * self.a.within.squares[i]
         elif self.within_weight is not None:

@@ -18,7 +18,7 @@ from mfam.families.members import Covariate
 from mfam.intake.roles import plain_sex
 from mfam.io import limits, parsing
 from mfam.io.cells import distinct_cells
-from mfam.io.table import TypedTable
+from mfam.io.table import Columns, TypedTable
 
 #: Only this many of a column's commonest cells are counted: far too many for categories.
 _MOST_CELLS = 5 * limits.LEVELS
@@ -150,7 +150,7 @@ class CovariateColumns:
                 types[name] = CovariateType()
                 continue
             cells = counts[name].column()
-            table = replace(empty, columns={name: cells}, index=cells.index)
+            table = replace(empty, columns=Columns(cells.to_frame(), {name: 0}), index=cells.index)
             if name in self.named:
                 # Joining partitions whose categories differ loses the categorical dtype.
                 declared = isinstance(empty.columns[name].dtype, pd.CategoricalDtype)

@@ -19,7 +19,7 @@ from mfam.io import limits
 from mfam.io.cells import clean
 from mfam.io.files import reader_errors
 from mfam.io.options import Reading
-from mfam.io.table import TypedTable
+from mfam.io.table import Columns, TypedTable
 
 #: How many rows `RawTable.top` looks at.
 TOP_ROWS = 50
@@ -76,8 +76,8 @@ class RawTable:
         frame, reading = self.fetch(chosen)
         if not (len(frame) or self.is_part):
             raise InputError(f"There are no rows of data in {self.origin}.")
-        columns = {place: column for place, (_, column) in zip(chosen, frame.items(), strict=True)}
-        by_name = {name: columns[place] for name, place in places.items()}
+        fetched = {place: position for position, place in enumerate(chosen)}
+        by_name = Columns(frame, {name: fetched[place] for name, place in places.items()})
         labelled = {n: self.value_labels[p] for n, p in places.items() if p in self.value_labels}
         return TypedTable(self.origin, by_name, frame.index, reading, self.notes, labelled)
 

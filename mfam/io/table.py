@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, counted, listing, option, quoted
+from mfam._linalg import chunks
 from mfam._notes import Note, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.io import cells, limits, parsing
@@ -24,6 +25,37 @@ _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _NO_ANSWER = re.compile(r"(?i)refus|n.?t know|unknown|missing|not a|inapplic|no answer|^n/?a$")
 
 
+#: About how many numbers are copied out of a frame at a time.
+_BLOCK = 1 << 20
+
+
+class Columns(Mapping[str, "pd.Series[Any]"]):
+    """Some columns of a frame, by name. A Series is made only on request: thousands are slow."""
+
+    def __init__(self, frame: pd.DataFrame, places: Mapping[str, int]) -> None:
+        self._frame, self._places = frame, places
+        self._is_float = (frame.dtypes == np.float64).to_numpy()
+
+    def __getitem__(self, name: str) -> "pd.Series[Any]":
+        return self._frame.iloc[:, self._places[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def is_float(self, name: str) -> bool:
+        """Whether a column holds NumPy's double-precision numbers."""
+        return bool(self._is_float[self._places[name]])
+
+    def floats(self, names: Sequence[str]) -> Floats:
+        """Some such columns, on (column, row). It may be the caller's own array."""
+        if len(names) == 1:
+            return np.asarray(self[names[0]].to_numpy()[None])
+        return np.asarray(self._frame.iloc[:, [self._places[name] for name in names]].to_numpy().T)
+
+
 @dataclass(frozen=True, eq=False)
 class TypedTable:
     """The fetched columns of a table, to be read as IDs, categories or numbers.
@@ -32,7 +64,7 @@ class TypedTable:
     """
 
     origin: str
-    columns: "dict[str, pd.Series[Any]]"
+    columns: Columns
     index: "pd.Index[Any]"
     reading: Reading
     notes: list[Note]
@@ -91,18 +123,23 @@ class TypedTable:
     def numbers(self, names: Sequence[str], rows: Ints | None = None) -> Floats:
         """A new array on (row, column), with NaN for missing; of some `rows`, or of all."""
         values = np.empty((len(names), len(self) if rows is None else len(rows)))
-        for name, column_values in zip(names, values, strict=True):
-            column, missing = self.columns[name], self.reading.missing.at(name)
-            if column.dtype == float and not missing.numbers:
-                if rows is None:
-                    column_values[:] = column.to_numpy()
-                else:
-                    column.to_numpy().take(rows, out=column_values, mode="clip")
+        ready = []  # The places of the columns that need only be copied.
+        for place, name in enumerate(names):
+            missing = self.reading.missing.at(name)
+            if self.columns.is_float(name) and not missing.numbers:
+                ready.append(place)
                 continue
             with self.locating(name, rows):
-                column = column if rows is None else column.iloc[rows]
-                column_values[:], not_number = parsing.parse_numbers(column, missing, self.reading)
+                column = self.columns[name] if rows is None else self.columns[name].iloc[rows]
+                values[place], not_number = parsing.parse_numbers(column, missing, self.reading)
                 self._refuse_text(name, column, not_number)
+        for run in chunks(len(ready), len(self), _BLOCK):
+            block = self.columns.floats([names[place] for place in ready[run]])
+            if rows is None:
+                values[ready[run]] = block
+            else:
+                for place, column_values in zip(ready[run], block, strict=True):
+                    column_values.take(rows, out=values[place], mode="clip")
         self._check_numbers(names, values, rows)
         return values.T
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from mfam._errors import InputError
 from mfam._linalg import independent_columns, whitener
+from mfam._threads import map_columns
 from mfam._typing import Floats, Ints
 from mfam.families.members import Covariate
 from mfam.families.terms import factors
@@ -145,10 +146,14 @@ class ColumnMoments:
         centred = columns - mean
         trait_mean = np.zeros(traits.shape[1])
         cross = np.zeros((len(names), traits.shape[1]))
+
+        def summarise_traits(block: slice) -> None:
+            shifted = traits[:, block] - traits[0, block]
+            trait_mean[block] = traits[0, block] + shifted.mean(axis=0)
+            cross[:, block] = centred.T @ shifted
+
         if count and names:
-            shifted = traits - traits[0]
-            trait_mean = traits[0] + shifted.mean(axis=0)
-            cross = centred.T @ shifted
+            map_columns(summarise_traits, traits.shape)
         least = columns.min(axis=0, initial=np.inf)
         greatest = columns.max(axis=0, initial=-np.inf)
         return cls(names, count, least, greatest, mean, trait_mean, centred.T @ centred, cross)

@@ -14,6 +14,11 @@ from mfam._linalg import CACHE, chunks, indicator
 from mfam._typing import Bools, Floats, Ints
 from mfam.reduction.cases import CompleteCases
 
+#: How many neighbouring families are reduced at a time. Threads gain nothing at this size.
+_RUN_OF_FAMILIES = 1 << 15
+#: They are more, if there would otherwise be fewer than this for each size pattern.
+_FAMILIES_PER_PATTERN = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Summary:
@@ -106,15 +111,25 @@ def gap_groups(missing: Bools | None, n_traits: int) -> Ints:
 def summarise(
     people: Mapping[str, CompleteCases], groups: Mapping[tuple[int, ...], Ints]
 ) -> Patterns:
-    """Reduce people to the statistics of each size pattern."""
+    """Reduce people to the statistics of each size pattern.
+
+    Neighbouring families are reduced together, so that a sorted table is read from memory once.
+    """
     tables = [_ByFamily(role) for role in people.values()]
-    width = sum(table.width for table in tables)
-    return merge(
-        {sizes: _summary(tables, sizes, families[run])}
-        for sizes, families in groups.items()
-        if any(sizes)
-        for run in chunks(len(families), width * max(sizes), max(CACHE, 4 * width**2 * max(sizes)))
-    )
+    width, n_families = sum(table.width for table in tables), len(tables[0].first)
+    step = max(_RUN_OF_FAMILIES, _FAMILIES_PER_PATTERN * len(groups))
+
+    def summarise_run(start: int) -> Patterns:
+        parts = []
+        for sizes, families in groups.items():
+            if any(sizes):
+                families = families[slice(*np.searchsorted(families, [start, start + step]))]
+                cost = width * max(sizes)
+                for run in chunks(len(families), cost, max(2 * CACHE, 4 * width * cost)):
+                    parts.append({sizes: _summary(tables, sizes, families[run])})
+        return merge(parts)
+
+    return dict(sorted(merge(map(summarise_run, range(0, n_families, step))).items()))
 
 
 class _ByFamily:
@@ -135,7 +150,7 @@ class _ByFamily:
         if self.order is not None:
             people = self.order[people]
         if self.values.flags.f_contiguous:
-            return self.values.T.take(people, axis=1)
+            return self.values.T.take(people, axis=1, mode="clip")
         return np.ascontiguousarray(self.values.take(people, axis=0).transpose(2, 0, 1))
 
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from mfam._linalg import (
     RANK_TOLERANCE,
-    chunks,
     divide,
     group_means,
     group_sums,
@@ -24,6 +23,7 @@ from mfam._linalg import (
     whitener,
 )
 from mfam._stacks import Number, dot, inner, rows_at, times
+from mfam._threads import map_columns
 from mfam._typing import Floats, Ints
 from mfam.reduction.cases import CompleteCases
 from mfam.reduction.patterns import Patterns, group_by_pattern
@@ -145,24 +145,26 @@ def family_rows(people: Mapping[str, CompleteCases]) -> Rows:
 def _family_rows(people: CompleteCases) -> RoleRows:
     """One role's family means and deviations from them, with the traits centred."""
     size = people.sizes.astype(float)
-    n_covariates = len(people.design.names)
-    stacked = people.stacked
-    centre = stacked.mean(axis=0) if len(stacked) else np.zeros(stacked.shape[1])
-    centre[:n_covariates] = 0
-    deviations = np.empty(stacked.shape, order="F")
-    means = np.empty((len(size), len(centre)), order="F")
-    for run in chunks(len(centre), len(stacked)):
-        centred = np.subtract(stacked[:, run], centre[run], out=deviations[:, run])
-        means[:, run] = group_means(centred, people.family, size)
-        centred -= means[:, run].T.take(people.family, axis=1).T
-    within = Deviations(
-        people.family,
-        deviations[:, :n_covariates],
-        deviations[:, n_covariates:],
-        np.maximum(size - 1, 0),
-    )
-    design = np.column_stack([size > 0, means[:, :n_covariates]])
-    return RoleRows(size, design, means[:, n_covariates:], centre[n_covariates:], within)
+
+    def split(values: Floats, centred: bool) -> tuple[Floats, Floats, Floats]:
+        """The overall mean, the family means about it, and the deviations from those."""
+        centre, deviations = np.zeros(values.shape[1]), np.empty(values.shape, order="F")
+        means = np.empty((len(size), len(centre)), order="F")
+
+        def split_block(block: slice) -> None:
+            if centred and len(values):
+                centre[block] = values[:, block].mean(axis=0)
+            part = np.subtract(values[:, block], centre[block], out=deviations[:, block])
+            means[:, block] = group_means(part, people.family, size)
+            part -= means[:, block].T.take(people.family, axis=1).T
+
+        map_columns(split_block, values.shape)
+        return centre, means, deviations
+
+    _, covariate_means, covariate_deviations = split(people.design.columns, centred=False)
+    centre, means, deviations = split(people.values, centred=True)
+    within = Deviations(people.family, covariate_deviations, deviations, np.maximum(size - 1, 0))
+    return RoleRows(size, np.column_stack([size > 0, covariate_means]), means, centre, within)
 
 
 def pattern_rows(patterns: Patterns, widths: Mapping[str, tuple[int, int]]) -> Rows:

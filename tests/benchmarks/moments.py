@@ -42,7 +42,7 @@ def against_group_means(work, table, target):
 def million():
     rows = []
     for work, parents, text, target in (
-        ("1,000,000 sibships, 10 traits", (), False, 1.5),
+        ("1,000,000 sibships, 10 traits", (), False, 1.2),
         ("with text IDs", (), True, 2),
         ("with two parents", PARENTS, False, 2),
         ("with two parents and text IDs", PARENTS, True, 2),
@@ -87,7 +87,7 @@ def options():
             times[0],
             "the default two",
             times[1],
-            2,
+            1.5,
         )
     ]
 
@@ -133,17 +133,13 @@ def wide():
             mfam.estimate(read(table, covariates="age"), cross_traits=False, adjust="age")
         )
 
-    tables = [study(1000, n) for n in (20_000, 2000)]
-    calls = [
-        partial(adjusted, pd.concat([t, pd.Series(t.index % 50, name="age")], axis=1))
-        for t in tables
-    ]
-    ours, theirs = seconds(*calls, rounds=3)
+    table = study(1000, 20_000)
+    table = pd.concat([table, pd.Series(table.index % 50, name="age")], axis=1)
+    call = partial(adjusted, table)
+    ours, theirs = seconds(call, lambda: table.groupby("family").mean(), rounds=3)
     work = "20,000 traits, 1,000 families, adjusted, `cross_traits=False`"
-    show(
-        "Many traits",
-        [*rows, row(work, ours, "2,000 traits", theirs, np.nan, memory(calls[0], tables[0]))],
-    )
+    rows.append(row(work, ours, "`groupby().mean()`", theirs, 10, memory(call, table)))
+    show("Many traits", rows)
 
 
 def growth():

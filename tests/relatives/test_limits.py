@@ -131,13 +131,21 @@ def test_data_that_cannot_serve_are_refused():
 
 
 def test_a_mean_that_follows_the_size_of_the_sibship_is_named_and_adjusting_mends_it():
-    size = TABLE.groupby(["father", "mother"]).id.transform("size").fillna(0)
-    known = (PEOPLE.pedigree.father >= 0) & (PEOPLE.pedigree.mother >= 0)
-    size = np.where(known, size - size[known].mean(), 0)
+    rng, sizes = np.random.default_rng(0), np.tile(np.arange(2, 12), 20)
+    litter, size = np.repeat(np.arange(200), sizes), np.repeat(sizes, sizes)
+    trait = 0.5 * rng.normal(size=200)[litter] + rng.normal(size=len(litter))
+    links = {"id": np.arange(len(litter)) + 1000, "father": litter + 1, "mother": litter + 500}
+
+    def fit(values, **options):
+        columns = {name: name for name in links}
+        table = {**links, "y": values, "size": size}
+        families = mfam.from_pedigree(table, **columns, traits="y", covariates="size")
+        return mfam.estimate_relatives(families, **options)
+
     with pytest.warns(InferenceWarning, match="changes with the number of full sibs"):
-        fit_with(TABLE.t0 + 0.3 * size)
-    mended = fit_with(TABLE.t0 + 0.3 * size, {"size": size}, adjust="size")
-    right = fit_with(TABLE.t0).block("sib").estimate.item()
+        fit(trait - 0.3 * size)
+    mended = fit(trait - 0.3 * size, adjust="size")
+    right = fit(trait).block("sib").estimate.item()
     assert mended.block("sib").estimate.item() == pytest.approx(right, abs=0.02)
 
 
