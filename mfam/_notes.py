@@ -160,7 +160,8 @@ class _NotebookCell:
 
     @staticmethod
     def _running() -> int | None:
-        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        ipython = sys.modules.get("IPython")
+        shell = None if ipython is None else ipython.get_ipython()
         return None if shell is None else int(shell.execution_count)
 
 

@@ -16,6 +16,7 @@ from mfam.reduction.prepare import prepare_study
 from mfam.results.likelihood_fit import LikelihoodFit
 from mfam.results.source import Settings
 
+#: A group of roles, or a block or entry named by its roles and traits; or a list of such.
 Roles = Sequence[str] | Sequence[Sequence[str]]
 
 
@@ -50,12 +51,13 @@ def maximum_likelihood(
         equal_within: Roles with sibs that have the same A_a.
         equal_correlations: Blocks or entries that are equal, such as
             `[("son", "son"), ("daughter", "daughter")]`.
-        zero_correlations: A block or entry that is zero, or a list of them.
-        allow_negative: Smith's model, in which C need not be positive semidefinite. Its
-            likelihood can be unbounded, which is an error.
+        zero_correlations: A block that is zero, such as `("father", "mother")`; or an entry, with
+            its two traits after the roles; or a list of them.
+        allow_negative: By default C is kept positive semidefinite. If true it need not be, as in
+            Smith's paper; the likelihood can then be unbounded, which is an error.
         covariance: `"normal"` for the inverse information, or `"sandwich"`.
         missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them.
-            `"use"` takes every observed value, and is right even when gaps depend on other traits.
+            `"use"` takes every observed value, and assumes that values are missing at random.
         progress: Whether a long fit shows its progress.
 
     Examples:
@@ -74,21 +76,31 @@ def maximum_likelihood(
         equal_correlations=equal_correlations,
         zero_correlations=zero_correlations,
     )
+    method = "reml" if reml else "ml"
+    model = LikelihoodModel(bool(reml), bool(allow_negative), restrictions)
+
     study = prepare_study(families, adjust, missing)
     if covariance == "sandwich":
-        study.need_people("The sandwich")
-        if study.cluster is not None and study.cluster.max() < 2:
+        study.require_people("The sandwich")
+        if study.cluster is not None and len(set(study.cluster)) < 3:
             raise InputError("Sandwich errors need at least 3 clusters.")
-    name, details = "reml" if reml else "ml", describe_adjustment(study) | restrictions.describe()
+    notes = opening_notes(families, study, covariance)
+
+    details = describe_adjustment(study) | restrictions.describe()
     if allow_negative:
         details["allow_negative"] = "true"
-    notes = opening_notes(families, study, covariance)
     settings = Settings(
-        study.traits, name, name, covariance, len(study), True, missing, details, families=families
+        study.traits,
+        interclass=method,
+        intraclass=method,
+        covariance=covariance,
+        n_families=len(study),
+        missing=missing,
+        details=details,
+        families=families,
     )
-    source = LikelihoodEstimator(
-        study, LikelihoodModel(bool(reml), bool(allow_negative), restrictions), settings, progress
-    )
-    notes += announce(likelihood_notes(source))
-    checks = run_checks(NuclearExamination.of(families, source))
-    return LikelihoodFit(source, source.solution, notes, checks)
+    estimator = LikelihoodEstimator(study, model, settings, progress)  # Finds the maximum.
+    notes += announce(likelihood_notes(estimator))
+
+    checks = run_checks(NuclearExamination.of(families, estimator))
+    return LikelihoodFit(estimator, estimator.solution, notes, checks)

@@ -84,10 +84,10 @@ def estimate(
             )
         covariance = "sandwich"
     if covariance == "sandwich":
-        study.need_people("The sandwich")
+        study.require_people("The sandwich")
     schemes = [resolve(interclass, intraclass=False), resolve(intraclass, intraclass=True)]
     if any(scheme._by_family for scheme in schemes):
-        study.need_people("A weight for each family")
+        study.require_people("A weight for each family")
     between, within = (scheme._bound(families) for scheme in schemes)
     details = describe_adjustment(study)
     if details:

@@ -128,7 +128,7 @@ def compare_schemes(
     choose("interval for many schemes", interval, GENERAL)
     study = prepare_study(families, adjust)
     if covariance == "sandwich":
-        study.need_people("The sandwich")
+        study.require_people("The sandwich")
     view = View.of(pair, study.traits)
     entries, default = view.entries, Blocks(study, SchemeOptions(SRIVASTAVA, ANOVA, truncate=True))
     if reason := default.why_not_estimable(entries.pair):

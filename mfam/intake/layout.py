@@ -12,8 +12,8 @@ from mfam._errors import InputError, choose, counted, distinct, option, worded
 from mfam._typing import Bools, Ints
 from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns
-from mfam.intake.checks import Tally
 from mfam.intake.columns import Names
+from mfam.intake.data_warnings import Tally
 from mfam.intake.people import REPEATS, People, averaged
 from mfam.io.cells import Labels
 from mfam.io.table import TypedTable

@@ -17,8 +17,8 @@ from mfam._notes import Note, announce
 from mfam.families.container import Families
 from mfam.families.members import Members, has_value
 from mfam.intake import columns
-from mfam.intake.checks import CheckInputs
 from mfam.intake.columns import check_missing, in_columns
+from mfam.intake.data_warnings import DataSummary
 from mfam.intake.layout import LongLayout
 from mfam.intake.partition_covariates import CellCounts, CovariateColumns, CovariateType
 from mfam.intake.people import People, note_absent_traits
@@ -81,14 +81,14 @@ class Census:
 class _Outcome:
     """What the second reading gives: the findings of the checks, and the families' sums."""
 
-    findings: CheckInputs
+    summary: DataSummary
     sums: Sums
     remedy: str
     warnings: tuple[Note, ...]
 
     def __add__(self, other: "_Outcome") -> "_Outcome":
         return _Outcome(
-            self.findings + other.findings,
+            self.summary + other.summary,
             self.sums + other.sums,
             self.remedy,
             tuple(dict.fromkeys(self.warnings + other.warnings)),
@@ -136,8 +136,10 @@ def from_partitions(
     check_width(traits)
     outcome = add_up(people, _examine, traits)
     notes += outcome.warnings
-    outcome.findings.add_notes(layout.family, outcome.remedy, notes)
-    order = layout.by_role or role_order({role: outcome.findings.largest[role] for role in traits})
+    outcome.summary.add_notes(layout.family, outcome.remedy, notes)
+    order = layout.by_role or role_order(
+        {role: outcome.summary.most_per_role[role] for role in traits}
+    )
     sums = outcome.sums.reordered(list(order))
     members = [delayed(getattr)(part, "members") for part in people]
     empty = {name: kind.decode(np.empty(0)) for name, kind in types.items()}
@@ -261,8 +263,8 @@ def _examine(partition: _ReadPartition, traits: Mapping[str, Sequence[str]]) -> 
     """Run the checks on one shuffled partition, and reduce it to sums."""
     people = partition.people
     members = {role: people.members[role].with_traits(names) for role, names in traits.items()}
-    findings = replace(people, members=members).findings()
-    return _Outcome(findings, partition_sums(members, traits), people.remedy, partition.warnings)
+    summary = replace(people, members=members).summary()
+    return _Outcome(summary, partition_sums(members, traits), people.remedy, partition.warnings)
 
 
 def _warnings(notes: Iterable[Note]) -> tuple[Note, ...]:

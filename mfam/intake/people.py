@@ -19,7 +19,7 @@ from mfam.families.container import Families
 from mfam.families.members import Covariate, Members
 from mfam.families.pedigree_data import PedigreeData
 from mfam.families.reshaping import CONFLICTING, shared_code
-from mfam.intake.checks import EXAMINED_IN_FULL, CheckInputs, Tally
+from mfam.intake.data_warnings import EXAMINED_IN_FULL, DataSummary, Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class People:
     tally: Tally = field(default_factory=Counter)
     examined: int = EXAMINED_IN_FULL
 
-    def findings(self) -> CheckInputs:
+    def summary(self) -> DataSummary:
         """The totals and the sample of these people that the checks look at."""
         unplaced = None
         if self.pedigree_data is not None:
@@ -76,11 +76,11 @@ class People:
                 self.pedigree_data.unplaced(self.members.values())
             )
         ids = self.ids if self.key else pd.RangeIndex(len(self.ids))
-        return CheckInputs.of(self.members, ids, unplaced, self.tally, self.examined)
+        return DataSummary.of(self.members, ids, unplaced, self.tally, self.examined)
 
     def to_families(self, notes: list[Note]) -> Families:
         """Examine the people, raise the warnings, and make the families."""
-        self.findings().add_notes(self.key, self.remedy, notes)
+        self.summary().add_notes(self.key, self.remedy, notes)
         announced = announce(notes)
         pedigree_data = self.pedigree_data and self.pedigree_data.noting(announced)
         return Families(

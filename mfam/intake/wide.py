@@ -14,8 +14,8 @@ from mfam._typing import Bools, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, concatenate, has_value
 from mfam.intake import columns
-from mfam.intake.checks import EXAMINED_IN_FULL
 from mfam.intake.columns import Names
+from mfam.intake.data_warnings import EXAMINED_IN_FULL
 from mfam.intake.people import People, TableRows
 from mfam.intake.roles import implicit_sex_column, plain_sex
 from mfam.io.cells import Labels

@@ -139,7 +139,7 @@ class NuclearEstimator(Source):
     def leave_one_out(self, entries: Entries) -> tuple[Sequence[str], Floats]:
         """The families' IDs; and on (family, entry), each estimate less that without the family."""
         study, every = replace(self.study, cluster=None), np.arange(len(self.study))
-        study.need_people("Each family's influence")
+        study.require_people("Each family's influence")
         unclustered = self if self.study.cluster is None else self.refit(study, every) or self
         change, estimate = unclustered.influence(entries), self.estimate(entries)
         # That approximation is at its worst for the families that matter most, so refit those.

@@ -13,7 +13,7 @@ import numpy as np
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.elimination import Solver
 from mfam.pedigree.links import Pedigree
-from mfam.pedigree.sparse import Sparse, Triangle, diagonal, selector, stacked
+from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, stacked
 
 #: The most links from people to their ancestors that are held to find inbreeding exactly.
 _MOST_LINKS = 1 << 24
@@ -43,7 +43,7 @@ class RelationshipMatrix:
         bounds = [0, *np.cumsum(np.bincount(depth[people])).tolist()]
         self.n_nodes = len(people)
         self._halves = sum(selector(parent, len(people), 0.5) for parent in parents)
-        self._triangle = Triangle(self._halves, bounds)
+        self._triangle = UnitTriangular(self._halves, bounds)
         self._mendelian, self.exact = _mendelian_variances(parents, self._halves, bounds)
         self._node = node[measured]
         self._gather = selector(self._node, len(people)).T.tocsr()

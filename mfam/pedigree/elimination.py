@@ -13,7 +13,7 @@ from mfam._errors import ConvergenceWarning, option
 from mfam._linalg import divide
 from mfam._notes import announce, warning
 from mfam._typing import Bools, Floats
-from mfam.pedigree.sparse import Sparse, Triangle, diagonal, selector, stacked
+from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, stacked
 
 #: The highest degree of a node that is eliminated. Its fill-in is up to half the degree squared.
 _MOST_DEGREE = 12
@@ -55,7 +55,7 @@ class Solver:
         self.order = np.concatenate([*rounds, remaining])
         above = stacked([*multipliers, selector(np.full(len(remaining), -1), n)], 0)[:, self.order]
         bounds = np.cumsum([0, *map(len, rounds), len(remaining)]).tolist()
-        self._triangle = Triangle(above.T.tocsr(), bounds)
+        self._triangle = UnitTriangular(above.T.tocsr(), bounds)
         self._inverse_pivots = 1 / np.concatenate(pivots)[:, None]
         self._core = matrix
         self._core_inverse = (

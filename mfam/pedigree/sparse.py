@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfam._typing import Bools, Floats, Ints
 
-#: SciPy's `csr_array`, which is imported only when a pedigree is first analysed.
+#: SciPy's `csr_array`. It is not named here, since importing it would slow `import mfam`.
 Sparse: TypeAlias = Any
 
 
@@ -35,11 +35,12 @@ def stacked(matrices: list[Sparse], axis: int) -> Sparse:
     return (hstack if axis else vstack)(matrices, format="csr")
 
 
-class Triangle:
+class UnitTriangular:
     """A unit lower triangular matrix I - N, solved by level scheduling.
 
-    The rows of N fall into levels that each refer to earlier levels only. A level is one sparse
-    product with all the right-hand sides, so Python loops over levels, never over people.
+    The rows of N fall into levels that each refer to earlier levels only, as generations do. A
+    level is one sparse product with all the right-hand sides, so Python loops over levels, never
+    over people.
 
     Args:
         below: N, which is strictly lower triangular.

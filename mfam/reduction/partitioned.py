@@ -335,7 +335,7 @@ class _PartitionedStudy(ReducedStudy):
     partitions: Sequence[Any] = field(kw_only=True)
     sums: Sums = field(kw_only=True)
 
-    def need_people(self, purpose: str) -> None:
+    def require_people(self, purpose: str) -> None:
         refuse_on_dask(purpose)
 
     @cached_property

@@ -82,7 +82,7 @@ class ReducedStudy:
             people[role] = CompleteCases.of(group, self.covariates[role], sizes)
         return people
 
-    def need_people(self, purpose: str) -> None:
+    def require_people(self, purpose: str) -> None:
         """Refuse a purpose that needs single people, if only their statistics are at hand."""
 
     def design(self, role: str) -> Design:
@@ -231,7 +231,7 @@ class _ItemsByGroup:
 
 def resamples(study: ReducedStudy, rng: np.random.Generator) -> Iterator[tuple[ReducedStudy, Ints]]:
     """Endless bootstrap samples, each with the families that it is made of."""
-    study.need_people("The bootstrap")
+    study.require_people("The bootstrap")
     n_families = len(study)
     roles = {role: _ItemsByGroup(group.family, n_families) for role, group in study.members.items()}
     cluster = np.arange(n_families) if study.cluster is None else study.cluster

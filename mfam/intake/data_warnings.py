@@ -1,7 +1,8 @@
-"""The checks that every table of people passes.
+"""Warnings about a table as it is read: codes for missing, clashing IDs, people entered twice.
 
-They look at `CheckInputs`: a few exact figures, and a sample of whole families. The findings of a
-Dask table's partitions add up, so it meets the same checks as a table in memory.
+They come from a `DataSummary`: a few exact figures, and a sample of whole families. Summaries of a
+Dask table's partitions add up, so it gets the same warnings as a table in memory. (The checks of a
+fit's assumptions are in `mfam.diagnostics`.)
 
 One check is for people and families that are entered twice. Rounding makes some true ties, which
 must pass it.
@@ -53,23 +54,24 @@ _TALLIED = {
 
 
 @dataclass(frozen=True, eq=False)
-class CheckInputs:
-    """What the checks need to know of some whole families: exact totals, and a sample.
+class DataSummary:
+    """What the warnings need to know of some whole families: exact totals, and a sample.
 
     Attributes:
         sample: Each role's people in `n_sampled` of the families.
         n_people: How many each role has in all.
         extremes: Each role's least and greatest value of each trait and numeric covariate.
-        largest: The most people that a family has in each role.
+        most_per_role: The most people that a family has in each role.
         sizes: The number of people in each of the largest families, by ID.
         clashes: The IDs that differ from another only in case.
+        tally: What became of the table's rows that are not people here.
     """
 
     sample: Mapping[str, Members]
     n_sampled: int
     n_people: Counter[str]
     extremes: Mapping[str, Floats]
-    largest: Counter[str]
+    most_per_role: Counter[str]
     sizes: "pd.Series[Any]"
     clashes: frozenset[str]
     tally: Tally
@@ -82,12 +84,12 @@ class CheckInputs:
         unplaced: Members | None,
         tally: Tally,
         most_people: int,
-    ) -> "CheckInputs":
-        """The findings on some families, whose people are sampled if more than `most_people`.
+    ) -> "DataSummary":
+        """The summary of some families, whose people are sampled if more than `most_people`.
 
         `unplaced` are the measured people of a pedigree who are in no nuclear family.
         """
-        largest = Counter({role: group.largest_size for role, group in members.items()})
+        most_per_role = Counter({role: group.largest_size for role, group in members.items()})
         sizes = np.zeros(len(ids), dtype=np.intp)
         for group in members.values():
             sizes[: len(group.sizes)] += group.sizes
@@ -102,10 +104,12 @@ class CheckInputs:
         }
         n_people = Counter({role: len(group) for role, group in members.items()})
         clashes = frozenset(differing_in_case(ids))
-        biggest = missing_codes.largest_groups(sizes, ids)
-        return cls(sample, n_sampled, n_people, extremes, largest, biggest, clashes, tally)
+        largest_families = missing_codes.largest_groups(sizes, ids)
+        return cls(
+            sample, n_sampled, n_people, extremes, most_per_role, largest_families, clashes, tally
+        )
 
-    def __add__(self, other: "CheckInputs") -> "CheckInputs":
+    def __add__(self, other: "DataSummary") -> "DataSummary":
         sample, extremes = {}, {}
         for role, part in self.sample.items():
             renumbered = replace(
@@ -115,11 +119,11 @@ class CheckInputs:
             (low, high), (other_low, other_high) = self.extremes[role], other.extremes[role]
             extremes[role] = np.stack([np.fmin(low, other_low), np.fmax(high, other_high)])
         sizes = pd.concat([part for part in (self.sizes, other.sizes) if len(part)] or [self.sizes])
-        return CheckInputs(
+        return DataSummary(
             *_sample_families(sample, self.n_sampled + other.n_sampled, EXAMINED_IN_FULL),
             self.n_people + other.n_people,
             extremes,
-            self.largest | other.largest,
+            self.most_per_role | other.most_per_role,
             missing_codes.largest_groups(sizes.to_numpy(), sizes.index),
             self.clashes | other.clashes,
             self.tally + other.tally,
@@ -137,7 +141,7 @@ class CheckInputs:
                 code, template = _TALLIED[event]
                 rows = counted(n_rows, "row")
                 notes.append(fact(code, template.format(rows=rows, role=role)))
-        check_parents(self.largest, notes)
+        check_parents(self.most_per_role, notes)
         placed = {role: self.sample[role] for role in sorted(self.sample) if role != _UNPLACED}
         is_complete = all(len(group) == self.n_people[role] for role, group in placed.items())
         notes.extend(self._value_warnings())
@@ -229,7 +233,7 @@ def _as_typed(value: float) -> str:
     return short if value % 1 and float(np.float32(short)) == value else f"{value:.15g}"
 
 
-#: Rows that agree on this many traits are taken to agree on all.
+#: Rows that agree on their first so many traits are taken to agree on all.
 _TRAITS_COMPARED = 30
 #: Ties are tested against this multiple of the number that rounding explains.
 _TIE_MARGIN = 3
@@ -240,7 +244,11 @@ _TIE_TEST_LEVEL = 1e-3
 def duplicate_warnings(
     members: Mapping[str, Members], n_families: int, remedy: str
 ) -> Iterator[Note]:
-    """Warnings of roles with too many equal rows within families, or else of equal families."""
+    """Warnings of roles with too many equal rows within families, or else of equal families.
+
+    The expected numbers of ties are heuristic bounds, not derived ones. Their constants were set by
+    simulating clean, rounded studies (`tests.simulations.screening`), where they warn in under 1%.
+    """
     signature, family_size = (
         np.zeros(n_families, dtype=np.uint64),
         np.zeros(n_families, dtype=np.intp),
@@ -250,6 +258,7 @@ def duplicate_warnings(
     for place, (role, group) in enumerate(members.items()):
         if len(group) < 2:
             continue
+        # Adding zero turns -0.0 into 0.0, so that the two have one hash.
         values = np.nan_to_num(group.values[:, :_TRAITS_COMPARED] + 0.0, nan=np.inf)
         row_hashes = _row_hashes(values, place)
         np.add.at(signature, group.family, row_hashes)
@@ -297,7 +306,8 @@ def _doubled_families(copies: Ints, coincidence: float) -> bool:
     """Whether too many families are equal, given the number of copies of each distinct one.
 
     Two families agree by chance only if a person in one ties with a person in the other, which has
-    the probability `coincidence`.
+    the probability `coincidence`. A second tie would square that if relatives were independent, and
+    leave it as it is if they were identical; the power 1.5 lies between.
     """
     expected = 2 * count_pairs(np.array([copies.sum()])) * coincidence**1.5
     return _all_doubled(copies, _TIE_TEST_LEVEL) or _too_many_ties(
@@ -313,7 +323,7 @@ def _too_many_ties(n_ties: int, expected: float) -> bool:
 def _all_doubled(copies: Ints, level: float) -> bool:
     """Whether nearly everything occurs an even number of times, by a binomial test.
 
-    By chance, at most half would.
+    Where ties come by chance, single copies are the commonest, so at most half the counts are even.
     """
     even = int((copies % 2 == 0).sum())
     return bool(even > 0.8 * len(copies) and bdtrc(even - 1, len(copies), 0.5) < level)
@@ -343,16 +353,15 @@ def _tie_probability_of_relatives(
     if relatives.any():
         ranks = pd.DataFrame(values[order]).rank(pct=True).to_numpy()
         rank_distance = np.abs(np.diff(ranks, axis=0))[relatives].mean(axis=0)
-        closer = np.clip(
-            1 / (3 * rank_distance + 1e-9), 1, 10
-        )  # Strangers' ranks differ by a third.
+        # Strangers' ranks differ by a third, on average.
+        closer = np.clip(1 / (3 * rank_distance + 1e-9), 1, 10)
     return float(
         max(among_strangers * np.sort(closer)[-2:].prod(), np.minimum(by_trait * closer, 1).prod())
     )
 
 
 def _row_hashes(values: Floats, salt: int) -> NDArray[np.uint64]:
-    """A number for each row, which two rows share only if they are equal."""
+    """A number for each row, which two rows share only if they are equal, barring collisions."""
     hashes = np.full(len(values), salt + 2, dtype=np.uint64)
     for column in values.T:
         hashes = pd.util.hash_array(hashes ^ np.ascontiguousarray(column).view(np.uint64))
