@@ -41,13 +41,21 @@ def whitener(gram: Floats, scale: Number) -> Floats:
     return np.asarray(vectors.T[kept].swapaxes(0, 1) / np.sqrt(values.T[kept]))
 
 
-def independent_columns(gram: Floats) -> Ints:
-    """The columns of X that are not linear combinations of earlier ones, given X'X."""
-    residual, kept = gram.copy(), []
+def independent_columns(gram: Floats, norms: Floats | None = None) -> Ints:
+    """The columns that are not linear combinations of earlier ones, given their Gram matrix.
+
+    Args:
+        norms: Each column's squared length, beside which what is left of it is negligible. By
+            default it is the diagonal.
+    """
+    norms = np.diag(gram) if norms is None else norms
+    cholesky, kept = np.zeros(gram.shape), list[int]()
     for column in range(len(gram)):
-        if residual[column, column] > RANK_TOLERANCE * gram[column, column]:
+        done = cholesky[: len(kept), column:]
+        left = gram[column, column:] - done[:, 0] @ done
+        if left[0] > RANK_TOLERANCE * abs(norms[column]):
+            cholesky[len(kept), column:] = left / np.sqrt(left[0])
             kept.append(column)
-            residual -= np.outer(residual[column], residual[column] / residual[column, column])
     return np.array(kept, dtype=np.intp)
 
 

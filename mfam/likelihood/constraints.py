@@ -9,8 +9,9 @@ import numpy as np
 
 from mfam._errors import InputError, choose, listing
 from mfam._typing import Bools, Floats, Ints
+from mfam.inference.constraints import Constraints
 from mfam.inference.entries import Entries
-from mfam.inference.parameters import Correlations, Layout
+from mfam.inference.parameters import Layout
 from mfam.results.views import Traits, View
 
 
@@ -51,11 +52,10 @@ class Restrictions:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
-    """Constraints on theta: linear @ theta = 0, and mixing @ correlations = target.
+class NuclearConstraints(Constraints):
+    """The constraints on C and A in nuclear families.
 
     Attributes:
-        forms: The rows that give those correlations from theta, as `Layout.forms` makes them.
         semidefinite: Whether C is kept positive semidefinite.
         roles_with_gaps: The roles with missing values, whose A is kept positive semidefinite.
         zero_slots: The slots whose same-trait intraclass correlation is zero.
@@ -63,10 +63,6 @@ class Constraints:
     """
 
     layout: Layout
-    linear: Floats
-    forms: Floats
-    mixing: Floats
-    target: Floats
     semidefinite: bool
     roles_with_gaps: Sequence[str] = ()
     zero_slots: frozenset[int] = frozenset()
@@ -80,12 +76,9 @@ class Constraints:
         layout: Layout,
         scale: Floats,
         semidefinite: bool,
-    ) -> "Constraints":
+    ) -> "NuclearConstraints":
         """The constraints on components whose traits were divided by `scale`."""
-        no_rows = np.empty((0, len(layout)))
-        constraints = cls(
-            layout, no_rows, np.stack([no_rows] * 3), np.empty((0, 0)), np.empty(0), semidefinite
-        )
+        constraints = cls(*cls.none(len(layout)), layout, semidefinite)
         units = layout.pack(*[np.outer(scale, scale)] * 2)
 
         def equal(first: Floats, second: Floats) -> Floats:
@@ -95,7 +88,7 @@ class Constraints:
         between, within = layout.numbers
         for s, t in matched_slots(restrictions.equal_variances, traits, layout):
             totals = (layout.select(between[x, x], within[x, x]) for x in (s, t))
-            constraints = constraints._with_linear(equal(*totals))
+            constraints = constraints.with_linear(equal(*totals))
         for numbers, groups in (
             (between, restrictions.equal_between),
             (within, restrictions.equal_within),
@@ -104,7 +97,7 @@ class Constraints:
                 _require_sibs(choose("role", role, traits), layout)
             for s, t in matched_slots(groups, traits, layout):
                 i, j = np.triu_indices(len(s))
-                constraints = constraints._with_linear(
+                constraints = constraints.with_linear(
                     equal(*(layout.select(numbers[x[i], x[j]]) for x in (s, t)))
                 )
                 if numbers is between:
@@ -121,20 +114,20 @@ class Constraints:
                 constraints = constraints._equating(first.cells, other.aligned(first).cells)
         return constraints
 
-    def fixing(self, entries: Entries, value: float) -> "Constraints":
+    def fixing(self, entries: Entries, value: float) -> "NuclearConstraints":
         """These constraints, and one more for each entry, that its correlation is `value`."""
         forms = self.layout.forms(entries)
         if value:
-            return self._with_correlations(forms, np.eye(len(entries)), value)
+            return self.with_ratios(forms, np.eye(len(entries)), value)
         slots = self._slots(entries)[entries.same_trait_intraclass]
-        return replace(self._with_linear(forms[0]), zero_slots=self.zero_slots | set(slots))
+        return replace(self.with_linear(forms[0]), zero_slots=self.zero_slots | set(slots))
 
-    def _equating(self, first: Entries, second: Entries) -> "Constraints":
+    def _equating(self, first: Entries, second: Entries) -> "NuclearConstraints":
         """These constraints, and that the correlations of two sets are equal entry by entry."""
         forms = np.concatenate([self.layout.forms(first), self.layout.forms(second)], axis=1)
         both = first.same_trait_intraclass & second.same_trait_intraclass
         tied_slots = zip(self._slots(first)[both], self._slots(second)[both], strict=True)
-        constraints = self._with_correlations(
+        constraints = self.with_ratios(
             forms, np.hstack([np.eye(len(first)), -np.eye(len(first))]), 0.0
         )
         return replace(constraints, tied_slots=(*self.tied_slots, *tied_slots))
@@ -143,18 +136,15 @@ class Constraints:
         """The position of each entry's first trait among the stacked traits."""
         return entries.i + int(self.layout.spans[entries.pair[0]].start)
 
-    def _with_linear(self, rows: Floats) -> "Constraints":
-        return replace(self, linear=np.vstack([self.linear, rows]))
+    @property
+    def multiplicity(self) -> Floats:
+        return self.layout.multiplicity
 
-    def _with_correlations(self, forms: Floats, mixing: Floats, target: float) -> "Constraints":
-        from scipy.linalg import block_diag
-
-        return replace(
-            self,
-            forms=np.concatenate([self.forms, forms], axis=1),
-            mixing=block_diag(self.mixing, mixing),
-            target=np.append(self.target, np.full(len(mixing), target)),
-        )
+    def starting_point(self, theta: Floats) -> Floats:
+        """Theta with the empty rows of C at zero, and their variance moved to A."""
+        components, empty = self.layout.unpack(theta), self.empty_slots
+        within = components.within + np.diag(np.diag(components.between) * empty)
+        return self.layout.pack(components.between * np.outer(~empty, ~empty), within)
 
     @cached_property
     def empty_slots(self) -> Bools:
@@ -183,32 +173,6 @@ class Constraints:
             if role in self.layout.with_sibs
         )
         return parts + [within[slots, slots] for slots in gappy_spans]
-
-    def at(self, theta: Floats) -> tuple[Floats, Floats]:
-        """How far theta is from meeting each constraint, and the Jacobian of those violations."""
-        implied = self.layout.select(self.implied_zeros)
-        linear = np.vstack([self.linear, implied])
-        correlations = Correlations(self.forms, theta)
-        violation = np.append(self.mixing @ correlations.value - self.target, linear @ theta)
-        return violation, np.vstack([self.mixing @ correlations.jacobian, linear])
-
-    def hessian(self, theta: Floats, weight: Floats) -> Floats:
-        """The second derivatives in theta of a weighted sum of the constraints' violations."""
-        return Correlations(self.forms, theta).hessian(weight[: len(self.mixing)] @ self.mixing)
-
-    def curvature_bias(self, theta: Floats, covariance: Floats) -> Floats:
-        """What curvature adds on average to each violation, for a theta with this covariance."""
-        bias = np.zeros(len(self.at(theta)[0]))
-        correlations = Correlations(self.forms, theta)
-        bias[: len(self.mixing)] = self.mixing @ correlations.curvature_bias(covariance)
-        return bias
-
-
-def free_directions(jacobian: Floats) -> Floats:
-    """An orthonormal basis of a Jacobian's null space: the directions that constraints allow."""
-    from scipy.linalg import null_space
-
-    return null_space(jacobian, 1e-7) if len(jacobian) else np.eye(jacobian.shape[1])
 
 
 def matched_slots(

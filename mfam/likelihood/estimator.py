@@ -9,24 +9,21 @@ import numpy as np
 from mfam._errors import InputError, worded
 from mfam._linalg import is_positive_definite, positive_part
 from mfam._notes import Note, doubt
+from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.forms.named import ANOVA, SRIVASTAVA
+from mfam.inference.constraints import free_directions
 from mfam.inference.entries import Entries
 from mfam.inference.information import bivariate_variance
+from mfam.inference.intervals import quantile
 from mfam.inference.normal import positive_variance, rescale_to_null
+from mfam.inference.optimiser import Optimum, UnboundedError, maximise, profile_limit
 from mfam.inference.parameters import Correlations
 from mfam.inference.plugin import Components, Local, Lookup
-from mfam.likelihood.constraints import (
-    Constraints,
-    Restrictions,
-    free_directions,
-    matched_slots,
-)
+from mfam.likelihood.constraints import NuclearConstraints, Restrictions, matched_slots
 from mfam.likelihood.identify import check_identified, check_measured, describe_singularity
 from mfam.likelihood.means import MeanModel
-from mfam.likelihood.objective import Objective
-from mfam.likelihood.optimiser import Optimum, UnboundedError, maximise
-from mfam.likelihood.profile import profile_limits
+from mfam.likelihood.objective import Objective, Point
 from mfam.likelihood.uncertainty import Uncertainty, family_scores
 from mfam.likelihood.vectors import Batch, complete_batch, incomplete_batches
 from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
@@ -101,10 +98,10 @@ class LikelihoodEstimator(NuclearEstimator):
         )
         return variances if gaps is None else variances / (1 - gaps.mean(axis=0))
 
-    def constraints_for(self, restrictions: Restrictions) -> Constraints:
+    def constraints_for(self, restrictions: Restrictions) -> NuclearConstraints:
         """A user's restrictions as constraints on this fit's parameters."""
         semidefinite, study = not self.model.allow_negative, self.study
-        constraints = Constraints.of(
+        constraints = NuclearConstraints.of(
             restrictions, study.traits, self.layout, self.scale, semidefinite
         )
         roles_with_gaps = [
@@ -120,7 +117,7 @@ class LikelihoodEstimator(NuclearEstimator):
             between = positive_part(between) + 0.05 * np.eye(len(between))
         return self.layout.pack(between, start.within)
 
-    def _maximum(self, progress: bool) -> Optimum:
+    def _maximum(self, progress: bool) -> Optimum[Point]:
         """The maximum of the likelihood. An unbounded one is refused, with its cause."""
         cause = "the traits' covariance is too nearly singular"
         try:
@@ -312,9 +309,12 @@ class LikelihoodEstimator(NuclearEstimator):
 
     def _profile_limits(self, entries: Entries, level: float, options: IntervalOptions) -> Limits:
         estimate, se = self.estimate(entries), np.sqrt(self.errors(entries).variance)
-        limits = profile_limits(
-            self.point, self.constraints, entries, estimate, se, level, options.progress
-        )
+        z, limits = float(quantile(level)), np.full((2, len(entries)), np.nan)
+        for e in track(np.flatnonzero(~np.isnan(estimate)).tolist(), "Profile", options.progress):
+            positive = self.constraints.semidefinite and entries.same_trait_intraclass[e]
+            fixing = partial(self.constraints.fixing, entries[e : e + 1])
+            for side, end in enumerate((0.0 if positive else -1.0, 1.0)):
+                limits[side, e] = profile_limit(self.point, fixing, estimate[e], se[e], end, z)
         return Limits(limits, {PROFILE_LOST: np.isnan(limits.sum(axis=0)) & ~np.isnan(estimate)})
 
     def slopes(self, role: str) -> Slopes:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mfam._linalg import divide
 from mfam._typing import Floats
+from mfam.inference.optimiser import Precision
 from mfam.likelihood.means import FittedMeans, MeanModel
 from mfam.likelihood.observed import Observed
 from mfam.likelihood.terms import BatchLikelihood, DenseLikelihood, ScatterMix, WoodburyLikelihood
@@ -20,6 +21,8 @@ from mfam.likelihood.vectors import Batch
 
 #: With matrices of up to this many numbers in all, a point caches those that it computes.
 _MOST_CACHED = 1 << 20
+#: An inverse covariance with an entry beyond this means that the likelihood is unbounded.
+_SINGULAR = 1e12
 
 
 class Objective:
@@ -84,6 +87,24 @@ class Point:
         self.value = -(deviance + float(coefficients @ (normal @ coefficients - 2 * target))) / 2
         if objective.reml:
             self.value -= float(np.log(np.diag(factor)).sum())
+
+    @property
+    def precision(self) -> Precision:
+        """How closely this likelihood can be maximised."""
+        objective = self.objective
+        rounding = 1e-15 * objective.n_vectors * objective.layout.width
+        return Precision(1e-10, rounding, objective.n_vectors, objective.observed.identifies_all)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether some covariance is so nearly singular that the likelihood must be unbounded."""
+        return self.largest_precision > _SINGULAR
+
+    def moved(self, theta: Floats) -> "Point | None":
+        """The likelihood at another theta, or None if that is not a possible covariance."""
+        components = self.objective.layout.unpack(theta)
+        possible = (np.diag(components.between + components.within) > 0).all()
+        return self.objective.at(theta) if possible else None
 
     def terms_of(self, batches: Sequence[Batch]) -> Iterator[BatchLikelihood]:
         """The likelihood terms of any batches at this theta, one batch at a time."""

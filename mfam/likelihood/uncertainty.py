@@ -13,8 +13,8 @@ import numpy as np
 
 from mfam._linalg import chunks, group_sums
 from mfam._typing import Floats, Ints
+from mfam.inference.constraints import Constraints
 from mfam.inference.information import Strata, summed_outer
-from mfam.likelihood.constraints import Constraints
 from mfam.likelihood.means import FittedMeans
 from mfam.likelihood.objective import Point
 from mfam.likelihood.terms import BatchLikelihood, ScatterMix

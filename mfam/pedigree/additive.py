@@ -6,6 +6,7 @@ passes through the pedigree (Colleau's indirect method), and A^-1 is sparse (Hen
 Identical twins are one node.
 """
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -28,7 +29,7 @@ class RelationshipMatrix:
 
     Attributes:
         n_nodes: The number of distinct genomes in the pedigree.
-        exact: False if the pedigree is so deep and wide that inbreeding had to be estimated.
+        node: The genome of each measured person.
     """
 
     def __init__(self, pedigree: Pedigree, measured: Ints) -> None:
@@ -44,14 +45,42 @@ class RelationshipMatrix:
         self.n_nodes = len(people)
         self._halves = sum(selector(parent, len(people), 0.5) for parent in parents)
         self._triangle = UnitTriangular(self._halves, bounds)
-        self._mendelian, self.exact = _mendelian_variances(parents, self._halves, bounds)
-        self._node = node[measured]
-        self._gather = selector(self._node, len(people)).T.tocsr()
+        self._parents, self._bounds = parents, bounds
+        self.node = node[measured]
+        self._gather = selector(self.node, len(people)).T.tocsr()
+
+    @cached_property
+    def _mendelian_and_exact(self) -> tuple[Floats, bool]:
+        return _mendelian_variances(self._parents, self._halves, self._bounds)
+
+    @property
+    def _mendelian(self) -> Floats:
+        return self._mendelian_and_exact[0]
+
+    @property
+    def exact(self) -> bool:
+        """False if the pedigree is so deep and wide that inbreeding had to be estimated."""
+        return self._mendelian_and_exact[1]
+
+    @property
+    def log_determinant(self) -> float:
+        """The logarithm of the determinant of A among all the nodes."""
+        return float(np.log(self._mendelian).sum())
+
+    def links(self) -> Sparse:
+        """A matrix with the nonzero pattern of A^-1, for which no inbreeding need be found."""
+        family = diagonal(np.ones(self.n_nodes)) + self._halves
+        return family.T.tocsr() @ family
+
+    def precision(self, ratio: float = 1.0) -> Sparse:
+        """(ratio A)^-1 among all the nodes, by Henderson's rules."""
+        l_inverse = diagonal(np.ones(self.n_nodes)) - self._halves
+        return l_inverse.T.tocsr() @ diagonal(1 / (ratio * self._mendelian)) @ l_inverse
 
     def __matmul__(self, values: Floats) -> Floats:
         ancestral = self._triangle.solve_transposed(self._gather @ values)
         ancestral *= self._mendelian[:, None]
-        return self._triangle.solve(ancestral).take(self._node, axis=0)
+        return self._triangle.solve(ancestral).take(self.node, axis=0)
 
     def breeding_values(self, noise: Floats) -> Floats:
         """Breeding values with covariance A, on (measured person, column).
@@ -61,7 +90,7 @@ class RelationshipMatrix:
                 Mendelian sampling terms.
         """
         mendelian_terms = noise * np.sqrt(self._mendelian)[:, None]
-        return self._triangle.solve(mendelian_terms).take(self._node, axis=0)
+        return self._triangle.solve(mendelian_terms).take(self.node, axis=0)
 
     def inverse(self, ratio: float, present: Bools) -> "Inverse":
         """(I + ratio A)^-1 among the people `present`, by Henderson's mixed-model equations.
@@ -69,10 +98,10 @@ class RelationshipMatrix:
         The equations' matrix is Z'Z + A^-1 / ratio, where Z links the people present to their
         nodes, and `ratio` is the additive variance over the residual variance.
         """
-        l_inverse = diagonal(np.ones(self.n_nodes)) - self._halves
-        precision = l_inverse.T.tocsr() @ diagonal(1 / (ratio * self._mendelian)) @ l_inverse
-        n_records = np.bincount(self._node, present, self.n_nodes)
-        return Inverse(Solver(precision + diagonal(n_records)), np.where(present, self._node, -1))
+        n_records = np.bincount(self.node, present, self.n_nodes)
+        return Inverse(
+            Solver(self.precision(ratio) + diagonal(n_records)), np.where(present, self.node, -1)
+        )
 
 
 class Inverse:

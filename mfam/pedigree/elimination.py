@@ -3,28 +3,92 @@
 The method is a partial LDL' factorisation with a multiple minimum degree ordering. Nodes of low
 degree are eliminated exactly, an independent set in each round: the youngest generation, unmeasured
 ancestors and every tree-like branch go that way, at no cost in memory. What is left is the core:
-the Schur complement on the pedigree's loops, whose factor would be dense. A small core is inverted,
-and a large one is solved by conjugate gradients.
+the Schur complement on the pedigree's loops, whose factor would be dense. `Solver` inverts a small
+core, and solves a large one by conjugate gradients. `block_ldl` repeats the same elimination on
+equations whose entries are matrices.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mfam._errors import ConvergenceWarning, option
 from mfam._linalg import divide
 from mfam._notes import announce, warning
-from mfam._typing import Bools, Floats
+from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, stacked
 
 #: The highest degree of a node that is eliminated. Its fill-in is up to half the degree squared.
 _MOST_DEGREE = 12
 #: Elimination stops at a core of so few nodes.
 _SMALL_CORE = 100
+#: It also stops when a round would eliminate less than this fraction of the nodes that are left.
+_LEAST_PROGRESS = 0.02
 #: A core of up to so many nodes is inverted as a dense matrix.
 _DENSE_CORE = 1500
 #: Conjugate gradients stop when every residual's norm has shrunk by this factor.
 _TOLERANCE = 1e-9
 #: Conjugate gradients give up after so many steps.
 _MOST_STEPS = 5000
+
+
+class Elimination(NamedTuple):
+    """A partial LDL' factorisation of a sparse, symmetric, positive definite matrix.
+
+    Attributes:
+        order: The nodes, round by round and then those of the core. All else is in this order.
+        bounds: The first node of each round, then that of the core, then the number of nodes.
+        pivots: D, for the nodes that were eliminated.
+        multipliers: I - L', which is strictly upper triangular, and empty in the core's rows.
+        core: The Schur complement.
+    """
+
+    order: Ints
+    bounds: list[int]
+    pivots: Floats
+    multipliers: Sparse
+    core: Sparse
+
+
+def eliminate(
+    matrix: Sparse,
+    most_degree: Callable[[int], float],
+    small_core: int,
+    least_progress: float,
+    kept: Bools | None = None,
+) -> Elimination:
+    """Eliminate the nodes of low degree, an independent set in each round.
+
+    Args:
+        most_degree: The highest degree of a node that is eliminated, given how many are left.
+        small_core: Elimination stops when so few nodes are left.
+        least_progress: It also stops when a round would take less than this fraction of them.
+        kept: Nodes that must stay in the core.
+    """
+    n = matrix.shape[0]
+    remaining = np.arange(n)
+    # Ties are broken by a fixed scramble: in a chain, rising numbers would free one at a time.
+    tie_breaker = (remaining * (np.sqrt(5) - 1) / 2) % 1
+    if kept is not None:
+        tie_breaker[kept] = np.inf
+    rounds, pivots, multipliers = [], [np.empty(0)], []
+    while len(remaining) > small_core:
+        chosen = _independent_set(matrix, tie_breaker[remaining], most_degree(len(remaining)))
+        if chosen.mean() < least_progress:
+            break
+        pivots.append(matrix.diagonal()[chosen])
+        rest = matrix[~chosen]
+        links = rest[:, chosen]
+        multiplier = (links @ diagonal(-1 / pivots[-1])).T.tocsr()
+        matrix = rest[:, ~chosen] + links @ multiplier
+        rounds.append(remaining[chosen])
+        remaining = remaining[~chosen]
+        multipliers.append(multiplier @ selector(remaining, n))
+    order = np.concatenate([*rounds, remaining])
+    above = stacked([*multipliers, selector(np.full(len(remaining), -1), n)], 0)[:, order]
+    bounds = np.cumsum([0, *map(len, rounds), len(remaining)]).tolist()
+    return Elimination(order, bounds, np.concatenate(pivots), above, matrix)
 
 
 class Solver:
@@ -35,32 +99,12 @@ class Solver:
     """
 
     def __init__(self, matrix: Sparse) -> None:
-        n = matrix.shape[0]
-        remaining = np.arange(n)
-        # Ties are broken by a fixed scramble: in a chain, rising numbers would free one at a time.
-        tie_breaker = (remaining * (np.sqrt(5) - 1) / 2) % 1
-        rounds, pivots, multipliers = [], [np.empty(0)], []
-        while len(remaining) > _SMALL_CORE:
-            chosen = _independent_set(matrix, tie_breaker[remaining])
-            if chosen.mean() < 0.02:
-                break
-            pivots.append(matrix.diagonal()[chosen])
-            rest = matrix[~chosen]
-            links = rest[:, chosen]
-            multiplier = (links @ diagonal(-1 / pivots[-1])).T.tocsr()
-            matrix = rest[:, ~chosen] + links @ multiplier
-            rounds.append(remaining[chosen])
-            remaining = remaining[~chosen]
-            multipliers.append(multiplier @ selector(remaining, n))
-        self.order = np.concatenate([*rounds, remaining])
-        above = stacked([*multipliers, selector(np.full(len(remaining), -1), n)], 0)[:, self.order]
-        bounds = np.cumsum([0, *map(len, rounds), len(remaining)]).tolist()
-        self._triangle = UnitTriangular(above.T.tocsr(), bounds)
-        self._inverse_pivots = 1 / np.concatenate(pivots)[:, None]
-        self._core = matrix
-        self._core_inverse = (
-            np.linalg.inv(matrix.toarray()) if len(remaining) <= _DENSE_CORE else None
-        )
+        factor = eliminate(matrix, lambda n_left: _MOST_DEGREE, _SMALL_CORE, _LEAST_PROGRESS)
+        self.order, self._core = factor.order, factor.core
+        self._triangle = UnitTriangular(factor.multipliers.T.tocsr(), factor.bounds)
+        self._inverse_pivots = 1 / factor.pivots[:, None]
+        is_small = factor.core.shape[0] <= _DENSE_CORE
+        self._core_inverse = np.linalg.inv(factor.core.toarray()) if is_small else None
 
     def solve(self, values: Floats) -> Floats:
         """Overwrite right-hand sides, on (node in `order`, column), with their solutions."""
@@ -73,12 +117,12 @@ class Solver:
         return self._triangle.solve_transposed(values)
 
 
-def _independent_set(matrix: Sparse, tie_breaker: Floats) -> Bools:
+def _independent_set(matrix: Sparse, tie_breaker: Floats, most_degree: float) -> Bools:
     """The nodes whose degree is low, and lower than any neighbour's. No two are adjacent."""
     degree = np.diff(matrix.indptr) - 1
     rank = degree + tie_breaker
     least = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1])
-    return np.asarray((rank == least) & (degree <= _MOST_DEGREE))
+    return np.asarray((rank == least) & (rank < most_degree + 1))
 
 
 def _conjugate_gradients(matrix: Sparse, values: Floats) -> Floats:

@@ -8,12 +8,12 @@ it would be in memory.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError
+from mfam._errors import InputError, worded
 from mfam._linalg import independent_columns, whitener
 from mfam._threads import map_columns
 from mfam._typing import Floats, Ints
@@ -25,6 +25,8 @@ from mfam.io import limits
 LARGEST_VALUE = 1e140
 #: A column is constant if its range is no more than this fraction of its largest value.
 _ROUNDING = 1e-13
+#: The most columns of one term, where they are kept sparse.
+_MOST_COLUMNS = 1_000_000
 
 #: The levels of categorical covariates that occur, each as the covariate's name and a level's code.
 Levels: TypeAlias = frozenset[tuple[str, int]]
@@ -76,38 +78,71 @@ def raw_columns(
     covariates: Mapping[str, Covariate], n_people: int, terms: Sequence[str], levels: Levels
 ) -> RawColumns:
     """The columns of some terms, with indicators even of `levels` that these people lack."""
-    columns: dict[str, Floats] = {}
-    # Products come last, so that of two collinear columns it is the plainer that stays.
-    for term in sorted(terms, key=lambda term: term not in covariates):
-        columns |= _term_columns(term, covariates, levels)
-    values = np.array(list(columns.values()), dtype=float).reshape(len(columns), n_people)
-    return RawColumns(tuple(columns), values.T)
+    coded = coded_terms(covariates, n_people, terms, levels)
+    for term in coded:
+        advice = worded(
+            "Use factors with fewer levels, or mfam.mixed_model.", "Use factors with fewer levels."
+        )
+        limits.check(len(term.names), limits.LEVELS, f"The term {term.term!r}", "columns", advice)
+    names = tuple(name for term in coded for name in term.names)
+    values, start = np.zeros((len(names), n_people)), 0
+    for term in coded:
+        people = np.flatnonzero(term.column >= 0)
+        values[start + term.column[people], people] = term.value[people]
+        start += len(term.names)
+    return RawColumns(names, values.T)
 
 
-def _term_columns(
-    term: str, covariates: Mapping[str, Covariate], levels: Levels
-) -> dict[str, Floats]:
+class CodedTerm(NamedTuple):
+    """The columns of one term. A person has a value in at most one of them, and 0 in the rest.
+
+    Attributes:
+        column: Which of `names` that is for each person, or -1 at a factor's first level.
+        value: The person's value there, which is 1 if the term has only factors.
+    """
+
+    term: str
+    names: tuple[str, ...]
+    column: Ints
+    value: Floats
+
+
+def coded_terms(
+    covariates: Mapping[str, Covariate], n_people: int, terms: Sequence[str], levels: Levels
+) -> list[CodedTerm]:
+    """Terms as sparse columns. Products come last, so that of two collinear the plainer stays."""
+    ordered = sorted(terms, key=lambda term: term not in covariates)
+    return [_coded_term(term, covariates, n_people, levels) for term in ordered]
+
+
+def _coded_term(
+    term: str, covariates: Mapping[str, Covariate], n_people: int, levels: Levels
+) -> CodedTerm:
     """A term's columns. In a product, a factor's first level comes last, in case it is needed."""
-    product: dict[str, Any] = {"": 1.0}
+    names, column, value = [""], np.zeros(n_people, dtype=np.intp), np.ones(n_people)
     for name, power in factors(term, covariates).items():
-        column = covariates[name]
-        if not isinstance(column, pd.Categorical):
-            with np.errstate(over="ignore"):
-                factor = {name if power == 1 else f"{name}**{power}": column**power}
+        covariate = covariates[name]
+        if not isinstance(covariate, pd.Categorical):
+            labels = [name if power == 1 else f"{name}**{power}"]
+            with np.errstate(over="ignore", invalid="ignore"):
+                value = value * covariate**power
         elif power > 1:
             raise InputError(f"Cannot adjust for {term!r}: {name!r} is categorical.")
         else:
-            codes = sorted(code for covariate, code in levels if covariate == name)
+            codes = sorted(code for factor, code in levels if factor == name)
             codes = codes[1:] if term == name else codes[1:] + codes[:1]
-            factor = {f"{name}[{column.categories[code]}]": column.codes == code for code in codes}
+            labels = [f"{name}[{level}]" for level in covariate.categories[codes]]
+            place = np.full(len(covariate.categories) + 1, -1)
+            place[codes] = np.arange(len(codes))
+            column = column * len(codes) + place[covariate.codes]
         advice = "Use factors with fewer levels."
         limits.check(
-            len(product) * len(factor), limits.LEVELS, f"The term {term!r}", "columns", advice
+            len(names) * len(labels), _MOST_COLUMNS, f"The term {term!r}", "columns", advice
         )
-        product = {f"{a}*{b}" if a else b: product[a] * factor[b] for a in product for b in factor}
-    if not all(np.abs(column).max(initial=0) < LARGEST_VALUE for column in product.values()):
+        names = [f"{a}*{b}" if a else b for a in names for b in labels]
+    if not np.abs(value).max(initial=0) < LARGEST_VALUE:
         raise InputError(f"Cannot adjust for {term!r}: its values are too large. Rescale them.")
-    return product
+    return CodedTerm(term, tuple(names), column, value)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,8 @@ from scipy import optimize, stats
 
 import mfam
 from mfam import InferenceWarning, InputError, design, likelihood_ratio_test, maximum_likelihood
-from mfam.likelihood import optimiser, uncertainty
+from mfam.inference import optimiser
+from mfam.likelihood import uncertainty
 from tests.dense import Dense
 from tests.person_level import PersonLevel
 from tests.small_studies import gain_from_bfgs, plated_pairs, small_study

@@ -79,6 +79,7 @@ def test_the_inverse_by_each_way_of_solving(small, inverted, monkeypatch):
 def test_inbreeding_is_nearly_right_when_the_ancestors_outgrow_their_room(monkeypatch):
     people = pedigrees.closed(60, 12)
     exact = RelationshipMatrix(people.pedigree, np.arange(len(people)))
+    assert exact.exact
     monkeypatch.setattr(additive, "_MOST_LINKS", 1000)
     folded = RelationshipMatrix(people.pedigree, np.arange(len(people)))
     assert not folded.exact

@@ -1,56 +1,108 @@
-"""Maximising the likelihood, also where its maximum is on the semidefinite boundary.
+"""Maximising a likelihood of covariance matrices, also where its maximum is on the semidefinite
+boundary.
 
 The first steps are Fisher scoring, and later ones move to Newton's method as far as the observed
-information allows. A step is halved until the objective rises. C is moved through a triangular
-factor of it, so it stays semidefinite, and a maximum on the boundary is an ordinary one in that
-factor. So is A where there are gaps; complete data keep it from the boundary by themselves.
-Equalities enter through an augmented Lagrangian.
+information allows. A step is halved until the objective rises. A matrix that must stay
+semidefinite is moved through a triangular factor of it, so that a maximum on the boundary is an
+ordinary one in that factor. Equalities enter through an augmented Lagrangian.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count, pairwise
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from mfam._linalg import positive_part
 from mfam._progress import track
 from mfam._typing import Floats, Ints
-from mfam.likelihood.constraints import Constraints
-from mfam.likelihood.objective import Point
+from mfam.inference.constraints import Constraints
 
 #: After this many steps, a fit is reported as not converged.
 MOST_ITERATIONS = 2000
-#: An ascent ends when a step promises less than this gain in the log-likelihood.
-_GAIN_TOLERANCE = 1e-10
-#: The constraints are met when none is violated by this much.
-_CONSTRAINT_TOLERANCE = 1e-10
-#: An inverse covariance with an entry beyond this means that the likelihood is unbounded.
-_SINGULAR = 1e12
+
+
+class Point(Protocol):
+    """A log-likelihood and its derivatives at one theta, for traits of about unit variance."""
+
+    @property
+    def theta(self) -> Floats:
+        """The upper triangles of the covariance matrices."""
+
+    @property
+    def value(self) -> float:
+        """The log-likelihood, less any constant."""
+
+    @property
+    def score(self) -> Floats:
+        """The gradient in theta."""
+
+    @property
+    def information(self) -> Floats:
+        """A positive semidefinite approximation to minus the Hessian."""
+
+    @property
+    def observed_information(self) -> Floats:
+        """The best approximation to minus the Hessian that there is."""
+
+    @property
+    def precision(self) -> "Precision":
+        """How closely this likelihood can be maximised."""
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the covariance is so nearly singular that the likelihood must be unbounded."""
+
+    def moved(self, theta: Floats) -> Self | None:
+        """The likelihood at another theta, or None if that is not a possible covariance."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How closely a likelihood can be maximised.
+
+    Attributes:
+        tolerance: An ascent ends when a step promises less than this gain, and equalities are met
+            when none is violated by this much.
+        rounding: The rounding error of the log-likelihood, which adds to that gain.
+        n_observations: About how many independent observations there are.
+        identifies_all: Whether the data inform every direction of theta.
+    """
+
+    tolerance: float
+    rounding: float
+    n_observations: float
+    identifies_all: bool
 
 
 class UnboundedError(Exception):
     """The likelihood has no maximum: on the way to `point`, it rose without end."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Any) -> None:
         self.point = point
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class Optimum(Generic[P]):
     """Where the iteration ended, and the objective after each step of its last ascent."""
 
-    point: Point
+    point: P
     converged: bool
     n_iterations: int
     path: list[float]
 
 
 @dataclass(frozen=True, eq=False)
-class _AugmentedLagrangian:
+class _AugmentedLagrangian(Generic[P]):
     """The log-likelihood, less multiplier @ violation + penalty_weight |violation|^2 / 2."""
 
-    point: Point
+    point: P
     constraints: Constraints
     multiplier: Floats
     penalty_weight: float
@@ -85,17 +137,14 @@ class _AugmentedLagrangian:
         constraint_curvature = self.constraints.hessian(self.point.theta, self.updated_multiplier)
         return self.point.observed_information + penalty + constraint_curvature
 
-    def moved(self, theta: Floats) -> "_AugmentedLagrangian | None":
+    def moved(self, theta: Floats) -> "_AugmentedLagrangian[P] | None":
         """The Lagrangian at another theta, or None if that is not a possible covariance."""
-        components = self.constraints.layout.unpack(theta)
-        if not (np.diag(components.between + components.within) > 0).all():
-            return None
-        point = self.point.objective.at(theta)
+        point = self.point.moved(theta)
         return None if point is None else replace(self, point=point)
 
 
 class _Factor:
-    """Coordinates S, lower triangular, for a part M of C or A: M = V (D + S) (D + S)' V'.
+    """Coordinates S, lower triangular, for a semidefinite matrix M: M = V (D + S) (D + S)' V'.
 
     V and D^2 are the eigenvectors and eigenvalues of the present M, largest first, so a zero
     eigenvalue leaves no direction undetermined.
@@ -133,13 +182,13 @@ class _Factor:
 class _LocalCoordinates:
     """Coordinates near a point: factors of the semidefinite parts, then the rest of theta."""
 
-    def __init__(self, lagrangian: _AugmentedLagrangian) -> None:
+    def __init__(self, lagrangian: _AugmentedLagrangian[Any]) -> None:
         self.lagrangian = lagrangian
         constraints = lagrangian.constraints
         self.factors = [
             _Factor(part, lagrangian.point.theta) for part in constraints.definite_parts
         ]
-        self.unfactored = np.ones(len(constraints.layout), dtype=bool)
+        self.unfactored = np.ones(len(constraints.multiplicity), dtype=bool)
         for numbers in (constraints.implied_zeros, *(factor.parameters for factor in self.factors)):
             self.unfactored[numbers] = False
         self.ends = np.cumsum([0, *(len(factor.parameters) for factor in self.factors)])
@@ -154,14 +203,14 @@ class _LocalCoordinates:
         """Minus the Lagrangian's Hessian in these coordinates, observed or expected."""
         lagrangian = self.lagrangian
         curvature = self._chain_rule(self._chain_rule(lagrangian.curvature(observed)).T)
-        slope = lagrangian.score / lagrangian.constraints.layout.multiplicity
+        slope = lagrangian.score / lagrangian.constraints.multiplicity
         for factor, (start, stop) in zip(self.factors, pairwise(self.ends), strict=True):
             curvature[start:stop, start:stop] += factor.curvature(slope, observed)
-        if not lagrangian.point.objective.observed.identifies_all:
+        if not lagrangian.point.precision.identifies_all:
             # Levenberg's damping holds still what the data leave open, and fades at the maximum.
-            damping = np.linalg.norm(self.score) + 1e-9 * lagrangian.point.objective.n_vectors
+            damping = np.linalg.norm(self.score) + 1e-9 * lagrangian.point.precision.n_observations
             curvature += damping * np.eye(len(curvature))
-        return curvature
+        return np.asarray(curvature)
 
     def theta(self, step: Floats) -> Floats:
         """The theta that a step in these coordinates leads to."""
@@ -172,37 +221,40 @@ class _LocalCoordinates:
         return theta
 
 
-def maximise(start: Point, constraints: Constraints, progress: bool = False) -> Optimum:
+def maximise(start: P, constraints: Constraints, progress: bool = False) -> Optimum[P]:
     """The constrained maximum of the likelihood that is reached from a start.
 
     Raises:
         UnboundedError: If the likelihood rises without end.
     """
-    n_vectors = start.objective.n_vectors
+    precision = start.precision
     lagrangian = _AugmentedLagrangian(
-        start, constraints, np.zeros(len(constraints.at(start.theta)[0])), 10 * n_vectors
+        start,
+        constraints,
+        np.zeros(len(constraints.at(start.theta)[0])),
+        10 * precision.n_observations,
     )
-    if constraints.empty_slots.any():
-        lagrangian = lagrangian.moved(_with_empty_slots(start.theta, constraints)) or lagrangian
-    tolerance = _GAIN_TOLERANCE + 1e-15 * n_vectors * constraints.layout.width
+    if start.theta[constraints.implied_zeros].any():
+        lagrangian = lagrangian.moved(constraints.starting_point(start.theta)) or lagrangian
+    tolerance = precision.tolerance + precision.rounding
     path = [lagrangian.value]
     n_ascents = 0
     for iteration in track(count(1), "Likelihood", progress):
         lagrangian, gain, moved = _step(lagrangian, newton=iteration > 2)
         path.append(lagrangian.value)
-        if lagrangian.point.largest_precision > _SINGULAR:
+        if lagrangian.point.is_singular:
             raise UnboundedError(lagrangian.point)
         if gain < tolerance or not moved:
             violation = np.abs(lagrangian.violation).max(initial=0)
             n_ascents += 1
-            if violation < _CONSTRAINT_TOLERANCE or n_ascents > 25:
-                converged = gain < 1000 * tolerance and violation < 1000 * _CONSTRAINT_TOLERANCE
+            if violation < precision.tolerance or n_ascents > 25:
+                converged = gain < 1000 * tolerance and violation < 1000 * precision.tolerance
                 return Optimum(lagrangian.point, bool(converged), iteration, path)
             lagrangian = _AugmentedLagrangian(
                 lagrangian.point,
                 constraints,
                 lagrangian.updated_multiplier,
-                min(10 * lagrangian.penalty_weight, 1e7 * n_vectors),
+                min(10 * lagrangian.penalty_weight, 1e7 * precision.n_observations),
             )
             path = [lagrangian.value]
         if iteration >= MOST_ITERATIONS:
@@ -210,28 +262,20 @@ def maximise(start: Point, constraints: Constraints, progress: bool = False) -> 
     return Optimum(lagrangian.point, False, MOST_ITERATIONS, path)
 
 
-def _with_empty_slots(theta: Floats, constraints: Constraints) -> Floats:
-    """Theta with the empty rows of C at zero, and their variance moved to A."""
-    components = constraints.layout.unpack(theta)
-    empty = constraints.empty_slots
-    within = components.within + np.diag(np.diag(components.between) * empty)
-    return constraints.layout.pack(components.between * np.outer(~empty, ~empty), within)
-
-
 def _step(
-    lagrangian: _AugmentedLagrangian, newton: bool
-) -> tuple[_AugmentedLagrangian, float, bool]:
+    lagrangian: _AugmentedLagrangian[P], newton: bool
+) -> tuple[_AugmentedLagrangian[P], float, bool]:
     """The next point, the gain that the step promised, and whether the objective rose."""
-    coordinates = _LocalCoordinates(lagrangian)
+    coordinates, tolerance = _LocalCoordinates(lagrangian), lagrangian.point.precision.tolerance
     step = _direction(coordinates, newton)
     gain = float(step @ coordinates.score) / 2
     step /= max(np.abs(step).max(), 1)
-    for _ in range(1 if gain < _GAIN_TOLERANCE else 50):
+    for _ in range(1 if gain < tolerance else 50):
         trial = lagrangian.moved(coordinates.theta(step))
         # A step that promises less than the rounding of the objective cannot be judged by it.
         if trial and (
             trial.value > lagrangian.value
-            or (gain < _GAIN_TOLERANCE and trial.value > lagrangian.value - _GAIN_TOLERANCE)
+            or (gain < tolerance and trial.value > lagrangian.value - tolerance)
         ):
             return trial, gain, True
         step /= 2
@@ -264,3 +308,56 @@ def _solve(curvature: Floats, score: Floats) -> Floats | None:
         return np.asarray(cho_solve(cho_factor(curvature, check_finite=False), score), dtype=float)
     except np.linalg.LinAlgError:
         return None
+
+
+class _ProfileError(Exception):
+    """A constrained fit failed, or rose above the maximum."""
+
+
+def profile_limit(
+    best: Point,
+    fixing: Callable[[float], Constraints],
+    estimate: float,
+    se: float,
+    end: float,
+    z: float,
+) -> float:
+    """One profile-likelihood limit of a ratio; NaN if the profile could not be followed.
+
+    The limit is where twice the fall in log-likelihood reaches z squared. It is bracketed by steps
+    from the estimate, and then found by Brent's method.
+
+    Args:
+        fixing: Gives the constraints under which the ratio has a value.
+        end: The end of the ratio's range on the side that is wanted.
+    """
+    from scipy.optimize import brentq
+
+    tolerance = best.precision.tolerance
+
+    @cache
+    def surplus(value: float) -> float:
+        if value == estimate:
+            return -z
+        optimum = maximise(best, fixing(value))
+        fall = best.value - optimum.point.value
+        if not optimum.converged or fall < -max(1e-6, 1000 * tolerance):
+            raise _ProfileError
+        return float(np.sqrt(2 * max(fall, 0)) - z)
+
+    near, step = estimate, np.sign(end - estimate) * z * se
+    with suppress(UnboundedError):
+        while se > 0 and abs(end - near) > max(1e-6, 1000 * tolerance):
+            far = near + step
+            if (end - far) * step <= 0:
+                far = end if end == 0 else (near + end) / 2  # There may be no likelihood at +/-1.
+            try:
+                if surplus(far) > 0:
+                    return float(brentq(surplus, near, far, xtol=100 * tolerance))
+                near = far
+            except _ProfileError:
+                step = (far - near) / 2
+                if abs(step) < 1e-3 * se:
+                    return np.nan
+        return end if se > 0 else estimate
+    return np.nan
