@@ -21,8 +21,10 @@ EXPANSION = 200
 FREE_BYTES = 1 << 26
 #: The rectangle from A1 to a sheet's last cell, all of which is held in memory.
 SHEET_CELLS = 50_000_000
-#: The most levels of a categorical covariate.
+#: The most columns of one term in a dense design, groups of a study, or levels of a factor on Dask.
 LEVELS = 1000
+#: The most people in a relationship matrix, which then takes 3.2 GB.
+MATRIX_PEOPLE = 20_000
 #: The most roles in a role column.
 ROLES = 50
 
