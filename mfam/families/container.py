@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from mfam._display import framed, html_table, note_lines, text_table
 from mfam._errors import InputError, choose, counted, distinct, listing, unknown
@@ -15,7 +16,7 @@ from mfam._notes import Note, announce, fact, not_yet_shown
 from mfam._typing import Bools, Ints
 from mfam.families import reshaping
 from mfam.families.members import Members, has_value, measured, persons
-from mfam.families.pedigree_data import PedigreeData
+from mfam.families.pedigree_data import PedigreeData, person_names
 from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
 
@@ -38,8 +39,10 @@ class Families:
         cluster: Ints | None = None,
         notes: Iterable[Note] = (),
         pedigree_data: PedigreeData | None = None,
+        person_keys: pd.MultiIndex | None = None,
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
+        # person_keys: the family ID, or "", and the own ID of each `Members.person`.
         notes = list(notes)
         members = measured(members, notes)
         sizes = np.zeros((len(members), len(ids)), dtype=np.intp)
@@ -62,6 +65,7 @@ class Families:
         self._cluster = cluster
         self._notes = tuple(notes)
         self._pedigree_data = pedigree_data
+        self._person_keys = person_keys if pedigree_data is None else pedigree_data.keys
         self._cache: dict[Hashable, Any] = {}  # The latest study of these families.
 
     @property
@@ -230,14 +234,19 @@ class Families:
         """A row for each person, family by family: `family`, `role`, the covariates, the traits.
 
         The covariate "role" that `merge` leaves is called `former_role` here. Clusters and a
-        pedigree are not in the table.
+        pedigree are not in the table. With `repeats="keep"` there is a row for each record, and
+        the column `person` says whose it is.
         """
         ids, tables = self.ids, []
-        for role, group in self._members.items():
+        for role, people in self._members.items():
+            group, whose = people, {}
+            if (records := people.records) is not None:
+                group = replace(records, family=people.family[records.family])
+                whose = {"person": self._person_names(people.person_numbers[records.family])}
             covariates = {
                 "former_role" if n == "role" else n: c for n, c in group.covariates.items()
             }
-            parts = {"family": ids[group.family], "role": role}, covariates
+            parts = {"family": ids[group.family], "role": role} | whose, covariates
             frames = [pd.DataFrame(dict(part), pd.RangeIndex(len(group))) for part in parts]
             table = pd.concat([*frames, pd.DataFrame(group.values, columns=group.traits)], axis=1)
             if not table.columns.is_unique:
@@ -245,6 +254,13 @@ class Families:
                 raise InputError(f"The table would have two columns called {listing(twice)}.")
             tables.append(table.set_axis(group.family))
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def _person_names(self, people: Ints) -> NDArray[Any]:
+        """Some people's IDs as text, with None for those who have none."""
+        assert self._person_keys is not None
+        names = np.full(len(people), None)
+        names[people >= 0] = person_names(self._person_keys, people[people >= 0])
+        return names
 
     def __repr__(self) -> str:
         return self._overview().text()
@@ -316,7 +332,13 @@ class Families:
         own.
         """
         pedigree_data = pedigree_data and pedigree_data.noting(notes)
-        families = Families(members, self._ids, cluster=self._cluster, pedigree_data=pedigree_data)
+        families = Families(
+            members,
+            self._ids,
+            cluster=self._cluster,
+            pedigree_data=pedigree_data,
+            person_keys=self._person_keys,
+        )
         losses = [n for n in families._notes if not (notes and n.code == _EMPTY_FAMILIES)]
         families._notes = (*self._notes, *notes, *losses)
         return families

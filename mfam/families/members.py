@@ -29,6 +29,8 @@ class Members:
         values: People by traits; finite, or NaN where a value is missing.
         covariates: Floats with NaN for missing, or a categorical with text levels.
         person: Each person's number in the pedigree or among the IDs, if there are any; or -1.
+        records: With `repeats="keep"`, a row for each record that has some trait, with its own
+            covariates. A record's `family` is its person's row here, where `values` are the means.
     """
 
     family: Ints
@@ -36,6 +38,7 @@ class Members:
     values: Floats
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     person: Ints | None = None
+    records: "Members | None" = None
 
     def __len__(self) -> int:
         return len(self.family)
@@ -87,7 +90,40 @@ class Members:
         """Some of the people."""
         covariates = {name: column[people] for name, column in self.covariates.items()}
         person = None if self.person is None else self.person[people]
-        return Members(self.family[people], self.traits, self.values[people], covariates, person)
+        records = None if self.records is None else self.records._of(np.arange(len(self))[people])
+        return Members(
+            self.family[people], self.traits, self.values[people], covariates, person, records
+        )
+
+    def _of(self, units: Ints) -> "Members":
+        """The rows whose `family` is among `units`, which may repeat, numbered by place there."""
+        sizes = np.bincount(self.family, minlength=units.max(initial=-1) + 1)
+        ends, unit = np.cumsum(sizes), np.repeat(np.arange(len(units)), sizes[units])
+        places = np.arange(len(unit)) + (ends[units] - np.cumsum(sizes[units]))[unit]
+        return replace(self.take(np.argsort(self.family, kind="stable")[places]), family=unit)
+
+    def with_records(self, records: "Members | None") -> "Members":
+        """These people with other records, less any that have no trait.
+
+        A covariate that the records lack is taken from their people.
+        """
+        if records is None:
+            return replace(self, records=None)
+        if not (has_trait := has_value(records.values)).all():
+            records = records.take(has_trait)
+        covariates = {
+            name: records.covariates[name] if name in records.covariates else column[records.family]
+            for name, column in self.covariates.items()
+        }
+        return replace(
+            self, records=Members(records.family, self.traits, records.values, covariates)
+        )
+
+    def as_records(self) -> "Members":
+        """`records`; or, if none were kept, each person as one record."""
+        if self.records is not None:
+            return self.records
+        return Members(np.arange(len(self)), self.traits, self.values, self.covariates)
 
     def with_traits(self, traits: Sequence[str]) -> "Members":
         """Some of the traits, in the order given."""
@@ -95,7 +131,20 @@ class Members:
             return self
         position = {trait: index for index, trait in enumerate(self.traits)}
         columns = [position[trait] for trait in traits]
-        return replace(self, traits=tuple(traits), values=self.values[:, columns])
+        people = replace(self, traits=tuple(traits), values=self.values[:, columns])
+        if self.records is None:
+            return people
+        return people.with_records(self.records.with_traits(traits))
+
+
+def person_means(values: Floats, person: Ints, n_people: int) -> Floats:
+    """Each person's mean of the observed values in each column; NaN where they have none."""
+    means = np.empty((values.shape[1], n_people))
+    for mean, column in zip(means, values.T, strict=True):
+        seen = ~np.isnan(column)
+        totals, counts = (np.bincount(person[seen], w, n_people) for w in (column[seen], None))
+        mean[:] = totals / np.where(counts > 0, counts, np.nan)
+    return means.T
 
 
 def has_value(values: Floats, axis: int = 1) -> Bools:
@@ -147,12 +196,19 @@ def concatenate(groups: Sequence[Members]) -> Members:
     """Stack people who have the same traits. A covariate that some lack is missing for them."""
     traits = groups[0].traits
     names = dict.fromkeys(name for group in groups for name in group.covariates)
+    records = None
+    if any(group.records is not None for group in groups):
+        parts, starts = [group.as_records() for group in groups], np.cumsum([0, *map(len, groups)])
+        records = concatenate(
+            [replace(p, family=p.family + n) for p, n in zip(parts, starts[:-1], strict=True)]
+        )
     return Members(
         np.concatenate([group.family for group in groups]),
         traits,
         np.concatenate([group.with_traits(traits).values for group in groups]),
         {name: stacked(groups, name) for name in names},
         None if any(group.person is None for group in groups) else persons(groups),
+        records,
     )
 
 

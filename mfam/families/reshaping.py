@@ -48,9 +48,9 @@ def grouped(
     """The members and the pedigree data that have each value of a covariate."""
     groups = list(members.values())
     _need_covariate("These families have", covariate, [n for m in groups for n in m.covariates])
-    codes, levels = levels_of(
-        [*groups, *([pedigree_data.people] if pedigree_data else [])], covariate
-    )
+    everyone = [*groups, *([pedigree_data.people] if pedigree_data else [])]
+    _need_constant(everyone, covariate)
+    codes, levels = levels_of(everyone, covariate)
     advice = "Group by a covariate with few values."
     limits.check(len(levels), limits.LEVELS, f"The covariate {covariate!r}", "values", advice)
     family = np.concatenate([group.family for group in groups])
@@ -90,12 +90,15 @@ def divided(
 ) -> dict[str, Members]:
     """The new roles that a covariate makes of one."""
     _need_covariate(f"Role {role!r} has", by, list(group.covariates))
+    _need_constant([group], by)
     (codes,), levels = levels_of([group], by)
     targets = np.array([*new_roles(levels, into, by), None])
     if lost := int((codes < 0).sum()):
         people = counted(lost, "person", "people")
         notes.append(warning("no_new_role", f"Left out {people} in role {role!r} with no {by!r}."))
     names = dict.fromkeys(targets[:-1] if into is None else into.values())
+    advice = "Split by a covariate with few values."
+    limits.check(len(names), limits.LEVELS, f"The covariate {by!r}", "values", advice)
     return {name: group.take((targets == name)[codes]) for name in names}
 
 
@@ -111,7 +114,7 @@ def merged(members: Mapping[str, Members]) -> Members:
         former: Any = pd.Categorical.from_codes(np.zeros(len(group), int), pd.Index([role]))
         covariates = dict(group.covariates)
         covariates.setdefault("role", former)
-        groups.append(replace(group, covariates=covariates))
+        groups.append(replace(group, covariates=covariates).with_records(group.records))
     return concatenate(groups)
 
 
@@ -136,6 +139,23 @@ def _need_covariate(subject: str, name: str, known: Sequence[str]) -> None:
         others = f", only {listing(dict.fromkeys(known))}" if known else ""
         advice = worded("Name the column in covariates=.", "Check the column in --split.")
         raise InputError(f"{subject} no covariate {name!r}{others}. {advice}")
+
+
+def _need_constant(groups: Sequence[Members], name: str) -> None:
+    """Refuse to divide people by a covariate on which one person's records differ."""
+    for group in groups:
+        records = group.records
+        if records is not None and name in records.covariates and varies(records, name):
+            raise InputError(
+                f"Cannot divide people by {name!r}, which varies among one person's records. "
+                "Divide the table's rows before reading them."
+            )
+
+
+def varies(rows: Members, name: str) -> bool:
+    """Whether a covariate has two values on rows that have the same `family`."""
+    codes = pd.factorize(pd.Series(rows.covariates[name]))[0]
+    return bool((shared_code(rows.family, codes, len(rows.sizes)) == CONFLICTING).any())
 
 
 def levels_of(groups: Sequence[Members], name: str) -> tuple[list[Ints], list[Any]]:

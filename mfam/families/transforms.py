@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mfam._errors import InputError, choose, counted, listing
 from mfam._notes import Note, fact, warning
 from mfam._typing import Floats
-from mfam.families.members import Members, all_traits, has_value, known_traits
+from mfam.families.members import Members, all_traits, has_value, known_traits, person_means
 from mfam.families.pedigree_data import PedigreeData
 
 Transform: TypeAlias = str | Callable[[Floats], ArrayLike]
@@ -49,17 +49,24 @@ def transform_all(
     people = _transformed(pedigree_data.people, how, set(names), notes)
     row = np.empty(len(pedigree_data.pedigree), dtype=np.intp)
     row[people.person] = np.arange(len(people))
-    members = {
-        role: replace(group, values=people.with_traits(group.traits).values[row[group.person]])
-        for role, group in members.items()
-    }
+    members = dict(members)
+    for role, group in members.items():
+        placed = people.with_traits(group.traits).take(row[group.person])
+        members[role] = replace(group, values=placed.values).with_records(placed.records)
     return members, replace(pedigree_data, people=people).keeping(has_value(people.values))
 
 
 def _transformed(
     group: Members, how: Transform, traits: Collection[str], notes: list[Note]
 ) -> Members:
-    """The people, with the observed values of each of `traits` passed through a function."""
+    """The people, with the observed values of each of `traits` passed through a function.
+
+    Where records were kept, it is they that are transformed, and then averaged again.
+    """
+    if group.records is not None:
+        records = _transformed(group.records, how, traits, notes)
+        means = person_means(records.values, records.family, len(group))
+        return replace(group, values=means).with_records(records)
     function = how if callable(how) else TRANSFORMS[choose("transform", how, TRANSFORMS)]
     values = group.values.copy(order="K")
     for trait, column in zip(group.traits, values.T, strict=True):

@@ -86,16 +86,21 @@ def family_key(
     needed: Bools | None,
     advice: str = "",
     spared: Mapping[str, Collection[float]] | None = None,
+    what: str = "family ID",
 ) -> Labels:
     """The ID that one or more columns make, which the `needed` rows must have."""
     parts = [table.identifiers(name, None if spared is None else spared[name]) for name in key]
     for name, part in zip(key, parts, strict=True):
-        table.require(name, part, needed, "family ID", advice)
+        table.require(name, part, needed, what, advice)
     return joined(parts)
 
 
 def families_of(
-    table: TypedTable, key: Sequence[str], used: Bools | None, no_family: str
+    table: TypedTable,
+    key: Sequence[str],
+    used: Bools | None,
+    no_family: str,
+    what: str = "family ID",
 ) -> tuple[Labels, Bools | None]:
     """The family of each `used` row, numbered as if the others were not there; None is all rows.
 
@@ -106,7 +111,7 @@ def families_of(
         f". To keep or leave out such rows, give {option('no_family', 'alone')} or "
         f"{option('no_family', 'drop')}"
     )
-    ids, without_id = family_key(table, key, needed, advice), None
+    ids, without_id = family_key(table, key, needed, advice, what=what), None
     if no_family != "raise":
         without_id = (ids.codes < 0) & (True if used is None else used)
     if without_id is not None and no_family == "alone" and without_id.any():

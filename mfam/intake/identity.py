@@ -13,7 +13,7 @@ from mfam._typing import Bools, Ints
 from mfam.families.pedigree_data import person_names
 from mfam.families.reshaping import CONFLICTING, shared_code
 from mfam.intake import columns, missing_codes
-from mfam.io.cells import Labels, common_levels
+from mfam.io.cells import Labels, blank_labels, common_levels, multi_index
 from mfam.io.options import NO_PARENT, Missing
 from mfam.io.table import TypedTable
 from mfam.pedigree.links import Pedigree
@@ -85,7 +85,7 @@ class PersonRegister:
         numbers = np.full(len(name), -1)
         numbers[name >= 0], distinct_keys = pd.factorize(key[name >= 0])
         of_family, of_name = np.divmod(distinct_keys, max(len(names), 1))
-        index = _multi_index(Labels(of_family, family.levels), Labels(of_name, names))
+        index = multi_index(Labels(of_family, family.levels), Labels(of_name, names))
         listed, *of_rows = np.split(numbers, 3)
         father, mother = (shared_code(listed, parent, len(distinct_keys)) for parent in of_rows)
         person = np.full(len(table), -1)
@@ -105,7 +105,7 @@ class PersonRegister:
         return list(person_names(self.keys, people))
 
     def refuse_repeats(self, people: Ints, table: TypedTable) -> None:
-        """Refuse a table in which a person has several rows, unless they are to be averaged."""
+        """Refuse a table in which a person has several rows, unless repeats are allowed."""
         if (
             self.links.repeats == "raise"
             and (repeated := np.flatnonzero(np.bincount(people) > 1)).size
@@ -118,7 +118,8 @@ class PersonRegister:
             raise InputError(
                 f"In {table.origin}, {counted(repeated.size, 'ID has', 'IDs have')} more than one "
                 f"row: {listing(self.names(repeated[:8]))}.{advice} To average a person's "
-                f"records, give {option('repeats', 'mean')}."
+                f"records, give {option('repeats', 'mean')}; to keep them for a mixed model, "
+                f"{option('repeats', 'keep')}."
             )
 
     def match(self, other: KeyedTable, needed: Bools) -> Ints:
@@ -148,7 +149,7 @@ class PersonRegister:
         people = index.get_indexer(pd.Index(row_keys))
         self.refuse_repeats(people[(people >= 0) & needed], table)
         if (lost := (people < 0) & needed).any():
-            lost_names = person_names(_multi_index(family, ids), np.flatnonzero(lost)[:4])
+            lost_names = person_names(multi_index(family, ids), np.flatnonzero(lost)[:4])
             unmatched = np.setdiff1d(np.arange(len(self)), people)
             examples = self.names((unmatched if unmatched.size else np.arange(len(self)))[:4])
             matched = int((needed & ~lost).sum())
@@ -322,7 +323,7 @@ def _codes_that_are_ids(
 def _family_ids(people: KeyedTable, needed: Bools, fold: bool) -> Labels:
     """The family ID of each row, which is "" where the table has no family column."""
     if not people.family:
-        return Labels(np.zeros(len(people.table), dtype=np.intp), pd.Index([""], dtype=object))
+        return blank_labels(len(people.table))
     # Here a family ID only tells apart people who share an ID, so even a missing code will do.
     spared = dict.fromkeys(people.family, people.table.reading.missing.numbers)
     return _case_folded(
@@ -339,9 +340,3 @@ def _positions_in(ids: Labels, levels: "pd.Index[Any]") -> Ints:
     """Each row's position among other levels, or -1."""
     _, (_, codes) = common_levels([Labels(np.arange(0), levels), ids])
     return np.where(codes < len(levels), codes, -1)
-
-
-def _multi_index(*parts: Labels) -> pd.MultiIndex:
-    """An index with a level for each of some columns of labels."""
-    codes, levels = zip(*parts, strict=True)
-    return pd.MultiIndex(levels, codes, verify_integrity=False)

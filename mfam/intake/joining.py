@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, has_value
 from mfam.families.pedigree_data import PedigreeData, id_text
-from mfam.families.reshaping import CONFLICTING, shared_code
+from mfam.families.reshaping import CONFLICTING, shared_code, varies
 from mfam.intake import columns
 from mfam.intake.identity import KeyedTable, PedigreeColumns, PersonRegister
 from mfam.intake.people import (
@@ -23,6 +24,7 @@ from mfam.intake.people import (
     TableRows,
     averaged,
     keep_observed_traits,
+    records_kept,
     refuse_absent_traits,
 )
 from mfam.intake.roles import as_covariate, sex_codes
@@ -79,7 +81,7 @@ def join(
         for name in [*traits, *covariates]
         if name not in aliases
     }
-    register, recorded = None, []
+    register, recorded, records = None, [], None
     by_person: dict[str, Covariate] = {}
     for source in tables:
         table_traits = [name for name in traits if table_of[name] is source]
@@ -113,7 +115,12 @@ def join(
                 for column in covariate_columns.values():
                     needed |= ~pd.isna(column)
             person = register.match(keyed, needed)
-        by_person |= _by_person(rows, person, needed, len(register), table)
+        people = _one_row_each(rows, person, needed, table, links.repeats == "keep")
+        by_person |= _by_person(people, len(register))
+        if people.records is not None:
+            if len(table_traits) < len(traits):
+                raise _unpaired_error(table, [name for name in traits if name not in table_traits])
+            records = replace(people.records, family=people.person_numbers[people.records.family])
         if sex is not None:
             sex_labels = table.labels(sex)
             codes = shared_code(person[person >= 0], sex_labels.codes[person >= 0], len(register))
@@ -137,7 +144,7 @@ def join(
         values=values,
         covariates=covariate_values | {"sex": sex_covariate},
         person=person,
-    )
+    ).with_records(records)
     pedigree_data = PedigreeData(
         register.pedigree, everyone.take(has_value(values)), sex_codes, by, register.keys
     )
@@ -160,29 +167,54 @@ def _table_with(name: str, tables: Sequence[KeyedRawTable]) -> KeyedRawTable:
     raise unknown("column", name, known, f" in {' or '.join(origins)}")
 
 
-def _by_person(
-    rows: TableRows, person: Ints, needed: Bools, n_people: int, table: TypedTable
-) -> dict[str, Covariate]:
-    """Each column as a value for each person of the pedigree, averaged over their records.
+def _one_row_each(
+    rows: TableRows, person: Ints, needed: Bools, table: TypedTable, keep: bool
+) -> Members:
+    """The people of one table, each averaged over their records.
 
     Args:
         rows: All the rows of `table`.
         person: The number of the person on each row, or -1.
         needed: Which rows hold a record.
+        keep: Whether to keep the records too, if anyone has several of a trait.
     """
     kept = person >= 0
     has_repeats = np.bincount(person[kept]).max(initial=0) > 1
     if has_repeats:
         kept &= needed | ~np.isin(person, person[needed])  # Beside a record, an empty row is none.
     people = rows.take(kept).as_members(family=person, person=person)
-    if has_repeats:
-        people = averaged(people, pd.factorize(person[kept])[0], table.notes)
-        recorded = person[kept & needed]
-        if extra := len(recorded) - len(np.unique(recorded)):
-            finding = (
-                f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat a person."
+    if not has_repeats:
+        return people
+    if keep and not rows.traits:
+        for name in filter(partial(varies, people), rows.covariates):
+            raise InputError(
+                f"In {table.origin}, {name!r} varies among one person's rows, which cannot be "
+                "paired with the records of the traits in another table. Put them in one table."
             )
-            table.notes.append(fact("records_averaged", finding))
+    recorded = person[kept & needed]
+    n_people = len(np.unique(recorded))
+    extra = len(recorded) - n_people
+    keep = keep and bool(rows.traits) and extra > 0
+    people = averaged(people, pd.factorize(person[kept])[0], table.notes, keep)
+    if keep:
+        table.notes.append(records_kept(len(recorded), n_people))
+    elif extra:
+        finding = f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat a person."
+        table.notes.append(fact("records_averaged", finding))
+    return people
+
+
+def _unpaired_error(table: TypedTable, elsewhere: Sequence[str]) -> InputError:
+    """The error for a table of repeated records, when some traits are in another."""
+    return InputError(
+        f"The repeated records in {table.origin} cannot be paired with those of "
+        f"{listing(elsewhere)} in another table. Put the traits in one table, with a row for each "
+        f"record, or give {option('repeats', 'mean')}."
+    )
+
+
+def _by_person(people: Members, n_people: int) -> dict[str, Covariate]:
+    """Each trait and covariate of some people, as a value for each person of the pedigree."""
     position = np.full(n_people, -1)
     position[people.person] = np.arange(len(people))
     by_name = {**people.covariates, **dict(zip(people.traits, people.values.T, strict=True))}
@@ -252,7 +284,7 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
     n_earlier_notes = len(notes)
     sibships = pedigree.sibships(pedigree_data.by)
     if not len(sibships.children):
-        raise InputError("Nobody in the pedigree has a known parent, so there are no families.")
+        return _alone(pedigree_data, "Nobody in the pedigree has a known parent", notes)
     if (selfed := (sibships.father == sibships.mother) & (sibships.father >= 0)).any():
         sibships = sibships._replace(father=np.where(selfed, -1, sibships.father))
         subject = counted(int(selfed.sum()), "sibship comes", "sibships come")
@@ -267,7 +299,7 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
     kept = measured[sibships.father] & measured[sibships.mother]
     kept[sibships.of_child[measured_child]] = True
     if not kept.any():
-        raise InputError("No sibship has a measured child, or two measured parents.")
+        return _alone(pedigree_data, "No sibship has a measured child or couple", notes)
     family = np.cumsum(kept) - 1
     places = {
         role: (parent[kept & measured[parent]], family[kept & measured[parent]])
@@ -317,6 +349,18 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
         f"If so, give each one ID. If they are identical twins, mark them with {option('twins')}."
     )
     return People(members, ids, cluster, pedigree_data, remedy=remedy)
+
+
+def _alone(pedigree_data: PedigreeData, cause: str, notes: list[Note]) -> People:
+    """A family of one for each measured person, where a pedigree has no nuclear family."""
+    notes.append(fact("everyone_alone", f"{cause}, so everyone stands alone."))
+    people = pedigree_data.people
+    return People(
+        {"child": replace(people, family=np.arange(len(people)))},
+        pd.Index(pedigree_data.names(people.person_numbers), dtype=object),
+        pedigree_data.pedigree.connected("weak")[people.person_numbers],
+        replace(pedigree_data, nuclear_codes=frozenset({"everyone_alone"})),
+    )
 
 
 def _describe_sibships(

@@ -14,8 +14,8 @@ from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.data_warnings import Tally
-from mfam.intake.people import REPEATS, People, averaged
-from mfam.io.cells import Labels
+from mfam.intake.people import REPEATS, People, averaged, records_kept
+from mfam.io.cells import Labels, blank_labels, multi_index
 from mfam.io.table import TypedTable
 from mfam.reduction.patterns import group_by_code
 
@@ -25,6 +25,7 @@ class LongLayout:
     """The arguments of `from_long`, checked.
 
     Attributes:
+        family: The columns of family IDs; or that of people's IDs, if everyone stands alone.
         columns: The traits of all roles together.
         by_role: Each role's traits, if the user gave them by role.
     """
@@ -40,7 +41,7 @@ class LongLayout:
     @classmethod
     def of(
         cls,
-        family: Names,
+        family: Names | None,
         role: Any,
         id: Any,
         traits: Names | Mapping[str, Names],
@@ -48,12 +49,17 @@ class LongLayout:
         no_family: str,
     ) -> "LongLayout":
         """Check the names of the columns and of the rules."""
-        key = columns.column_names(family, "family", required=True)
         role, id = columns.optional_name(role, "role"), columns.optional_name(id, "id")
-        choose("rule for rows with no family", no_family, columns.NO_FAMILY)
-        if choose("rule for repeats", repeats, REPEATS) == "mean" and id is None:
+        if family is None and id is None:
             raise InputError(
-                f"{option('repeats', 'mean')} needs {option('id')}, to tell which rows are one "
+                f"A table with a row for each person needs {option('family')}. If everyone stands "
+                f"alone, as beside a relationship matrix, give only {option('id')}."
+            )
+        key = [] if family is None else columns.column_names(family, "family", required=True)
+        choose("rule for rows with no family", no_family, columns.NO_FAMILY)
+        if choose("rule for repeats", repeats, REPEATS) != "raise" and id is None:
+            raise InputError(
+                f"{option('repeats', repeats)} needs {option('id')}, to tell which rows are one "
                 "person's."
             )
         by_role = None
@@ -71,12 +77,13 @@ class LongLayout:
             traits = dict.fromkeys(trait for names in by_role.values() for trait in names)
         names = columns.column_names(list(traits) if by_role else traits, "traits", required=True)
         columns.check_apart({"family": key, "role": role, "id": id}, names)
-        return cls(key, role, id, names, by_role, repeats, no_family)
+        return cls(key or [str(id)], role, id, names, by_role, repeats, no_family)
 
     @property
     def labels(self) -> list[str]:
         """The columns that say who a row is."""
-        return [*self.family, *(name for name in (self.role, self.id) if name is not None)]
+        others = (name for name in (self.role, self.id) if name is not None)
+        return list(dict.fromkeys([*self.family, *others]))
 
     def spellings(self, table: TypedTable) -> dict[str, Ints]:
         """The rows that have each spelling of a role."""
@@ -121,7 +128,8 @@ class LongLayout:
             used = np.zeros(len(table), dtype=bool)
             for group in members.values():
                 used[group.family] = True
-        ids, stray = columns.families_of(table, self.family, used, self.no_family)
+        what = "ID" if self.family == [self.id] else "family ID"
+        ids, stray = columns.families_of(table, self.family, used, self.no_family, what)
         persons = None if self.id is None else table.identifiers(self.id)
         for role, group in members.items():
             if stray is not None and self.no_family == "drop":
@@ -135,6 +143,14 @@ class LongLayout:
                 members[role] = self._one_row_each(
                     table, role, members[role], group.family, persons, stray, tally
                 )
+        if any(group.records is not None for group in members.values()):
+            members = {role: g.with_records(g.as_records()) for role, g in members.items()}
+            n_records = sum(len(group.as_records()) for group in members.values())
+            table.notes.append(records_kept(n_records, sum(map(len, members.values()))))
+        keys = None
+        if persons is not None:
+            n_ids = len(persons.levels)
+            keys = multi_index(blank_labels(n_ids), Labels(np.arange(n_ids), persons.levels))
         remedy = "If so, give each of them one ID."
         if self.id is None:
             remedy = (
@@ -142,7 +158,15 @@ class LongLayout:
                 f"{option('repeats', 'mean')}."
             )
         clusters = columns.clusters_of(table, cluster, ids)
-        return People(members, ids.levels, clusters, key=self.family, remedy=remedy, tally=tally)
+        return People(
+            members,
+            ids.levels,
+            clusters,
+            key=self.family,
+            remedy=remedy,
+            tally=tally,
+            person_keys=keys,
+        )
 
     def _one_row_each(
         self,
@@ -173,10 +197,12 @@ class LongLayout:
                 str(self.id),
                 rows[place],
                 f"{str(persons.levels[code[place]])!r} has a row in this family already ({several} "
-                f"several). To average a person's records, give {option('repeats', 'mean')}",
+                f"several). To average a person's records, give {option('repeats', 'mean')}; to "
+                f"keep them for a mixed model, {option('repeats', 'keep')}",
             )
-        tally["averaged", role] = len(group) - len(distinct_keys)
-        return averaged(group, person, table.notes)
+        if self.repeats == "mean":
+            tally["averaged", role] = len(group) - len(distinct_keys)
+        return averaged(group, person, table.notes, keep=self.repeats == "keep")
 
 
 def _measured(group: Members) -> Bools | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfam._errors import counted, option
 from mfam._notes import Note, fact, warning
+from mfam._typing import Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, persons
 from mfam.intake import columns
@@ -23,6 +24,7 @@ from mfam.intake.roles import (
     role_words,
     warn_of_role_columns,
 )
+from mfam.io.cells import Labels, multi_index
 from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
 from mfam.io.options import Reading, ReadOptions
@@ -35,7 +37,7 @@ from mfam.reduction.partitioned import refuse_on_dask
 def from_long(
     table: Any,
     *,
-    family: Names,
+    family: Names | None = None,
     role: str | None = None,
     traits: Names | Mapping[str, Names],
     covariates: Names = (),
@@ -52,7 +54,8 @@ def from_long(
         table: A pandas, polars, Arrow or Dask table; or the path of a text, Excel, Parquet, Stata,
             SPSS, SAS or R file, which may be packed.
         family: The column of family IDs, which are text: `007` is not `7`. Or several columns that
-            make the ID together, such as a year and a nest.
+            make the ID together, such as a year and a nest. With `id` and no `family`, everyone
+            stands alone, as for a mixed model with a relationship matrix.
         role: The column of roles, in which case is ignored. Without one, everyone is a "child".
         traits: The columns of traits. With a list, each role takes those that it has values for,
             and parents come first. `{role: traits}` also picks the roles and orders them.
@@ -62,6 +65,7 @@ def from_long(
         categorical: Covariates whose numbers are only codes, such as a batch.
         id: The column of people's IDs, which need be unique only within a family.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
+            `"keep"` also keeps each record, with its own covariates, for a mixed model.
         no_family: For a row with no family ID: `"raise"`, `"drop"`, or `"alone"`, a family of one.
         **options: `na_values`, `sep`, `decimal`, `encoding` and `sheet`.
 
@@ -78,6 +82,8 @@ def from_long(
     if is_dask(table):
         if cluster is not None:
             refuse_on_dask("The sandwich or bootstrap over clusters", "Leave out cluster=")
+        if repeats == "keep":
+            refuse_on_dask("Keeping every record", "Give repeats='mean'")
         return from_partitions(table, layout, extra, reading)
     notes: list[Note] = []
     labels = [*layout.labels, *filter(None, [cluster])]
@@ -117,8 +123,7 @@ def _linked(people: People, notes: list[Note]) -> People:
         return people
     if np.count_nonzero(times) <= max(len(person) / 3, 2 * np.bincount(family).max()):
         notes.append(fact("ids_restart", "The IDs are taken to start afresh in each family."))
-        unnamed = {role: replace(group, person=None) for role, group in people.members.items()}
-        return replace(people, members=unnamed)
+        return _numbered_by_family(people, Labels(family, people.ids), person)
     places = np.unique(person * n_families + family)
     if twice := len(person) - len(places):
         some = counted(twice, "ID stands", "IDs stand")
@@ -142,3 +147,17 @@ def _linked(people: People, notes: list[Note]) -> People:
         return people
     cluster = components(family, n_families + person, n_families + len(times))[:n_families]
     return replace(people, cluster=cluster)
+
+
+def _numbered_by_family(people: People, family: Labels, person: Ints) -> People:
+    """Give everyone with an ID a number of their own, given their families and present numbers."""
+    assert people.person_keys is not None
+    members, n_numbered = {}, 0
+    for role, group in people.members.items():
+        has_id = group.person_numbers >= 0
+        members[role] = replace(
+            group, person=np.where(has_id, n_numbered + has_id.cumsum() - 1, -1)
+        )
+        n_numbered += int(has_id.sum())
+    keys = multi_index(family, Labels(person, people.person_keys.levels[1]))
+    return replace(people, members=members, person_keys=keys)

@@ -155,6 +155,11 @@ class CovariateColumns:
                 # Joining partitions whose categories differ loses the categorical dtype.
                 declared = isinstance(empty.columns[name].dtype, pd.CategoricalDtype)
                 column = table.covariate(name, self.named[name] or declared)
+                if isinstance(column, pd.Categorical) and len(column.categories) > limits.LEVELS:
+                    raise InputError(
+                        f"The covariate {name!r} has more than {limits.LEVELS:,} levels, the limit "
+                        "for a Dask table. Leave it out, or pass table.compute() to from_long."
+                    )
                 types[name] = _type_of(table, name, column)
             elif plain := plain_sex(table, [name]):
                 types[name] = _type_of(table, name, plain[name])

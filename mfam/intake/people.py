@@ -5,7 +5,7 @@ Every constructor makes `People`, and `People.to_families` is the one way from t
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -16,9 +16,9 @@ from mfam._errors import InputError, counted, listing, option
 from mfam._notes import Note, announce, fact, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
-from mfam.families.members import Covariate, Members
+from mfam.families.members import Covariate, Members, person_means
 from mfam.families.pedigree_data import PedigreeData
-from mfam.families.reshaping import CONFLICTING, shared_code
+from mfam.families.reshaping import CONFLICTING, shared_code, varies
 from mfam.intake.data_warnings import EXAMINED_IN_FULL, DataSummary, Tally
 
 
@@ -57,6 +57,7 @@ class People:
         remedy: What a user should do, in this shape of table, about a person entered twice.
         tally: What became of the rows that are not here.
         examined: How many people the checks take in full, before they turn to a sample.
+        person_keys: Without a pedigree, the family ID, or "", and the own ID of each `person`.
     """
 
     members: Mapping[str, Members]
@@ -67,6 +68,7 @@ class People:
     remedy: str = "If so, keep one row for each."
     tally: Tally = field(default_factory=Counter)
     examined: int = EXAMINED_IN_FULL
+    person_keys: pd.MultiIndex | None = None
 
     def summary(self) -> DataSummary:
         """The totals and the sample of these people that the checks look at."""
@@ -89,6 +91,7 @@ class People:
             cluster=self.cluster,
             notes=announced,
             pedigree_data=pedigree_data,
+            person_keys=self.person_keys,
         )
 
 
@@ -130,37 +133,56 @@ def note_absent_traits(
 
 
 #: The choices for an ID with several rows.
-REPEATS = ("raise", "mean")
+REPEATS = ("raise", "mean", "keep")
+#: The code of the notes which say that an analysis sees only the means of kept records.
+RECORDS_KEPT = "records_kept"
 
 
-def averaged(group: Members, person: Ints, notes: list[Note]) -> Members:
+def records_kept(n_records: int, n_people: int) -> Note:
+    """The note on records that were kept beside their means."""
+    return fact(
+        RECORDS_KEPT,
+        f"Kept {counted(n_records, 'record')} of {counted(n_people, 'person', 'people')}. Only a "
+        "mixed model uses them one by one; every other analysis uses each person's mean.",
+    )
+
+
+def averaged(group: Members, person: Ints, notes: list[Note], keep: bool = False) -> Members:
     """A row for each `person`, who are numbered from 0, with the mean of each observed value.
 
     A category on which a person's records disagree becomes missing.
+
+    Args:
+        keep: Whether the rows stay too, as the people's `records`.
     """
     first = np.unique(person, return_index=True)[1]
-
-    def mean(column: Floats) -> Floats:
-        seen = ~np.isnan(column)
-        totals, counts = (np.bincount(person[seen], w, len(first)) for w in (column[seen], None))
-        return np.asarray(totals / np.where(counts > 0, counts, np.nan))
-
     covariates: dict[str, Covariate] = {}
     for name, column in group.covariates.items():
         if not isinstance(column, pd.Categorical):
-            covariates[name] = mean(column)
+            covariates[name] = person_means(column[:, None], person, len(first))[:, 0]
             continue
         codes = shared_code(person, column.codes.astype(np.intp), len(first))
         covariates[name] = pd.Categorical.from_codes(np.maximum(codes, -1), column.categories)
         if n_conflicting := int((codes == CONFLICTING).sum()):
-            notes.append(
-                warning(
-                    "records_disagree",
-                    f"The records of {counted(n_conflicting, 'person', 'people')} disagree on "
-                    f"{name!r}, which is taken as missing for them.",
-                    "Adjust the traits for it before they are averaged.",
-                )
+            finding = (
+                f"The records of {counted(n_conflicting, 'person', 'people')} disagree on "
+                f"{name!r}, which is taken as missing for"
             )
-    values = np.array([mean(column) for column in group.values.T]).reshape(-1, len(first)).T
+            remedy = "Adjust the traits for it before they are averaged."
+            notes.append(
+                fact(RECORDS_KEPT, f"{finding} their means.")
+                if keep
+                else warning("records_disagree", f"{finding} them.", remedy)
+            )
+    values = person_means(group.values, person, len(first))
     person_number = None if group.person is None else group.person[first]
-    return Members(group.family[first], group.traits, values, covariates, person_number)
+    people = Members(group.family[first], group.traits, values, covariates, person_number)
+    if not keep:
+        return people
+    # A sex that is written on one of a person's rows holds for the others too.
+    by_record = {
+        name: column
+        for name, column in group.covariates.items()
+        if name.casefold() != "sex" or varies(replace(group, family=person), name)
+    }
+    return people.with_records(Members(person, group.traits, group.values, by_record))

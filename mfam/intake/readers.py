@@ -64,6 +64,7 @@ def from_pedigree(
         phenotype_id: The column of IDs in `phenotypes`, if it has another name there.
         twins: A column in which identical twins share a value. Others have a blank or 0.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
+            `"keep"` also keeps each record, with its own covariates, for a mixed model.
         hermaphrodites: Whether one plant or animal can be both a father and a mother.
         **options: `na_values`, `sep`, `decimal`, `encoding` and `keyed`.
 

@@ -77,6 +77,17 @@ def joined(columns: Sequence[Labels]) -> Labels:
     return key
 
 
+def multi_index(*parts: Labels) -> pd.MultiIndex:
+    """An index with a level for each of some columns of labels."""
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels, codes, verify_integrity=False)
+
+
+def blank_labels(n_rows: int) -> Labels:
+    """The label "" on every row, as the family ID of people who have none."""
+    return Labels(np.zeros(n_rows, dtype=np.intp), pd.Index([""], dtype=object))
+
+
 def clean(value: object) -> str:
     """A cell as text, without stray spaces, with 7.0 written as 7 and a day as 2024-02-01."""
     if isinstance(value, float | np.floating) and float(value).is_integer():

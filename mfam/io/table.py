@@ -1,6 +1,7 @@
 """A table whose columns are read as IDs, categories or numbers, with errors that say where."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from mfam.io.options import PLACEHOLDER, USUAL_MISSING, Missing, Reading
 _SEX_WORDS = {"m", "f", "male", "female"}
 #: IDs that suggest a last row which sums up the others.
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
+#: A number, and then a unit.
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*+\s*+(\D{1,12}[23]?)")
 #: Value labels that suggest a missing value.
 _NO_ANSWER = re.compile(r"(?i)refus|n.?t know|unknown|missing|not a|inapplic|no answer|^n/?a$")
 
@@ -159,7 +162,9 @@ class TypedTable:
                 return days
             values, not_number = parsing.parse_numbers(column, missing, self.reading)
             if not_number is not None and not _mostly_numbers(values, column[not_number]):
-                return self._categories(name)
+                categories = self._categories(name)
+                _refuse_units(name, categories.categories)
+                return categories
             advice = f" If the values are categories, name the column in {option('categorical')}."
             self._refuse_text(name, column, not_number, advice)
         self._check_numbers([name], values[None], None)
@@ -191,8 +196,6 @@ class TypedTable:
     def _categories(self, name: str) -> pd.Categorical:
         """A categorical covariate with sorted levels. Warns of levels that look like errors."""
         labels = self.labels(name)
-        subject, advice = f"The covariate {name!r}", "Is it an ID, or numbers with units?"
-        limits.check(len(labels.levels), limits.LEVELS, subject, "levels", advice)
         folded = [level.casefold() for level in labels.names]
         if len(set(folded)) < len(folded) and _SEX_WORDS.issuperset(folded):
             labels = labels.recoded(folded)
@@ -291,6 +294,21 @@ def case_warning(columns: Sequence[str], clashes: Collection[str]) -> Note:
         f"{listing(ordered, 4)}.",
         "If they are the same, spell them alike.",
     )
+
+
+def _refuse_units(name: str, levels: "pd.Index[str]") -> None:
+    """Refuse very many levels that are nearly all a number with one unit, such as `12.5 kg`."""
+    if len(levels) <= limits.LEVELS:
+        return
+    matches = list(filter(None, map(_WITH_UNIT.fullmatch, levels)))
+    for unit, count in Counter(match[1] for match in matches).most_common(1):
+        if count > 0.9 * len(levels):
+            example = next(match[0] for match in matches if match[1] == unit)
+            raise InputError(
+                f"The covariate {name!r} has {len(levels):,} values such as {quoted(example)}, "
+                "which look like numbers with a unit. Remove the unit; or, if they are categories, "
+                f"name the column in {option('categorical')}."
+            )
 
 
 def _mostly_numbers(values: Floats, others: "pd.Series[Any]") -> bool:

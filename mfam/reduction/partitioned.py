@@ -275,6 +275,7 @@ class PartitionedFamilies(Families):
         self._ids = pd.RangeIndex(self._sums.sizes.total())
         self._cluster = None
         self._pedigree_data = None
+        self._person_keys = None
         self._notes = tuple(notes)
         self._cache = {}
         for role, cases in self._sums.cases.items():

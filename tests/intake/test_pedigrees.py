@@ -156,7 +156,6 @@ class TestSibships:
         ("a a M 1", "own ancestor: 'a'"),
         ("a F M 1\nb M N 2", "both as a father and as a mother: 'M'"),
         ("a F M 1\nNA F M 2", "row 1, column 'id': the ID is missing"),
-        ("a 0 0 1\nb 0 0 2", "Nobody in the pedigree has a known parent"),
     ],
 )
 def test_impossible_pedigrees(rows, message):

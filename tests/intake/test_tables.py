@@ -366,10 +366,11 @@ class TestLimits:
         with pytest.raises(InputError, match="columns; the limit is 100,000"):
             read(save(sep.join(["family", "role", "x", "y"] + ["z"] * limits.COLUMNS)))
 
-    def test_levels_and_roles(self):
+    def test_units_and_roles(self):
         table = {"family": range(1001), "x": range(1001), "name": [f"n{n}" for n in range(1001)]}
-        with pytest.raises(InputError, match="1,001 levels; the limit is 1,000"):
-            read(table, role=None, traits="x", covariates="name")
+        units = table | {"mass": [f"{n / 10} kg" for n in range(1001)]}
+        with pytest.raises(InputError, match=r"1,001 values such as '0.0 kg'.*categorical="):
+            read(units, role=None, traits="x", covariates="mass")
         with pytest.raises(InputError, match="1,001 roles; the limit is 50"):
             read(table, role="name", traits="x")
 
