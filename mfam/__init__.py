@@ -10,7 +10,9 @@ from mfam._errors import (
     MfamWarning,
 )
 from mfam.families.container import Families
+from mfam.fitting.comparing import compare_models, likelihood_ratio_test
 from mfam.fitting.likelihood import maximum_likelihood
+from mfam.fitting.mixed import mixed_model
 from mfam.fitting.moments import estimate
 from mfam.fitting.relatives import estimate_relatives
 from mfam.fitting.schemes import compare_schemes
@@ -21,7 +23,7 @@ from mfam.intake.arrays import from_arrays
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
-from mfam.likelihood.nested import likelihood_ratio_test
+from mfam.mixed.model import MixedModel
 from mfam.panel.explorer import explore
 from mfam.results.compare_fits import compare_fits
 from mfam.results.fit import Fit
@@ -40,8 +42,10 @@ __all__ = [
     "LikelihoodFit",
     "MfamError",
     "MfamWarning",
+    "MixedModel",
     "Weights",
     "compare_fits",
+    "compare_models",
     "compare_schemes",
     "datasets",
     "design",
@@ -55,6 +59,7 @@ __all__ = [
     "genetics",
     "likelihood_ratio_test",
     "maximum_likelihood",
+    "mixed_model",
     "mover",
     "plot",
     "read_merlin",

@@ -1,4 +1,4 @@
-"""Small studies to try mfam on. Three are historical measurements, and two are simulated."""
+"""Small studies to try mfam on. Three are historical measurements, and three are simulated."""
 
 from collections.abc import Sequence
 from importlib.resources import files
@@ -11,7 +11,7 @@ from mfam.families.container import Families
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree
 
-__all__ = ["frets", "galton", "simulated", "simulated_pedigree", "smith"]
+__all__ = ["frets", "galton", "simulated", "simulated_nests", "simulated_pedigree", "smith"]
 
 _TRAITS = ("height", "weight", "pressure")
 
@@ -66,6 +66,20 @@ def simulated_pedigree() -> Families:
     links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother", "twins": "twin"}
     table = _table("simulated_pedigree")
     return _marked(from_pedigree(table, **links, traits=_TRAITS, covariates=["sex", "age"]))
+
+
+def simulated_nests() -> Families:
+    """Simulated tarsus length (mm) and body mass (g) of cross-fostered chicks, over six years.
+
+    No bird here is real. Half of each brood was reared in another nest, and the breeders of later
+    years were chicks before. The covariates are `sex`, the rearing `nest` and the `year`. Given
+    sex, the proportions of variance of tarsus and mass are 0.4 and 0.2 additive, 0.15 and 0.35 from
+    the nest, and 0.05 and 0.1 from the year. The genetic correlation is 0.5, and that of the nests
+    is 0.7. Analyse them with `mixed_model`.
+    """
+    links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother"}
+    table, covariates = _table("simulated_nests"), ["sex", "nest", "year"]
+    return _marked(from_pedigree(table, **links, traits=["tarsus", "mass"], covariates=covariates))
 
 
 def _marked(families: Families) -> Families:

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError
+from mfam._errors import InputError, option
 from mfam._typing import Ints
 from mfam.diagnostics.screening import FEWEST_SCREENED, Sampler
 from mfam.families.members import Covariate, Members, has_value
@@ -85,6 +85,8 @@ class Examination(ABC):
     settings: Settings
     kept: People
     everyone: People
+    #: Whether this way of estimating offers sandwich standard errors.
+    has_sandwich: ClassVar[bool] = True
 
     @abstractmethod
     def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
@@ -102,9 +104,9 @@ class Examination(ABC):
     def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
         """Take out some rows of `kept`, by role; and their sibships, if that is asked or needed."""
 
-    @abstractmethod
     def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
         """The change in an estimate when people with gaps are allowed for, and that remedy."""
+        return self.shift_to(self.everyone, trait), f"Use {option('missing', 'pairwise')}"
 
     @property
     def terms(self) -> Adjustment:

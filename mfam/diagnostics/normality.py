@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -35,7 +36,8 @@ _MOST_LISTED = 4
 class Normality(ResidualCheck):
     """Traits that are far from normal, their outliers apart.
 
-    Its figure is the factor by which standard errors or small p-values are off.
+    Its figure is the factor by which standard errors or small p-values are off. For a mixed model
+    it is the change that normal scores make to an estimate, over the least that matters.
     """
 
     name = "normality"
@@ -54,6 +56,8 @@ class Normality(ResidualCheck):
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:
         people = only(exam.kept, suspect.trait)
+        if not exam.has_sandwich:
+            return _try_normal_scores(exam, suspect, [other.trait for other in suspects])
         plain = exam.refit(people)
         if plain.empty:
             return None
@@ -89,11 +93,29 @@ class Normality(ResidualCheck):
             remedy = _without_ranks(bad_p_values, has_sandwich=len(robust) > 0)
         else:
             remedy = _with_ranks([other.trait for other in suspects], bad_p_values)
-        finding = (
-            f"Trait {suspect.trait!r} is far from normal, with skewness {skewness:z.1f} and excess "
-            f"kurtosis {kurtosis:z.1f}, so {' and '.join(harms)}"
-        )
+        finding = f"{_far_from_normal(suspect.trait, skewness, kurtosis)}, so {' and '.join(harms)}"
         return Trial(max(inflation, se_ratio), True, finding, remedy)
+
+
+def _far_from_normal(trait: str, skewness: float, kurtosis: float) -> str:
+    return (
+        f"Trait {trait!r} is far from normal, with skewness {skewness:z.1f} and excess kurtosis "
+        f"{kurtosis:z.1f}"
+    )
+
+
+def _try_normal_scores(exam: Examination, suspect: Suspect, traits: list[str]) -> Trial | None:
+    """The trial for a fit with no sandwich to compare: how far normal scores move an estimate."""
+    group = only(exam.kept, suspect.trait)[suspect.role]
+    scores = np.asarray(TRANSFORMS["rank_normal"](group.values[:, 0]))[:, None]
+    shift = exam.shift_to({suspect.role: replace(group, values=scores)}, suspect.trait)
+    if shift is None:
+        return None
+    residuals = exam.samplers[suspect.role].residuals([suspect.trait], exam.n_tests)
+    values, seen = _without_outliers(residuals)
+    shape = _far_from_normal(suspect.trait, *_shape(values[seen[:, 0], 0]))
+    finding = f"{shape}, and taking normal scores moves {shift}"
+    return Trial(max(shift.harm, 1), shift.harm > 1, finding, _with_ranks(traits, True))
 
 
 def tail_inflation(skewness: float, kurtosis: float, n_pairs: float, p: float) -> float:

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, listing, option, worded
+from mfam._errors import InputError, listing, worded
 from mfam._typing import Ints
 from mfam.diagnostics.examination import (
+    REFIT_COLUMNS,
     Adjustment,
     Examination,
     LeftOut,
@@ -18,11 +20,15 @@ from mfam.diagnostics.examination import (
     tabulate,
     worst_shift,
 )
+from mfam.diagnostics.screening import Sampler
 from mfam.families.container import Families
 from mfam.families.members import Members
 from mfam.families.pedigree_data import PedigreeData
 from mfam.forms.named import ANOVA, SRIVASTAVA, Named
+from mfam.inference.parameters import Correlations
 from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
+from mfam.mixed.estimator import MixedEstimator
+from mfam.mixed.records import usable
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
@@ -175,5 +181,56 @@ class RelativesExamination(PedigreeExamination):
         source = self._latest[key]
         return tabulate(replace(source, settings=replace(source.settings, covariance=covariance)))
 
-    def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
-        return self.shift_to(self.everyone, trait), f"Use {option('missing', 'pairwise')}"
+
+@dataclass(frozen=True, eq=False)
+class MixedExamination(PedigreeExamination):
+    """A mixed model, whose rows are records. A refit gives its proportions of variance."""
+
+    fit: MixedEstimator
+    has_sandwich = False
+
+    @classmethod
+    def of(cls, fit: MixedEstimator, everyone: Members) -> "MixedExamination":
+        """The examination of a fit, given the records before any value was left out."""
+        kept, data = {"": fit.records}, fit.spec.pedigree_data
+        terms = {"": tuple(dict.fromkeys(term for own in fit.terms.values() for term in own))}
+        study = ReducedStudy(pd.RangeIndex(len(data.pedigree)), kept, terms)
+        settings = Settings(study.traits, "", "", "normal", len(study), missing="use")
+        return cls(study, settings, kept, {"": everyone}, data, fit)
+
+    @cached_property
+    def samplers(self) -> dict[str, Sampler]:
+        # The fit has the residuals already, however many levels its fixed factors have.
+        fixed, records = self.fit.fixed, self.fit.records
+        left = np.where(fixed.leverage < 0.99, 1 - fixed.leverage, np.nan)
+        residuals = replace(records, values=fixed.residuals / np.sqrt(left))
+        return {"": Sampler(residuals, self.sibships(records), ())}
+
+    def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
+        if not people:
+            raise InputError("Nobody is left.")
+        records, spec = people[""], self.fit.spec
+        # A trait keeps its own terms, and gains any that are being tried.
+        own = {
+            trait: tuple(
+                t for t in terms[""] if t in self.fit.terms[trait] or t not in self.terms[""]
+            )
+            for trait in records.traits
+        }
+        fit = MixedEstimator(spec, usable(records, own, []), own)
+        traits, tables = np.arange(len(records.traits)), []
+        for name, chosen in zip(spec.components, np.eye(len(spec.components)), strict=True):
+            shares = Correlations(fit.proportion_forms(chosen, traits, traits), fit.theta)
+            se = np.sqrt(np.maximum(shares.variance(fit.covariance), 0))
+            what = "heritability" if name == "A" else f"proportion {name!r}"
+            names = [f"the {what} of {trait!r}" for trait in records.traits]
+            columns = shares.value, se, len(records), len(records)
+            tables.append(pd.DataFrame(dict(zip(REFIT_COLUMNS, columns, strict=True)), names))
+        return pd.concat(tables[:-1] or tables)
+
+    def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
+        left_out, records = super().leave_out(rows, with_sibs), self.fit.records
+        if with_sibs or "PE" not in self.fit.spec.components:
+            return left_out
+        rest = records.take(~np.isin(np.arange(len(records)), rows[""]))
+        return LeftOut({"": rest}, left_out.where, "use a missing value for such records")

@@ -10,7 +10,7 @@ from mfam._errors import InputError, choose, listing
 from mfam._linalg import independent_columns
 from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Pair
-from mfam.genetics.flags import NO_SE, flagged_dataset
+from mfam.genetics.flags import NO_SE
 from mfam.genetics.gls_inputs import GlsInputs, PedigreeGlsInputs, TraitPairs
 from mfam.genetics.least_squares import LeastSquares
 from mfam.genetics.sharing import (
@@ -24,6 +24,7 @@ from mfam.inference import intervals
 from mfam.pedigree.kinds import RelationshipCoefficients
 from mfam.relatives.estimator import DISTANT, RelativesEstimator
 from mfam.results.fit import Fit
+from mfam.results.variance import flagged_dataset
 
 MODELS = ("AE", "ACE", "ADE", "CE")
 #: A model is flagged if its test of fit has a smaller p-value, once shared out over the tests.

@@ -9,7 +9,7 @@ import xarray as xr
 from mfam._errors import InputError
 from mfam._notes import Note, doubt
 from mfam._typing import Bools, Seed
-from mfam.genetics.flags import NO_SE, block_attrs, flagged_dataset
+from mfam.genetics.flags import NO_SE, block_attrs
 from mfam.genetics.sharing import BlockRelationship, Stated, block_relationship, spouses_alike
 from mfam.inference import delta, intervals
 from mfam.inference.entries import Entries
@@ -17,6 +17,7 @@ from mfam.results.fit import Fit
 from mfam.results.joint import need_cross_traits
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
+from mfam.results.variance import flagged_dataset
 
 
 def heritability(

@@ -6,11 +6,12 @@ import xarray as xr
 from mfam._errors import InputError
 from mfam._linalg import is_positive_definite
 from mfam._notes import doubt
-from mfam.genetics.flags import NO_SE, block_attrs, flagged_dataset
+from mfam.genetics.flags import NO_SE, block_attrs
 from mfam.inference import intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit
 from mfam.results.joint import joint_covariance, need_cross_traits
+from mfam.results.variance import flagged_dataset
 
 
 def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:

@@ -10,6 +10,7 @@ from mfam._notes import Note, doubt
 from mfam._typing import Bools, Pair
 from mfam.families.container import Families
 from mfam.families.pedigree_data import PedigreeData, count_pairs
+from mfam.families.role_names import CHILDREN, PARENTS, WITHIN_ROLE
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS, RelationshipCoefficients
 from mfam.relatives.estimator import HasKinship
@@ -23,11 +24,6 @@ Stated: TypeAlias = str | float | Sequence[float] | Mapping[str, float]
 #: The components that relatives can share, in the order of `RelationshipCoefficients`.
 SHARED = ("A", "C", "D")
 
-_PARENTS = {"father", "mother", "parent", "sire", "dam", "husband", "wife", "spouse"}
-_CHILDREN = {"child", "offspring", "son", "daughter", "sib", "sibling", "brother", "sister"}
-_WITH_ITSELF = {"mz": "mz_twin", "mz_twin": "mz_twin", "dz": "sib", "dz_twin": "sib"}
-_WITH_ITSELF |= {"half_sib": "half_sib", "cousin": "cousin"}
-_WITH_ITSELF |= {"parent": "spouse", "spouse": "spouse"}
 #: Spouses are alike if their correlation is this many standard errors above zero: 1%, one-sided.
 _ALIKE = 2.33
 
@@ -59,15 +55,15 @@ def block_relationship(fit: Fit, pair: Pair, stated: Stated | None = None) -> Bl
         return named
     families, names = fit._settings.families, [role.casefold() for role in pair]
     pedigree_data = None if families is None else families._pedigree_data
-    if pair[0] == pair[1] and names[0] in _WITH_ITSELF:
-        return _named(_WITH_ITSELF[names[0]])
+    if pair[0] == pair[1] and names[0] in WITHIN_ROLE:
+        return _named(WITHIN_ROLE[names[0]])
     first, second = (_is_parent(role, families) for role in pair)
     if first and second and (pair[0] != pair[1] or pedigree_data):
         return _named("spouse")
     if pedigree_data:
         return _named("parent") if first or second else _sibs(pedigree_data)
-    sibs = pair[0] == pair[1] or set(names) <= _CHILDREN
-    known = set(names) <= (_CHILDREN if sibs else _CHILDREN | _PARENTS)
+    sibs = pair[0] == pair[1] or set(names) <= CHILDREN
+    known = set(names) <= (CHILDREN if sibs else CHILDREN | PARENTS)
     return _named("sib" if sibs else "parent")._replace(known=known)
 
 
@@ -140,14 +136,10 @@ def _from_coefficients(stated: Stated) -> BlockRelationship:
 
 def _is_parent(role: str, families: Families | None) -> bool:
     """Whether a role is a parent's: by its name, or else by all its people having children."""
-    if (
-        (named := role.casefold() in _PARENTS)
-        or families is None
-        or families._pedigree_data is None
-    ):
+    if (named := role.casefold() in PARENTS) or families is None or families._pedigree_data is None:
         return named
     group, pedigree = families._members[role], families._pedigree_data.pedigree
-    if group.person is None or role.casefold() in _CHILDREN or group.largest_size > 2:
+    if group.person is None or role.casefold() in CHILDREN or group.largest_size > 2:
         return False
     return bool(np.isin(group.person, [pedigree.father, pedigree.mother]).all())
 

@@ -1,4 +1,4 @@
-"""The likelihood-ratio test of two nested fits."""
+"""The likelihood-ratio test of two nested fits to nuclear families."""
 
 import numpy as np
 import xarray as xr
@@ -7,44 +7,17 @@ from scipy import special
 from mfam._errors import InputError
 from mfam._notes import announced, doubt
 from mfam.likelihood.estimator import LikelihoodEstimator
-from mfam.results.likelihood_fit import LikelihoodFit
 
 
-def likelihood_ratio_test(restricted: LikelihoodFit, full: LikelihoodFit) -> xr.Dataset:
-    """Test a fit's extra constraints, or its missing covariates, against a fuller fit.
+def test_nested(
+    null: LikelihoodEstimator, other: LikelihoodEstimator, statistic: float
+) -> xr.Dataset:
+    """The test of a fit against one that contains it, given twice the gain in log-likelihood.
 
-    A zero intraclass correlation is on the boundary of the default model. The statistic is then
-    referred to an equal mixture of chi-squares on df - 1 and df degrees of freedom, which is exact
-    in large samples for one such correlation, and conservative for several.
-
-    Args:
-        restricted: The fit under the null hypothesis.
-        full: A fit to the same data that contains it. REML fits must have the same fixed effects.
-
-    Returns:
-        `statistic`, `df` and `p_value`. The attribute `null` states the hypothesis.
-
-    Examples:
-        >>> import mfam
-        >>> sibs = mfam.datasets.galton().select(roles=["son", "daughter"])
-        >>> same = [("son", "son"), ("daughter", "daughter")]
-        >>> restricted = mfam.maximum_likelihood(sibs, equal_correlations=same)
-        >>> test = mfam.likelihood_ratio_test(restricted, mfam.maximum_likelihood(sibs))
-        >>> test.df.item(), bool(test.p_value > 0.5)
-        (1, True)
+    With a zero intraclass correlation, the reference is an equal mixture of chi-squares on df - 1
+    and df degrees of freedom: exact in large samples for one, and conservative for several.
     """
-    null, other = _source(restricted), _source(full)
-    _check_comparable(null, other)
-    df = full.n_parameters - restricted.n_parameters
-    if df <= 0 or not _is_nested(null, other):
-        raise InputError(
-            "The first fit must have every constraint of the second, no covariate that the second "
-            "lacks, and fewer parameters. These are not nested in that order."
-        )
-    statistic = 2 * (full.loglik - restricted.loglik)
-    if statistic < -1e-5:
-        raise InputError("The fuller fit has the lower likelihood, so it is at a local maximum.")
-    statistic, notes = max(statistic, 0.0), []
+    df, notes = other.solution.n_parameters - null.solution.n_parameters, []
     p_value, reference = special.chdtrc(df, statistic), f"chi2({df})"
     if on_edge := int((null.constraints.empty_slots & ~other.constraints.empty_slots).sum()):
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-8)
@@ -56,7 +29,7 @@ def likelihood_ratio_test(restricted: LikelihoodFit, full: LikelihoodFit) -> xr.
                     "The null is on the boundary several times, so the p-value is too large.",
                 )
             )
-    if restricted.on_boundary or (full.on_boundary and not on_edge):
+    if null.solution.on_boundary or (other.solution.on_boundary and not on_edge):
         notes.append(
             doubt("on_boundary", "A fit is on the boundary, so the p-value is only a guide.")
         )
@@ -81,15 +54,6 @@ def likelihood_ratio_test(restricted: LikelihoodFit, full: LikelihoodFit) -> xr.
     )
 
 
-def _source(fit: LikelihoodFit) -> LikelihoodEstimator:
-    source = getattr(fit, "_source", None)
-    if not isinstance(source, LikelihoodEstimator):
-        raise InputError("A likelihood-ratio test takes two fits from mfam.maximum_likelihood.")
-    if not fit.converged:
-        raise InputError("A likelihood-ratio test takes only fits that have converged.")
-    return source
-
-
 def _columns(source: LikelihoodEstimator) -> set[tuple[str, str]]:
     return {(role, name) for role, names in source.solution.covariates.items() for name in names}
 
@@ -101,7 +65,8 @@ def _ties(source: LikelihoodEstimator) -> np.typing.NDArray[np.bool_]:
     return np.asarray(group[:, None] == group)
 
 
-def _check_comparable(null: LikelihoodEstimator, other: LikelihoodEstimator) -> None:
+def check_comparable(null: LikelihoodEstimator, other: LikelihoodEstimator) -> None:
+    """Refuse two fits whose likelihoods are not of the same data."""
     if not null.study.same_people(other.study):
         raise InputError(
             "The two fits are on different data, so their likelihoods cannot be compared. "
@@ -120,7 +85,10 @@ def _check_comparable(null: LikelihoodEstimator, other: LikelihoodEstimator) -> 
         )
 
 
-def _is_nested(null: LikelihoodEstimator, other: LikelihoodEstimator) -> bool:
+def is_nested(null: LikelihoodEstimator, other: LikelihoodEstimator) -> bool:
+    """Whether one fit is another with more constraints, or fewer covariates."""
+    if null.solution.n_parameters >= other.solution.n_parameters:
+        return False
     gap, jacobian = null.constraints_for(other.model.restrictions).at(null.point.theta)
     implied = np.abs(np.append(gap, jacobian @ null.free)).max(initial=0) < 1e-6
     return bool(

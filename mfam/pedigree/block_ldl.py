@@ -116,8 +116,13 @@ class BlockPattern:
         return len(self.rows) + 1
 
     def find(self, rows: Ints, columns: Ints) -> Ints:
-        """The numbers of some blocks of the upper triangle, which must be in the pattern."""
-        return np.searchsorted(self._keys, rows * self.n_nodes + columns)
+        """The numbers of some blocks of the upper triangle; the empty one for any that is absent.
+
+        Fill-in is absent only where it is too small for a float, as across a very long chain.
+        """
+        keys = rows * self.n_nodes + columns
+        numbers = np.searchsorted(self._keys, keys)
+        return np.where(self._keys.take(numbers, mode="clip") == keys, numbers, len(self) - 1)
 
     @cached_property
     def steps(self) -> list[_Step]:
@@ -225,17 +230,30 @@ class BlockFactor:
 
     def solve(self, values: Floats) -> Floats:
         """The solutions for right-hand sides on (node, row, column), which are overwritten."""
-        width, first_core = self.pattern.width, self.pattern.bounds[-1]
-        values = np.ascontiguousarray(values)
-        flat = values.reshape(-1, values.shape[-1])
-        for first, stop, multipliers in self._rounds:
-            flat[stop * width :] -= multipliers.T @ flat[first * width : stop * width]
-        inverse_pivots = self._blocks[self.pattern.upper.indptr[:first_core]]
-        values[:first_core] = product(inverse_pivots, values[:first_core])
-        flat[first_core * width :] = self._core.solve(flat[first_core * width :])
+        width, flat = self.pattern.width, self._divided(self._forward(values))
         for first, stop, multipliers in reversed(self._rounds):
             flat[first * width : stop * width] -= multipliers @ flat[stop * width :]
-        return values
+        return flat.reshape(values.shape)
+
+    def quadratic_form(self, values: Floats) -> Floats:
+        """values' C^-1 values, for columns on (node, row, column), which are overwritten."""
+        flat = self._forward(values)
+        return flat.T @ self._divided(flat)
+
+    def _forward(self, values: Floats) -> Floats:
+        """L^-1 values, with a row for each node and row."""
+        width, flat = self.pattern.width, np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+        for first, stop, multipliers in self._rounds:
+            flat[stop * width :] -= multipliers.T @ flat[first * width : stop * width]
+        return flat
+
+    def _divided(self, flat: Floats) -> Floats:
+        """D^-1 flat, where D holds the pivots and the core."""
+        width, n_pivots = self.pattern.width, self.pattern.bounds[-1]
+        inverse_pivots = self._blocks[self.pattern.upper.indptr[:n_pivots]]
+        eliminated, core = np.split(flat, [n_pivots * width])
+        divided = product(inverse_pivots, eliminated.reshape(n_pivots, width, flat.shape[1]))
+        return np.concatenate([divided.reshape(eliminated.shape), self._core.solve(core)])
 
     def selected_inverse(self) -> Floats:
         """The blocks of the inverse that are in the pattern, on (block, row, column).

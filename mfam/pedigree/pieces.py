@@ -43,15 +43,15 @@ class Forest:
     def __init__(self, pedigree: Pedigree, sex: Ints, measured: Ints, keys: NDArray[Any]) -> None:
         row = np.full(len(pedigree), -1)
         row[measured] = np.arange(len(measured))
-        kept = np.flatnonzero(_needed_people(pedigree, row >= 0))
+        kept = np.flatnonzero(needed_people(pedigree, row >= 0))
         kept = kept[np.argsort(keys[kept])]
-        connected = _connected_pedigrees(_renumbered(pedigree, kept))
+        connected = _connected_pedigrees(renumbered(pedigree, kept))
         sizes = np.bincount(connected, row[kept] >= 0).astype(np.intp)
         first = np.empty(len(sizes), dtype=np.intp)
         first[connected[::-1]] = np.arange(len(kept))[::-1]
         ranking = np.lexsort([first, sizes])
         kept = kept[np.argsort(np.argsort(ranking)[connected], kind="stable")]
-        ordered = _renumbered(pedigree, kept)
+        ordered = renumbered(pedigree, kept)
         twin = np.where(ordered.twin < 0, -1, genomes(ordered))
         self.pedigree = Pedigree(ordered.father, ordered.mother, twin)
         self.sex, self.measured = sex[kept], row[kept] >= 0
@@ -69,7 +69,7 @@ class Forest:
         return np.split(np.arange(len(self)), np.flatnonzero(steps) + 1)
 
 
-def _needed_people(pedigree: Pedigree, measured: Bools) -> Bools:
+def needed_people(pedigree: Pedigree, measured: Bools) -> Bools:
     """The measured people, the children that make two of them spouses, and all their ancestors."""
     known = np.append(measured, False)
     needed = np.append(measured | (known[pedigree.father] & known[pedigree.mother]), True)
@@ -81,7 +81,7 @@ def _needed_people(pedigree: Pedigree, measured: Bools) -> Bools:
     return needed[:-1]
 
 
-def _renumbered(pedigree: Pedigree, people: Ints) -> Pedigree:
+def renumbered(pedigree: Pedigree, people: Ints) -> Pedigree:
     """The pedigree of some people, numbered in the order given. Other parents become -1."""
     number = np.full(len(pedigree) + 1, -1)
     number[people] = np.arange(len(people))

@@ -52,10 +52,10 @@ def terms_by_role(
     if isinstance(adjust, Mapping):
         for role, names in adjust.items():
             known = list(members[choose("role", role, members)].covariates)
-            terms[role] = _known_terms(names, known, notes)
+            terms[role] = known_terms(names, known, notes)
     else:
         known = [name for group in members.values() for name in group.covariates]
-        for term in _known_terms(adjust, known, notes):
+        for term in known_terms(adjust, known, notes):
             needed = factors(term, known)
             for role, group in members.items():
                 has_columns = all(name in group.covariates for name in needed)
@@ -66,7 +66,7 @@ def terms_by_role(
     return terms
 
 
-def _known_terms(
+def known_terms(
     adjust: str | Sequence[str] | None, known: Sequence[str], notes: list[Note]
 ) -> tuple[str, ...]:
     """The distinct terms in `adjust`, each of which must be made of `known` covariates."""

@@ -24,7 +24,7 @@ from mfam.io import limits
 #: Larger values overflow when they are squared and summed.
 LARGEST_VALUE = 1e140
 #: A column is constant if its range is no more than this fraction of its largest value.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 #: The most columns of one term, where they are kept sparse.
 _MOST_COLUMNS = 1_000_000
 
@@ -232,7 +232,7 @@ class Coding:
     def of(cls, moments: ColumnMoments) -> "Coding":
         """Decide the coding from the moments of all of a role's complete cases."""
         magnitude = np.maximum(np.abs(moments.least), np.abs(moments.greatest))
-        varying = np.flatnonzero(moments.greatest - moments.least > _ROUNDING * magnitude)
+        varying = np.flatnonzero(moments.greatest - moments.least > ROUNDING * magnitude)
         scale = np.sqrt(np.diag(moments.scatter)[varying] / max(moments.count, 1))
         gram = moments.scatter[np.ix_(varying, varying)] / scale / scale[:, None]
         independent = independent_columns(gram)

@@ -19,7 +19,7 @@ from mfam.results import comparison, labelled
 from mfam.results.display import MOST_SHOWN, Listing, ShadedMatrices, partly_shown
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.matrices import grids, one_block, side_by_side
+from mfam.results.matrices import check_digits, grids, one_block, side_by_side
 from mfam.results.source import CheckResult, HasLeaveOneOut, HasSlopes, IntervalOptions, Source
 from mfam.results.tables import (
     COUNTS,
@@ -471,8 +471,7 @@ class Fit:
                                   son height
             father height  0.43 (0.33, 0.53)
         """
-        if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
-            raise InputError(f"digits must be a whole number from 0 up, not {digits!r}.")
+        check_digits(digits)
         view = None if pair is None else self._view(pair)
         tables = list(self._tables.values()) if view is None else [self._table(view)]
         blocks = add_intervals(tables, level, interval, IntervalOptions(rng=rng))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mfam._errors import counted
+from mfam._errors import InputError, counted
 from mfam._typing import Bools, Floats
 
 
@@ -41,6 +41,12 @@ class Grid:
     def cell(self, i: int, j: int, digits: int = 2) -> str:
         """A cell's estimate and interval as one text, such as "0.40 (0.32, 0.47)"."""
         return " ".join(self.figures(i, j, digits)).strip()
+
+
+def check_digits(digits: int) -> None:
+    """Refuse a number of decimals that is not a whole number from 0 up."""
+    if isinstance(digits, bool) or not isinstance(digits, int | np.integer) or digits < 0:
+        raise InputError(f"digits must be a whole number from 0 up, not {digits!r}.")
 
 
 def figures(numbers: Iterable[float], digits: int = 2) -> tuple[str, str]:

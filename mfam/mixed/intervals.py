@@ -1,0 +1,176 @@
+"""Confidence limits that respect their ranges, from an approximate profile likelihood.
+
+Near its maximum the log-likelihood is a quadratic, given by the score and the average information.
+That is profiled exactly over the few parameters behind one quantity, within their own cone of
+possible values. Each limit is then moved for the third derivative in its direction, since the
+likelihood of a variance falls more slowly upwards than downwards. No model is refitted.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from mfam._typing import Floats, Ints
+from mfam.mixed.estimator import MixedEstimator
+
+#: The third derivative changes the width of a limit by at most this factor.
+_MOST_STRETCH = 2.0
+
+
+class Quantity(ABC):
+    """A function of a few parameters, in the quadratic approximation to the likelihood.
+
+    Attributes:
+        numbers: The places of those parameters in theta.
+        estimate: Its value in the fit, which its interval always contains.
+        ends: Its least and greatest possible values.
+    """
+
+    def __init__(
+        self, fit: MixedEstimator, numbers: Ints, estimate: float, ends: tuple[float, float]
+    ) -> None:
+        self.numbers, self.estimate = numbers, estimate
+        self.ends = min(ends[0], estimate), max(ends[1], estimate)
+        self.signed = fit.spec.allow_negative
+        covariance = fit.covariance[np.ix_(numbers, numbers)]
+        values, vectors = np.linalg.eigh(covariance)
+        self._whitener = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T
+        self._to_theta = fit.covariance[:, numbers] @ self._whitener.T
+        # One Newton step leads to the quadratic's summit, which lies outside a boundary.
+        summit = fit.point.theta[numbers] + fit.covariance[numbers] @ fit.point.score
+        self._summit = self._whitener @ summit
+        self._best_value, self._best = self.maximum()
+
+    @abstractmethod
+    def nearest(self, value: float) -> Floats:
+        """The whitened parameters that are nearest the summit, of those that give a value."""
+
+    @abstractmethod
+    def maximum(self) -> tuple[float, Floats]:
+        """The value, and the whitened parameters, that are nearest the summit of all."""
+
+    def _fit(self, generators: Floats, target: Floats) -> Floats:
+        """The weights of some whitened columns that come nearest a target; none negative."""
+        from scipy.optimize import nnls
+
+        if self.signed or not generators.size:
+            return np.asarray(np.linalg.lstsq(generators, target, rcond=None)[0])
+        return np.asarray(nnls(generators, target, maxiter=100 * generators.shape[1])[0])
+
+    def _distance(self, point: Floats) -> float:
+        return float((point - self._summit) @ (point - self._summit))
+
+    def limit(self, side: int, z: float) -> float:
+        """The lower (side 0) or upper limit, at which the signed root of the deviance is z."""
+        from scipy.optimize import brentq
+
+        least, end = self._distance(self._best), self.ends[side]
+
+        def surplus(value: float) -> float:
+            return sqrt(max(self._distance(self.nearest(value)) - least, 0)) - z
+
+        start = float(np.clip(self._best_value, *self.ends))
+        if surplus(end) <= 0:
+            return end
+        limit = start if surplus(start) >= 0 else brentq(surplus, start, end, xtol=1e-7)
+        return float(max(limit, self.estimate) if side else min(limit, self.estimate))
+
+    def step(self, value: float) -> tuple[Floats, float]:
+        """The change in all of theta from the maximum to a value, and its squared length."""
+        whitened = self.nearest(value) - self._best
+        return self._to_theta @ whitened, float(whitened @ whitened)
+
+
+class Proportion(Quantity):
+    """The proportion of one trait's variance that some components make up."""
+
+    def __init__(self, fit: MixedEstimator, trait: int, chosen: Floats) -> None:
+        numbers, self._chosen = fit.numbers[:, trait, trait], chosen > 0
+        variances = fit.theta[numbers]
+        ends = (-5.0, 6.0) if fit.spec.allow_negative else (0.0, 1.0)
+        super().__init__(fit, numbers, float(chosen @ variances / variances.sum()), ends)
+
+    def nearest(self, value: float) -> Floats:
+        inside, outside = self._whitener[:, self._chosen], self._whitener[:, ~self._chosen]
+        edges = value * inside[:, :, None] + (1 - value) * outside[:, None, :]
+        edges = edges.reshape(len(edges), -1)
+        return np.asarray(edges @ self._fit(edges, self._summit))
+
+    def maximum(self) -> tuple[float, Floats]:
+        variances = self._fit(self._whitener, self._summit)
+        value = (
+            variances[self._chosen].sum() / variances.sum() if variances.any() else self.estimate
+        )
+        return float(value), self._whitener @ variances
+
+
+class Variance(Quantity):
+    """One component's variance of one trait."""
+
+    def __init__(self, fit: MixedEstimator, trait: int, component: int) -> None:
+        numbers, self._component = fit.numbers[:, trait, trait], component
+        estimate = float(fit.theta[numbers[component]])
+        reach = 100 * fit.covariance[numbers[component], numbers[component]] ** 0.5
+        least = 0.0 if fit.constraints.definite[component] else estimate - reach
+        super().__init__(fit, numbers, estimate, (least, estimate + reach))
+
+    def nearest(self, value: float) -> Floats:
+        own = value * self._whitener[:, self._component]
+        others = np.delete(self._whitener, self._component, axis=1)
+        return np.asarray(own + others @ self._fit(others, self._summit - own))
+
+    def maximum(self) -> tuple[float, Floats]:
+        variances = self._fit(self._whitener, self._summit)
+        return float(variances[self._component]), self._whitener @ variances
+
+
+class Correlation(Quantity):
+    """One component's correlation between two traits, whose variances in it are positive."""
+
+    def __init__(self, fit: MixedEstimator, component: int, first: int, second: int) -> None:
+        numbers = fit.numbers[component][[first, first, second], [first, second, second]]
+        a, covariance, b = fit.theta[numbers]
+        estimate = covariance / np.sqrt(a * b)
+        estimate = np.clip(estimate, -1, 1) if fit.constraints.definite[component] else estimate
+        super().__init__(fit, numbers, float(estimate), (-1.0, 1.0))
+
+    def nearest(self, value: float) -> Floats:
+        # With t the ratio of the standard deviations, the parameters lie on the ray (1, value t,
+        # t^2).
+        # Its projection on the summit is a ratio of polynomials in t, whose turning points are
+        # tried.
+        columns = self._whitener * [1, value, 1]
+        top, gram = self._summit @ columns, columns.T @ columns
+        bottom = np.bincount([0, 1, 2, 1, 2, 3, 2, 3, 4], gram.ravel())
+        turning = 2 * np.convolve(top[1:] * [1, 2], bottom) - np.convolve(
+            top, bottom[1:] * [1, 2, 3, 4]
+        )
+        t = np.append(np.abs(np.roots(turning[4::-1])), [0, 1e8])
+        rays = columns @ np.stack([np.ones(len(t)), t, t * t])
+        rays /= np.linalg.norm(rays, axis=0)
+        reach = self._summit @ rays
+        return np.asarray(rays[:, reach.argmax()] * max(reach.max(), 0))
+
+    def maximum(self) -> tuple[float, Floats]:
+        a, covariance, b = np.linalg.solve(self._whitener, self._summit)
+        if min(a, b) > 0 and abs(value := covariance / np.sqrt(a * b)) <= self.ends[1]:
+            return float(value), self._summit
+        value = min(self.ends, key=lambda end: self._distance(self.nearest(end)))
+        return value, self.nearest(value)
+
+
+def limits(fit: MixedEstimator, quantities: Sequence[Quantity], z: float) -> Floats:
+    """The lower and upper limit of each quantity, on (2, quantity)."""
+    wanted = [(quantity, side) for side in (0, 1) for quantity in quantities]
+    if not wanted:
+        return np.empty((2, 0))
+    steps = [quantity.step(quantity.limit(side, z)) for quantity, side in wanted]
+    changes, lengths = map(np.array, zip(*steps, strict=True))
+    # Over a step of squared length h and third derivative k, the signed root of the deviance is
+    # that of the quadratic times 1 - k / 6h.
+    bend = fit.point.third_derivatives(changes) / (6 * np.maximum(lengths, 1e-12))
+    stretch = np.exp(np.clip(bend, -np.log(_MOST_STRETCH), np.log(_MOST_STRETCH)))
+    found = [q.limit(side, z * factor) for (q, side), factor in zip(wanted, stretch, strict=True)]
+    return np.array(found).reshape(2, -1)

@@ -1,0 +1,105 @@
+"""The records that enter a mixed model: every observed value that has its trait's covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, choose, counted, listing, option
+from mfam._notes import Note, fact, warning
+from mfam._typing import Bools
+from mfam.families.members import Covariate, Members, has_value
+from mfam.families.terms import factors
+from mfam.reduction.cases import Adjust, known_terms
+from mfam.reduction.covariates import LARGEST_VALUE
+from mfam.reduction.study import too_large
+
+#: The terms that each trait is adjusted for.
+TraitTerms: TypeAlias = Mapping[str, tuple[str, ...]]
+
+
+def as_records(people: Members) -> Members:
+    """A row for each record, whose `person` and `family` are its person's number."""
+    records = people.as_records()
+    person = people.person_numbers[records.family]
+    return replace(records, family=person, person=person)
+
+
+def terms_by_trait(records: Members, adjust: Adjust, notes: list[Note]) -> TraitTerms:
+    """The terms of each trait, from one list for all of them or from a dict."""
+    known = list(records.covariates)
+    if not isinstance(adjust, Mapping):
+        return dict.fromkeys(records.traits, known_terms(adjust, known, notes))
+    terms: dict[str, tuple[str, ...]] = dict.fromkeys(records.traits, ())
+    for trait, names in adjust.items():
+        terms[choose("trait", trait, records.traits)] = known_terms(names, known, notes)
+    return terms
+
+
+def covariates_in(terms: Sequence[str], records: Members) -> list[str]:
+    """The covariates that some terms are made of."""
+    return list(dict.fromkeys(name for term in terms for name in factors(term, records.covariates)))
+
+
+def filled(column: Covariate, rows: Bools) -> Covariate:
+    """A covariate with its mean, or its first level, in some rows."""
+    known = ~np.asarray(pd.isna(column))
+    if not rows.any() or not known.any():
+        return column
+    if isinstance(column, pd.Categorical):
+        codes = np.where(rows, column.codes[known].min(), column.codes)
+        return pd.Categorical.from_codes(codes, column.categories)
+    return np.where(rows, column[known].mean(), column)
+
+
+def fill_by_role(records: Members, terms: TraitTerms, by: str, notes: list[Note]) -> Members:
+    """Give a covariate one value in each role where nobody has it: the role's mean absorbs that.
+
+    Args:
+        by: The covariate whose levels have means of their own.
+    """
+    role, covariates = records.covariates[by], dict(records.covariates)
+    assert isinstance(role, pd.Categorical)
+    for name in covariates_in([term for own in terms.values() for term in own], records):
+        known = ~np.asarray(pd.isna(covariates[name]))
+        lacking = np.setdiff1d(role.codes, role.codes[known])
+        if len(lacking) and known.any():
+            covariates[name] = filled(covariates[name], np.isin(role.codes, lacking))
+            finding = f"Nobody in {listing(role.categories[lacking])} has a value of {name!r}"
+            notes.append(fact("not_adjusted", f"{finding}, so they are not adjusted for it."))
+    return replace(records, covariates=covariates)
+
+
+def usable(records: Members, terms: TraitTerms, notes: list[Note]) -> Members:
+    """The records without the values whose trait has a covariate that is missing."""
+    if np.fmax.reduce(np.abs(records.extremes), axis=None, initial=0) >= LARGEST_VALUE:
+        raise too_large()
+    values = records.values.copy()
+    losses: dict[tuple[int, int, tuple[str, ...]], list[str]] = {}
+    for trait, column in zip(records.traits, values.T, strict=True):
+        observed = ~np.isnan(column)
+        gaps = {
+            name: observed & np.asarray(pd.isna(records.covariates[name]))
+            for name in covariates_in(terms[trait], records)
+        }
+        if lacking := tuple(name for name, rows in gaps.items() if rows.any()):
+            lost = np.logical_or.reduce(list(gaps.values()))
+            column[lost] = np.nan
+            losses.setdefault((int(lost.sum()), int(observed.sum()), lacking), []).append(trait)
+    remedy = f"To keep them, fill it in, or leave it out of {option('adjust')}."
+    for (n_lost, n_values, lacking), traits in losses.items():
+        finding = (
+            f"Left out {n_lost:,} of the {counted(n_values, 'value')} of {listing(traits, 4)}, for "
+            f"a missing value of {listing(lacking, 4)}."
+        )
+        if n_lost == n_values:
+            raise InputError(f"{finding} {remedy}")
+        many = n_lost > n_values / 10
+        notes.append(
+            warning("people_left_out", finding, remedy)
+            if many
+            else fact("people_left_out", finding)
+        )
+    return replace(records, values=values).take(has_value(values)) if losses else records

@@ -1,0 +1,157 @@
+"""The pedigree that the roles of nuclear families imply."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mfam._errors import InputError, listing, option, worded
+from mfam._notes import Note, fact
+from mfam._typing import Ints
+from mfam.families.container import Families
+from mfam.families.members import Members, all_traits, concatenate
+from mfam.families.pedigree_data import PedigreeData, id_text
+from mfam.families.role_names import CHILDREN, FATHERS, MOTHERS, PARENTS, WITHIN_ROLE
+from mfam.pedigree.links import Pedigree
+
+_TWINS = {name for name in WITHIN_ROLE if name.startswith(("mz", "dz"))}
+_KNOWN = PARENTS | CHILDREN | _TWINS | {"half_sib"}
+
+
+def mean_groups(families: Families) -> dict[str, str]:
+    """The name of each role's mean. Identical and fraternal twins share one."""
+    return {role: "twin" if role.casefold() in _TWINS else role for role in families.roles}
+
+
+def role_covariate(families: Families) -> str:
+    """The name of the covariate that holds each person's group in `mean_groups`."""
+    taken = any("role" in group.covariates for group in families._members.values())
+    return "merged_role" if taken else "role"
+
+
+def pedigree_of_roles(families: Families, needs_links: bool) -> PedigreeData:
+    """Families as a pedigree, in which each family has a father and a mother, measured or not.
+
+    Args:
+        needs_links: Whether the relationships will be used. If not, roles may have any names.
+    """
+    members = families._members
+    if needs_links and (unknown := [role for role in members if role.casefold() not in _KNOWN]):
+        reader = worded("read the data with from_pedigree", "give the columns of parents")
+        raise InputError(
+            f"The roles {listing(unknown)} do not say how people are related. Call them 'father', "
+            f"'mother', 'child', 'mz', 'dz' or 'half_sib'; or {reader}; or give "
+            f"{option('kinship')}."
+        )
+    numbers, family_ids, own_ids = _number_people(families)
+    n_measured = len(own_ids)
+    parents = _parents(families, numbers, n_measured, needs_links)
+    links = np.full((3, n_measured + parents.size), -1)
+    shared_side = int(any(r.casefold() in MOTHERS for r in members) and _lacks_fathers(families))
+    for role, group in members.items():
+        name, people = role.casefold(), numbers[role]
+        if name == "half_sib":
+            links[shared_side, people] = parents[shared_side, group.family]
+        elif name not in PARENTS:
+            links[:2, people] = parents[:, group.family]
+        if WITHIN_ROLE.get(name) == "mz_twin":
+            links[2, people] = group.family
+    pedigree = Pedigree(*links)
+    if needs_links and len(looped := pedigree.own_ancestors()):
+        raise InputError(
+            f"By their roles, {listing(own_ids[looped], 4)} are their own ancestors. Check the IDs."
+        )
+    ids = families.ids.to_numpy(dtype=object)
+    own_ids = np.concatenate([own_ids, ids + ":(father)", ids + ":(mother)"])
+    family_ids = np.append(family_ids, np.full(len(own_ids) - len(family_ids), "", dtype=object))
+    keys = pd.MultiIndex.from_arrays([family_ids, own_ids])
+    everyone = _in_one_group(families, numbers)
+    notes = (*families._notes, *(_supposed(families) if needs_links else ()))
+    return PedigreeData(pedigree, everyone, np.full(len(pedigree), -1), "both", keys, notes)
+
+
+def _lacks_fathers(families: Families) -> bool:
+    return not any(role.casefold() in FATHERS for role in families.roles)
+
+
+def _number_people(families: Families) -> tuple[dict[str, Ints], NDArray[Any], NDArray[Any]]:
+    """Each role's people as numbers; the family IDs of those with IDs; and everyone's own IDs.
+
+    Somebody who has no ID comes later, and is named by family, role and place, as "17:child 2".
+    """
+    keys, ids = families._person_keys, families.ids.to_numpy(dtype=object)
+    named = np.arange(0 if keys is None else len(keys))
+    family_ids = np.empty(0, object) if keys is None else id_text(keys, 0, named)
+    own_ids = [np.empty(0, object) if keys is None else id_text(keys, 1, named)]
+    numbers, n_numbered = {}, len(named)
+    for role, group in families._members.items():
+        number = np.full(len(group), -1)
+        if keys is not None and group.person is not None:
+            number[:] = group.person
+        unnamed = np.flatnonzero(number < 0)
+        number[unnamed] = n_numbered + np.arange(len(unnamed))
+        place = _place_in_family(group)[unnamed]
+        labels = np.array([f":{role} {n + 1}" for n in range(group.largest_size)], dtype=object)
+        own_ids.append(ids[group.family[unnamed]] + labels[place])
+        numbers[role], n_numbered = number, n_numbered + len(unnamed)
+    return numbers, family_ids, np.concatenate(own_ids)
+
+
+def _place_in_family(group: Members) -> Ints:
+    return np.asarray(pd.Series(group.family).groupby(group.family).cumcount())
+
+
+def _parents(families: Families, numbers: dict[str, Ints], n_measured: int, strict: bool) -> Ints:
+    """Each family's father and mother, on (2, family); a new number, if not measured."""
+    parents = n_measured + np.arange(2 * len(families)).reshape(2, -1)
+    roles = [role for role in families.roles if role.casefold() in PARENTS]
+    # A "parent" takes whichever place the roles with a sex have left.
+    for role in sorted(roles, key=lambda role: role.casefold() not in FATHERS | MOTHERS):
+        group, name = families._members[role], role.casefold()
+        place = _place_in_family(group)
+        for turn in range(group.largest_size):
+            family, people = group.family[place == turn], numbers[role][place == turn]
+            side = np.full(len(family), int(name in MOTHERS))
+            if name not in FATHERS | MOTHERS:
+                side = (parents[0, family] < n_measured).astype(np.intp)
+            if strict and (taken := parents[side, family] < n_measured).any():
+                raise InputError(
+                    f"There are too many people in role {role!r} for a nuclear family, in "
+                    f"{listing(families.ids[family[taken]], 4)}. Read the data as a pedigree."
+                )
+            parents[side, family] = people
+    return parents
+
+
+def _in_one_group(families: Families, numbers: dict[str, Ints]) -> Members:
+    """Everyone with every trait and a covariate for their role; once, whatever their families."""
+    traits, groups = tuple(all_traits(families._members.values())), []
+    means, name = mean_groups(families), role_covariate(families)
+    levels = pd.Index(dict.fromkeys(means.values()), dtype=object)
+
+    def widened(group: Members) -> Members:
+        values = np.full((len(group), len(traits)), np.nan)
+        values[:, [traits.index(trait) for trait in group.traits]] = group.values
+        return replace(group, traits=traits, values=values)
+
+    for role, group in families._members.items():
+        codes = np.full(len(group), levels.get_loc(means[role]))
+        people = replace(
+            widened(group),
+            family=numbers[role],
+            person=numbers[role],
+            covariates={**group.covariates, name: pd.Categorical.from_codes(codes, levels)},
+        )
+        groups.append(people.with_records(group.records and widened(group.records)))
+    everyone = concatenate(groups)
+    return everyone.take(~pd.Index(everyone.person_numbers).duplicated())
+
+
+def _supposed(families: Families) -> list[Note]:
+    """The note that the children of a family are taken as full sibs, if any family has two."""
+    sizes = [n for role, n in families._sizes.items() if role.casefold() in CHILDREN]
+    if not sizes or np.sum(sizes, axis=0).max() < 2:
+        return []
+    return [fact("supposed_relationship", "The children of a family are taken to be full sibs.")]

@@ -1,0 +1,109 @@
+"""Genetic results, in which a doubtful value is flagged; and their table for a paper."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mfam._errors import InputError
+from mfam._notes import Note, announced
+from mfam._typing import Bools, Floats
+from mfam.results.matrices import check_digits, figures
+
+
+def flagged_dataset(
+    values: Mapping[str, Floats],
+    flags: Mapping[Note, Bools],
+    coords: Mapping[str, Sequence[Any]],
+    attrs: Mapping[str, Any],
+    notes: Sequence[Note] = (),
+) -> xr.Dataset:
+    """A Dataset of some values and `flagged`. Each note that concerns any of them is announced."""
+    labels, notes = list(coords.values()), list(notes)
+    shape = tuple(map(len, labels))
+    flags = {reason: np.broadcast_to(flagged, shape) for reason, flagged in flags.items()}
+    for reason, flagged in flags.items():
+        cells = np.argwhere(np.triu(flagged) if "trait_b" in coords else flagged)
+        names = [
+            "~".join(str(axis[c]) for axis, c in zip(labels, cell, strict=True)) for cell in cells
+        ]
+        notes += [reason.about(names)] if names else []
+    variables = {**values, "flagged": np.logical_or.reduce(list(flags.values()))}
+    data = {name: (tuple(coords), array) for name, array in variables.items()}
+    return xr.Dataset(data, coords, {**attrs, **announced(notes)})
+
+
+def same_trait(array: xr.DataArray) -> Floats:
+    """The entries of each trait with itself, on (component, trait)."""
+    if "trait_b" not in array.dims:
+        return array.transpose("component", "trait").to_numpy()
+    return array.transpose("component", "trait_a", "trait_b").to_numpy().diagonal(0, 1, 2)
+
+
+def traits_of(parts: xr.Dataset) -> list[str]:
+    """The traits of a Dataset of variance components. Anything else is refused."""
+    needed = {"estimate", "lower", "upper"}
+    if not isinstance(parts, xr.Dataset) or "component" not in parts.dims or needed - set(parts):
+        raise InputError(
+            "Expected the Dataset of variance_components, or of a mixed model's components(), with "
+            "its dimension 'component'. To pick a component, use a list: sel(component=['A'])."
+        )
+    axes = [
+        parts[dim].to_numpy() for dim in ("trait_a", "trait_b") if dim in parts["estimate"].dims
+    ]
+    if "trait" in parts["estimate"].dims:
+        return [str(trait) for trait in parts["trait"].to_numpy()]
+    if len(axes) < 2 or not np.array_equal(axes[0], axes[1]):
+        raise InputError("Select the same list of traits for trait_a and for trait_b.")
+    return [str(trait) for trait in axes[0]]
+
+
+def paper_table(parts: xr.Dataset, digits: int) -> pd.DataFrame:
+    """Text with a column for each component; rows of proportions, correlations and variances."""
+    check_digits(digits)
+    traits, rows = traits_of(parts), dict[tuple[str, str], list[str]]()
+
+    def with_limits(numbers: Floats) -> list[str]:
+        return [" ".join(figures(cell, digits)).strip() for cell in numbers.T]
+
+    proportions = np.stack([same_trait(parts[name]) for name in ("estimate", "lower", "upper")])
+    for t, trait in enumerate(traits):
+        rows["proportion", trait] = with_limits(proportions[..., t])
+    if "correlation" in parts:
+        names = ["correlation", "correlation_lower", "correlation_upper"]
+        matrices = parts[names].to_array().transpose(..., "component", "trait_a", "trait_b")
+        for a, b in combinations(range(len(traits)), 2):
+            numbers = matrices.to_numpy()[..., a, b]
+            rows["correlation", f"{traits[a]} ~ {traits[b]}"] = with_limits(numbers)
+    if "covariance" in parts:
+        variances, se = same_trait(parts["covariance"]), same_trait(parts["covariance_se"])
+        for t, trait in enumerate(traits):
+            rows["variance (SE)", trait] = _with_errors(variances[:, t], se[:, t], digits)
+    index = pd.MultiIndex.from_tuples(rows, names=["quantity", "trait"])
+    table = pd.DataFrame(
+        list(rows.values()), index, [str(c) for c in parts["component"].to_numpy()]
+    )
+    if "repeatability" in parts:
+        names = ["repeatability", "repeatability_lower", "repeatability_upper"]
+        cells = with_limits(parts[names].sel(trait=traits).to_array().to_numpy())
+        table.insert(
+            table.shape[1], "repeatability", cells + [""] * (len(table) - len(cells)), True
+        )
+    table.attrs.update(parts.attrs)
+    return table
+
+
+def _with_errors(variances: Floats, se: Floats, digits: int) -> list[str]:
+    """A trait's variances and standard errors, rounded so their total has digits + 1 figures."""
+    total = np.nansum(np.abs(variances))
+    magnitude = int(np.floor(np.log10(total))) if total > 0 else 0
+    style = f"z.{max(digits - magnitude, 0)}f" if abs(magnitude) < 6 else f"z.{digits}e"
+    return [
+        ""
+        if np.isnan(value)
+        else f"{value:{style}} ({'-' if np.isnan(error) else f'{error:{style}}'})"
+        for value, error in zip(variances, se, strict=True)
+    ]

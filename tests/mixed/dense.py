@@ -1,0 +1,80 @@
+"""The mixed model by dense matrices, from its definition."""
+
+import numpy as np
+
+
+class DenseModel:
+    """Values on (record, trait); a design for each trait; and a matrix for each component."""
+
+    def __init__(self, values, designs, kernels, reml=True):
+        from scipy.linalg import block_diag, orth
+
+        self.seen = ~np.isnan(values.T).ravel()
+        self.y, self.kernels, self.reml = values.T.ravel()[self.seen], kernels, reml
+        self.x = block_diag(*designs)[self.seen]
+        self.basis, self.p = orth(self.x), values.shape[1]
+
+    def covariance(self, matrices):
+        whole = sum(np.kron(g, k) for g, k in zip(matrices, self.kernels, strict=True))
+        return whole[np.ix_(self.seen, self.seen)]
+
+    def projector(self, matrices):
+        inverse = np.linalg.inv(self.covariance(matrices))
+        weighted = inverse @ self.basis
+        return inverse - weighted @ np.linalg.solve(self.basis.T @ weighted, weighted.T)
+
+    def loglik(self, matrices):
+        v, n = self.covariance(matrices), len(self.y) - self.reml * self.basis.shape[1]
+        total = np.linalg.slogdet(v)[1] + self.y @ self.projector(matrices) @ self.y
+        if self.reml:
+            total += np.linalg.slogdet(self.basis.T @ np.linalg.solve(v, self.basis))[1]
+        return -(total + n * np.log(2 * np.pi)) / 2
+
+    def derivatives(self):
+        """The derivative of the covariance in each entry of each component's upper triangle."""
+        for c in range(len(self.kernels)):
+            for i, j in zip(*np.triu_indices(self.p), strict=True):
+                unit = np.zeros((len(self.kernels), self.p, self.p))
+                unit[c, i, j] = unit[c, j, i] = 1
+                yield self.covariance(unit)
+
+    def average_information(self, matrices):
+        projector = self.projector(matrices)
+        columns = np.array([d @ projector @ self.y for d in self.derivatives()])
+        return columns @ projector @ columns.T / 2
+
+    def maximum(self, start):
+        """The highest log-likelihood that BFGS finds, over Cholesky factors."""
+        from scipy.optimize import minimize
+
+        rows, columns = np.tril_indices(self.p)
+
+        def objective(x):
+            factors = np.zeros(start.shape)
+            factors[:, rows, columns] = x.reshape(len(start), -1)
+            return -self.loglik(factors @ factors.swapaxes(1, 2))
+
+        x = np.linalg.cholesky(start + 0.01 * np.eye(self.p))[:, rows, columns].ravel()
+        return -minimize(objective, x, method="BFGS").fun
+
+    def coefficients(self, matrices):
+        weighted = np.linalg.solve(self.covariance(matrices), self.x)
+        covariance = np.linalg.inv(self.x.T @ weighted)
+        return covariance @ weighted.T @ self.y, np.sqrt(np.diag(covariance))
+
+    def predictions(self, matrices, component, with_records, own_variance):
+        """BLUPs and their errors on (level, trait), given the levels' relationships to records."""
+        g, projector = matrices[component], self.projector(matrices)
+        cross = np.kron(g, with_records)[:, self.seen]
+        variance = np.kron(np.diag(g), own_variance) - np.einsum(
+            "ij,ij->i", cross @ projector, cross
+        )
+        return (cross @ projector @ self.y).reshape(self.p, -1).T, np.sqrt(variance).reshape(
+            self.p, -1
+        ).T
+
+
+def same(codes):
+    """1 where two records have one code. A negative code matches nothing but itself."""
+    codes = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    return (codes[:, None] == codes) * 1.0
