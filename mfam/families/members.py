@@ -218,7 +218,7 @@ def stacked(groups: Sequence[Members], name: str) -> Covariate:
     if not any(isinstance(part, pd.Categorical) for part in parts):
         return np.concatenate(parts)
     factors = [pd.Categorical(part) for part in parts]
-    texts = [pd.Index([_level_text(level) for level in f.categories]) for f in factors]
+    texts = [pd.Index([level_text(level) for level in f.categories]) for f in factors]
     levels = pd.Index(sorted(set().union(*texts)), dtype=object)
     codes = [
         np.append(levels.get_indexer(t), -1)[f.codes] for t, f in zip(texts, factors, strict=True)
@@ -226,6 +226,6 @@ def stacked(groups: Sequence[Members], name: str) -> Covariate:
     return pd.Categorical.from_codes(np.concatenate(codes), levels)
 
 
-def _level_text(level: object) -> str:
+def level_text(level: object) -> str:
     """A level of a covariate as text, with 7.0 written as 7."""
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)

@@ -33,7 +33,7 @@ MOST_CORE_ROWS = 12_000
 #: The most of (records + effects) x traits x covariance parameters, which takes about as much.
 MOST_WORKING_NUMBERS = 200_000_000
 #: This is added to the residual variances, of traits with variance 1, so that R has an inverse.
-_RESIDUAL_FLOOR = 1e-7
+_RESIDUAL_FLOOR = 1e-6
 #: The least eigenvalue of a G. Derivatives are divided by its root, and keep their digits.
 _EIGENVALUE_FLOOR = 1e-14
 #: The information that a covariance is given if the data have none, so that steps stay finite.
@@ -216,11 +216,11 @@ class MixedLikelihood:
         identity, observed = np.eye(equations.n_traits), equations.observed
         matrices, pairs = theta[equations.numbers], observed[:, :, None] & observed[:, None, :]
         residual = np.where(pairs, matrices[-1] + _RESIDUAL_FLOOR * identity, identity)
-        log_determinants = 2 * np.log(np.einsum("gii->gi", np.linalg.cholesky(residual))).sum(
-            axis=1
-        )
-        #: R^-1 for each pattern of gaps, with zeros in the rows and columns of the gaps.
-        self._weights = np.linalg.inv(residual) * pairs
+        cholesky = np.linalg.cholesky(residual)
+        log_determinants = 2 * np.log(np.einsum("gii->gi", cholesky)).sum(axis=1)
+        # R^-1 = H' H for each pattern of gaps, with zeros in the rows and columns of the gaps.
+        self._whiteners = np.linalg.inv(cholesky) * pairs
+        self._weights = self._whiteners.swapaxes(1, 2) @ self._whiteners
         values, self._vectors = np.linalg.eigh(matrices[:-1])
         self._signs = np.where(signed & (values < -_EIGENVALUE_FLOOR), -1.0, 1.0)
         self._roots = np.sqrt(np.maximum(values * self._signs, _EIGENVALUE_FLOOR))
@@ -319,8 +319,10 @@ class MixedLikelihood:
         rows += totals(weights @ from_left, right, len(loadings))
         unloaded = (self._vectors * (self._signs / self._roots)[:, None]).swapaxes(1, 2)
         fitted = totals(from_left @ loadings[right].swapaxes(1, 2), gaps, len(self._weights))
-        residual = np.bincount(equations.gaps)[:, None, None] * self._weights
-        residual -= self._weights @ (fitted + fitted.swapaxes(1, 2)) @ self._weights
+        # The difference is taken between the whiteners, where both sides are of order 1.
+        fitted = self._whiteners @ (fitted + fitted.swapaxes(1, 2)) @ self._whiteners.swapaxes(1, 2)
+        left_over = np.bincount(equations.gaps)[:, None, None] * np.eye(p) - fitted
+        residual = self._whiteners.swapaxes(1, 2) @ left_over @ self._whiteners
         traces = np.concatenate([rows[: len(unloaded)] @ unloaded, residual.sum(axis=0)[None]])
         slopes = self.projected.T @ self._spread - traces
         return np.asarray(slopes + slopes.swapaxes(1, 2)) / 4

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, listing, option
-from mfam._linalg import independent_columns
+from mfam._linalg import RANK_TOLERANCE, independent_columns
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members
 from mfam.inference.constraints import Constraints
@@ -105,7 +105,7 @@ class MixedEstimator:
         try:
             optimum = maximise(start, self.constraints, progress)
         except UnboundedError as error:
-            raise self._unbounded(error.point) from None
+            raise self._unbounded(error.point.singular_direction) from None
         self.point, self.converged = optimum.point, optimum.converged
         self.n_iterations = optimum.n_iterations
 
@@ -136,6 +136,11 @@ class MixedEstimator:
     def _start(self, zeros: Bools) -> Floats:
         """The residuals' correlation matrix: half for E, and the other half shared equally."""
         residuals, identity = self.fixed.residuals, np.eye(len(self.records.traits))
+        complete = residuals[np.isfinite(residuals).all(axis=1)]
+        if len(complete) > 2 * len(identity):
+            values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(complete.T)))
+            if values[0] < RANK_TOLERANCE:
+                raise self._unbounded(vectors[:, 0])
         correlations = pd.DataFrame(residuals).corr(min_periods=5).fillna(0).to_numpy()
         correlations = np.where(identity > 0, 1, correlations)
         ridge = max(0.02 - np.linalg.eigvalsh(correlations)[0], 0)
@@ -196,9 +201,9 @@ class MixedEstimator:
             "fewer traits or components."
         )
 
-    def _unbounded(self, point: MixedLikelihood) -> InputError:
-        """The error for a likelihood that rises without end as a residual variance shrinks."""
-        weights = np.abs(point.singular_direction)
+    def _unbounded(self, direction: Floats) -> InputError:
+        """The error for an unbounded likelihood, given the combination of traits that causes it."""
+        weights = np.abs(direction)
         traits = [t for t, w in zip(self.records.traits, weights, strict=True) if w > 0.05]
         subject = f"{'a combination of ' if traits[1:] else ''}{listing(traits)}"
         return InputError(

@@ -15,8 +15,9 @@ import numpy as np
 from mfam._typing import Floats, Ints
 from mfam.mixed.estimator import MixedEstimator
 
-#: The third derivative changes the width of a limit by at most this factor.
-_MOST_STRETCH = 2.0
+#: Beyond this, the series in the third derivative no longer holds. It is about 9 degrees of
+#: freedom.
+_MOST_BEND = 0.7
 
 
 class Quantity(ABC):
@@ -169,8 +170,9 @@ def limits(fit: MixedEstimator, quantities: Sequence[Quantity], z: float) -> Flo
     steps = [quantity.step(quantity.limit(side, z)) for quantity, side in wanted]
     changes, lengths = map(np.array, zip(*steps, strict=True))
     # Over a step of squared length h and third derivative k, the signed root of the deviance is
-    # that of the quadratic times 1 - k / 6h.
+    # that of the quadratic times 1 - k / 6h. The next term is that of a scaled chi-square.
     bend = fit.point.third_derivatives(changes) / (6 * np.maximum(lengths, 1e-12))
-    stretch = np.exp(np.clip(bend, -np.log(_MOST_STRETCH), np.log(_MOST_STRETCH)))
+    bend = np.clip(bend, -_MOST_BEND, _MOST_BEND)
+    stretch = np.exp(bend + 5 / 16 * bend**2)
     found = [q.limit(side, z * factor) for (q, side), factor in zip(wanted, stretch, strict=True)]
     return np.array(found).reshape(2, -1)

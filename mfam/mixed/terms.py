@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mfam._errors import InputError, option
 from mfam._notes import Note, fact, warning
 from mfam._typing import Floats, Ints
-from mfam.families.members import Members
+from mfam.families.members import Members, level_text
 from mfam.families.pedigree_data import PedigreeData
 from mfam.families.terms import factors
 from mfam.pedigree.additive import RelationshipMatrix, genomes
@@ -194,7 +194,7 @@ def factor_codes(term: str, records: Members, data: PedigreeData) -> Ints:
 def factor_labels(term: str, records: Members, data: PedigreeData) -> NDArray[Any]:
     """The name of each record's level of a random factor; None where it is unknown."""
     columns = [pd.Series(column) for column in _factor_columns(term, records, data, named=True)]
-    texts = [column.astype(str).str.replace(r"\.0$", "", regex=True) for column in columns]
+    texts = [map(level_text, column) for column in columns]
     labels = np.array(list(map("*".join, zip(*texts, strict=True))), dtype=object)
     labels[pd.concat(columns, axis=1).isna().any(axis=1).to_numpy()] = None
     return labels

@@ -170,20 +170,29 @@ class BlockFactor:
     def __init__(
         self, pattern: BlockPattern, blocks: Floats, core: Floats | None, definite: bool
     ) -> None:
-        self.pattern, self.log_determinant, self.n_negative = pattern, 0.0, 0
+        self.pattern = pattern
         width, flat = pattern.width, blocks.reshape(-1)
         cells = np.arange(width * width)
+        # A pivot's inverse is T' diag(1 / d) T. Multiplied out, it would lose the digits that are
+        # needed where the pivot is nearly singular.
+        self._triangles = np.empty((pattern.bounds[-1], width, width))
+        self._divisors = np.empty((pattern.bounds[-1], width, 1))
         for step in pattern.steps:
-            inverse = self._inverted_pivots(blocks[step.pivots])
+            triangles, divisors = _triangularise(blocks[step.pivots])
+            nodes = pattern.rows[step.pivots]
+            self._triangles[nodes], self._divisors[nodes] = triangles, divisors
             n_nodes, degree = step.links.shape
-            links = _side_by_side(blocks[step.links])
-            multipliers = product(inverse, links)
-            update = product(links.swapaxes(1, 2), multipliers)
+            reduced = product(triangles, _side_by_side(blocks[step.links]))
+            divided = reduced / divisors
+            update = product(reduced.swapaxes(1, 2), divided)
             i, j = np.triu_indices(degree)
             update = update.reshape(n_nodes, degree, width, degree, width).swapaxes(2, 3)[:, i, j]
             targets = step.among if width == 1 else step.among[..., None] * len(cells) + cells
             np.subtract.at(flat, targets.ravel(), update.ravel())
-            blocks[step.pivots], blocks[step.links] = inverse, _stacked(multipliers)
+            blocks[step.pivots] = product(triangles.swapaxes(1, 2), triangles / divisors)
+            blocks[step.links] = _stacked(product(triangles.swapaxes(1, 2), divided))
+        self.log_determinant = float(np.log(np.abs(self._divisors)).sum())
+        self.n_negative = int((self._divisors < 0).sum())
         if definite and self.n_negative:
             raise np.linalg.LinAlgError("The equations are not positive definite.")
         # An eliminated node now has the inverse of its pivot, and its multipliers, in its row.
@@ -195,18 +204,6 @@ class BlockFactor:
         self._core = _DenseFactor(core.reshape(size, size), definite)
         self.log_determinant += self._core.log_determinant
         self.n_negative += self._core.n_negative
-
-    def _inverted_pivots(self, pivots: Floats) -> Floats:
-        """The inverses of some pivots, whose determinants and inertia are added to the totals."""
-        if self.pattern.width == 1:
-            scalars = pivots.ravel()
-        else:
-            pivots, scalars = _inverses_and_pivots(pivots)
-        if not (np.abs(scalars) > 0).all():
-            raise np.linalg.LinAlgError("The equations are singular.")
-        self.log_determinant += float(np.log(np.abs(scalars)).sum())
-        self.n_negative += int((scalars < 0).sum())
-        return 1 / pivots if self.pattern.width == 1 else pivots
 
     @cached_property
     def _rounds(self) -> list[tuple[int, int, Sparse]]:
@@ -250,9 +247,12 @@ class BlockFactor:
     def _divided(self, flat: Floats) -> Floats:
         """D^-1 flat, where D holds the pivots and the core."""
         width, n_pivots = self.pattern.width, self.pattern.bounds[-1]
-        inverse_pivots = self._blocks[self.pattern.upper.indptr[:n_pivots]]
         eliminated, core = np.split(flat, [n_pivots * width])
-        divided = product(inverse_pivots, eliminated.reshape(n_pivots, width, flat.shape[1]))
+        divided = eliminated.reshape(n_pivots, width, flat.shape[1])
+        if width == 1:
+            divided = divided / self._divisors
+        else:
+            divided = self._triangles.swapaxes(1, 2) @ (self._triangles @ divided / self._divisors)
         return np.concatenate([divided.reshape(eliminated.shape), self._core.solve(core)])
 
     def selected_inverse(self) -> Floats:
@@ -298,16 +298,19 @@ def _stacked(rows: Floats) -> Floats:
     return rows.reshape(n_nodes, width, length // width, width).swapaxes(1, 2)
 
 
-def _inverses_and_pivots(matrices: Floats) -> tuple[Floats, Floats]:
-    """The inverses of a stack of symmetric matrices, by the sweep operator; and its pivots."""
-    swept, pivots = matrices.copy(), np.empty(matrices.shape[:2])
+def _triangularise(matrices: Floats) -> tuple[Floats, Floats]:
+    """For a stack of symmetric matrices M, unit lower triangles T with T M T' = diag(d); and d."""
+    width = matrices.shape[1]
+    rows = np.concatenate([matrices, np.broadcast_to(np.eye(width), matrices.shape)], axis=2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        for k in range(matrices.shape[1]):
-            pivots[:, k] = swept[:, k, k]
-            row = swept[:, k] / pivots[:, k, None]
-            swept -= swept[:, k, :, None] * row[:, None]
-            swept[:, k], swept[:, :, k], swept[:, k, k] = row, row, -1 / pivots[:, k]
-    return -swept, pivots
+        for k in range(width - 1):
+            rows[:, k + 1 :] -= (rows[:, k, k + 1 : width] / rows[:, k, k, None])[..., None] * rows[
+                :, k, None
+            ]
+    divisors = np.einsum("nii->ni", rows[..., :width])[..., None]
+    if not (np.abs(divisors) > 0).all():
+        raise np.linalg.LinAlgError("The equations are singular.")
+    return rows[..., width:], divisors
 
 
 class _DenseFactor:

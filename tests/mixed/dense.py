@@ -7,28 +7,26 @@ class DenseModel:
     """Values on (record, trait); a design for each trait; and a matrix for each component."""
 
     def __init__(self, values, designs, kernels, reml=True):
-        from scipy.linalg import block_diag, orth
+        from scipy.linalg import block_diag, null_space
 
         self.seen = ~np.isnan(values.T).ravel()
         self.y, self.kernels, self.reml = values.T.ravel()[self.seen], kernels, reml
         self.x = block_diag(*designs)[self.seen]
-        self.basis, self.p = orth(self.x), values.shape[1]
+        self.contrasts, self.p = null_space(self.x.T), values.shape[1]
 
     def covariance(self, matrices):
         whole = sum(np.kron(g, k) for g, k in zip(matrices, self.kernels, strict=True))
         return whole[np.ix_(self.seen, self.seen)]
 
     def projector(self, matrices):
-        inverse = np.linalg.inv(self.covariance(matrices))
-        weighted = inverse @ self.basis
-        return inverse - weighted @ np.linalg.solve(self.basis.T @ weighted, weighted.T)
+        k = self.contrasts
+        return k @ np.linalg.solve(k.T @ self.covariance(matrices) @ k, k.T)
 
     def loglik(self, matrices):
-        v, n = self.covariance(matrices), len(self.y) - self.reml * self.basis.shape[1]
-        total = np.linalg.slogdet(v)[1] + self.y @ self.projector(matrices) @ self.y
-        if self.reml:
-            total += np.linalg.slogdet(self.basis.T @ np.linalg.solve(v, self.basis))[1]
-        return -(total + n * np.log(2 * np.pi)) / 2
+        k, v = self.contrasts, self.covariance(matrices)
+        squares = self.y @ k @ np.linalg.solve(k.T @ v @ k, k.T @ self.y)
+        v = k.T @ v @ k if self.reml else v
+        return -(np.linalg.slogdet(2 * np.pi * v)[1] + squares) / 2
 
     def derivatives(self):
         """The derivative of the covariance in each entry of each component's upper triangle."""

@@ -119,7 +119,7 @@ def hard(rng):
         return factor @ factor.T / max(rank, 1) * rng.uniform(0.05, 1)
 
     n = int(rng.choice([80, 150, 300]))
-    birds, nest, year = fostered(n // 6, 3, rng)
+    birds, nest, _ = fostered(n // 6, 3, rng)
     residual = matrix(rng.uniform(0.1, 1, p), rng.uniform(0, 0.9))
     values = values_of(birds, rng, component(), residual, nest=(nest, component()))
     values = (values + rng.normal(0, 100, p)) * 10.0 ** rng.uniform(-6, 6, p)

@@ -46,7 +46,11 @@ def test_sibships_give_smiths_likelihood(reml):
     parts = mixed.components().covariance
     assert_allclose(parts[0], smith.between.estimate.squeeze(), rtol=1e-3)
     assert_allclose(parts[1], smith.within.estimate.squeeze(), rtol=1e-3)
-    assert_allclose(mixed.loglik, smith.loglik, atol=1e-4)
+    # Smith's restricted likelihood takes the design in the data's own units.
+    table = sibs.to_pandas()
+    design = np.column_stack([np.ones(len(table)), table.sex == "male", table.age])
+    constant = reml * 3 * np.linalg.slogdet(design.T @ design)[1] / 2
+    assert_allclose(mixed.loglik, smith.loglik + constant, atol=1e-4)
     assert mixed.n_parameters == smith.n_parameters
     assert_allclose(mixed.slopes().estimate[1:], smith.slopes().estimate, rtol=1e-3)
 
@@ -254,7 +258,7 @@ def test_a_large_core_is_refused(table, monkeypatch):
     ],
 )
 def test_the_checks_run(table, change, check):
-    with pytest.warns(mfam.InferenceWarning):
+    with pytest.warns(mfam.MfamWarning):
         model = fit(table.assign(mass=change), "mass", adjust=["sex", "year"])
     assert model.diagnostics().verdict[check] == "warning"
 
