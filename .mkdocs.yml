@@ -23,6 +23,7 @@ nav:
       - Likelihood: likelihood.md
       - Pedigrees: pedigrees.md
       - Heritability: genetics.md
+      - The mixed model: mixed-model.md
       - Planning a study: planning.md
   - Results:
       - Tables and saving: reporting.md
