@@ -193,7 +193,7 @@ class MixedExamination(PedigreeExamination):
     def of(cls, fit: MixedEstimator, everyone: Members) -> "MixedExamination":
         """The examination of a fit, given the records before any value was left out."""
         kept, data = {"": fit.records}, fit.spec.pedigree_data
-        terms = {"": tuple(dict.fromkeys(term for own in fit.terms.values() for term in own))}
+        terms = {"": tuple(dict.fromkeys(term for names in fit.terms.values() for term in names))}
         study = ReducedStudy(pd.RangeIndex(len(data.pedigree)), kept, terms)
         settings = Settings(study.traits, "", "", "normal", len(study), missing="use")
         return cls(study, settings, kept, {"": everyone}, data, fit)
@@ -211,13 +211,13 @@ class MixedExamination(PedigreeExamination):
             raise InputError("Nobody is left.")
         records, spec = people[""], self.fit.spec
         # A trait keeps its own terms, and gains any that are being tried.
-        own = {
+        by_trait = {
             trait: tuple(
                 t for t in terms[""] if t in self.fit.terms[trait] or t not in self.terms[""]
             )
             for trait in records.traits
         }
-        fit = MixedEstimator(spec, usable(records, own, []), own)
+        fit = MixedEstimator(spec, usable(records, by_trait, []), by_trait)
         traits, tables = np.arange(len(records.traits)), []
         for name, chosen in zip(spec.components, np.eye(len(spec.components)), strict=True):
             shares = Correlations(fit.proportion_forms(chosen, traits, traits), fit.theta)

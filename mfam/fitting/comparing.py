@@ -59,7 +59,7 @@ def compare_models(models: Mapping[str, Fitted]) -> pd.DataFrame:
     Returns:
         A row for each: `loglik`, `n_parameters`, `aic`, and `delta_aic` above the lowest. Where a
         fit and the first are nested, in either order, `statistic`, `df` and `p_value` are those of
-        `likelihood_ratio_test`. Otherwise they are NaN.
+        `likelihood_ratio_test`. Otherwise they are missing.
 
     Examples:
         >>> import mfam
@@ -84,6 +84,7 @@ def compare_models(models: Mapping[str, Fitted]) -> pd.DataFrame:
         notes += [f"{name}: {test.notes}"] if test is not None and "notes" in test.attrs else []
     columns = ["loglik", "n_parameters", "aic", "statistic", "df", "p_value"]
     table = pd.DataFrame(rows, pd.Index(list(models), name="model"), columns)
+    table["df"] = table["df"].astype("Int64")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     table.attrs.update({"notes": " ".join(notes)} if notes else {})
     return table

@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mfam._errors import ConvergenceWarning, InputError, choose, counted, listing, option, worded
+from mfam._errors import (
+    ConvergenceWarning,
+    InputError,
+    choose,
+    counted,
+    listing,
+    option,
+    unknown,
+    worded,
+)
 from mfam._notes import Note, announce, doubt, fact, warning
 from mfam.diagnostics.driver import run_checks
 from mfam.diagnostics.refits import MixedExamination
@@ -28,6 +37,8 @@ from mfam.reduction.prepare import as_families
 
 #: The most traits in one model. The number of parameters grows with its square.
 MOST_TRAITS = 20
+#: With fewer values of a trait, the default limits are a poor stand-in for the profile.
+_FEW_VALUES = 150
 
 
 def mixed_model(
@@ -129,17 +140,14 @@ def _check_random(random: Sequence[str], records: Members) -> None:
         for name in factors(term, known):
             if name not in known:
                 remedy = worded("name its column in covariates=", "give a column of the data")
-                raise InputError(
-                    f"Unknown random factor {name!r}. The choices are {listing(known, 14)}. For "
-                    f"another, {remedy}."
-                )
+                raise InputError(f"{unknown('random factor', name, known)} For another, {remedy}.")
 
 
 def _with_role_means(
     records: Members, terms: TraitTerms, role: str, notes: list[Note]
 ) -> tuple[Members, TraitTerms]:
     """The records and terms, where each level of the covariate `role` has a mean of its own."""
-    terms = {trait: tuple(dict.fromkeys([role, *own])) for trait, own in terms.items()}
+    terms = {trait: tuple(dict.fromkeys([role, *names])) for trait, names in terms.items()}
     return fill_by_role(records, terms, role, notes), terms
 
 
@@ -168,10 +176,19 @@ def _notes_on_maximum(fit: MixedEstimator) -> list[Note]:
         return [
             warning("not_converged", finding, "Fit fewer traits or components.", ConvergenceWarning)
         ]
-    if not fit.singular:
-        return []
-    finding = (
-        f"The maximum is on the boundary for {listing(fit.singular)}, where a variance is zero or "
-        "traits are perfectly correlated."
-    )
-    return [fact("on_boundary", finding, "Quote intervals there, and not standard errors.")]
+    notes = []
+    if fit.singular:
+        finding = (
+            f"The maximum is on the boundary for {listing(fit.singular)}, where a variance is zero "
+            "or traits are perfectly correlated."
+        )
+        notes.append(fact("on_boundary", finding, "Quote intervals, and not standard errors."))
+    if blank := [
+        c for c, n in zip(fit.spec.components, fit.numbers, strict=True) if fit.unknown[n].any()
+    ]:
+        finding = f"No data bear on some covariances of {listing(blank)}, which are left blank."
+        notes.append(fact("no_estimate", finding))
+    if np.isfinite(fit.records.values).sum(axis=0).min() < _FEW_VALUES:
+        finding = f"With under {_FEW_VALUES} values of a trait, the intervals can be too narrow."
+        notes.append(fact("small_study", finding, worded("Quote those of profile().", "")))
+    return notes

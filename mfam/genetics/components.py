@@ -87,7 +87,10 @@ def variance_components(
         array([0.71, 0.57, 0.3 ])
     """
     if not isinstance(fit, Fit):
-        raise InputError(f"Expected a Fit, as from estimate_relatives, not {type(fit).__name__}.")
+        raise InputError(
+            f"Expected a Fit, as from estimate_relatives, not {type(fit).__name__}. A mixed model "
+            "has its own components()."
+        )
     names = list(choose("model", model, MODELS))
     intervals.upper_tail(level)
     blocks = _blocks(fit, relationships)

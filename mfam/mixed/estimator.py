@@ -33,7 +33,7 @@ _NEEDS = {
     "A": "relatives who both have the trait",
     "C": "full sibs or twins, and other relatives to compare them with",
     "D": "full sibs or twins, and other relatives to compare them with",
-    "PE": "people with several records of the trait",
+    "PE": "people with several records of the trait that differ, or else repeats='mean'",
 }
 
 
@@ -157,7 +157,8 @@ class MixedEstimator:
         information = start.average_information
         empty = np.asarray(np.diag(information) < _NO_INFORMATION * start.equations.n_observations)
         variances = np.einsum("cii->ci", self.numbers)
-        for component, trait in np.argwhere(empty[variances]):
+        if empty[variances].any():
+            component, trait = np.argwhere(empty[variances])[0]
             raise InputError(
                 f"Cannot estimate the {self.spec.components[component]!r} variance of "
                 f"{self.records.traits[trait]!r}: the mean and the covariates absorb it. It needs "
@@ -168,7 +169,8 @@ class MixedEstimator:
         scale = np.sqrt(np.diag(information)[order])
         gram = information[np.ix_(order, order)] / scale / scale[:, None]
         kept = independent_columns(gram)
-        for lost in np.setdiff1d(np.arange(len(order)), kept):
+        if len(kept) < len(order):
+            lost = np.setdiff1d(np.arange(len(order)), kept)[0]
             earlier = kept[kept < lost]
             weights = np.linalg.solve(gram[np.ix_(earlier, earlier)], gram[earlier, lost])
             raise self._confounded(order[[*earlier[np.abs(weights) > 1e-5], lost]])
@@ -188,7 +190,7 @@ class MixedEstimator:
             ]
             return InputError(
                 f"The data cannot tell {listing(names)} apart for {traits[0]!r}: "
-                f"{'; '.join(needs)}. Fit fewer components."
+                f"{'; '.join(needs)}." + " Fit fewer components." * ("PE" not in names)
             )
         if (first != second).all() and len(traits) == 2:
             remedy = option("zero_correlations", [(names[-1], *traits)])

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder
 
 from mfam._typing import Floats, Ints
 from mfam.mixed.estimator import MixedEstimator
@@ -18,6 +19,11 @@ from mfam.mixed.estimator import MixedEstimator
 #: Beyond this, the series in the third derivative no longer holds. It is about 9 degrees of
 #: freedom.
 _MOST_BEND = 0.7
+
+
+def proportion_range(fit: MixedEstimator) -> tuple[float, float]:
+    """The range of a proportion of variance. With negative components, it is merely very wide."""
+    return (-5.0, 6.0) if fit.spec.allow_negative else (0.0, 1.0)
 
 
 class Quantity(ABC):
@@ -52,7 +58,7 @@ class Quantity(ABC):
     def maximum(self) -> tuple[float, Floats]:
         """The value, and the whitened parameters, that are nearest the summit of all."""
 
-    def _fit(self, generators: Floats, target: Floats) -> Floats:
+    def _weights(self, generators: Floats, target: Floats) -> Floats:
         """The weights of some whitened columns that come nearest a target; none negative."""
         from scipy.optimize import nnls
 
@@ -90,17 +96,17 @@ class Proportion(Quantity):
     def __init__(self, fit: MixedEstimator, trait: int, chosen: Floats) -> None:
         numbers, self._chosen = fit.numbers[:, trait, trait], chosen > 0
         variances = fit.theta[numbers]
-        ends = (-5.0, 6.0) if fit.spec.allow_negative else (0.0, 1.0)
-        super().__init__(fit, numbers, float(chosen @ variances / variances.sum()), ends)
+        estimate = float(chosen @ variances / variances.sum())
+        super().__init__(fit, numbers, estimate, proportion_range(fit))
 
     def nearest(self, value: float) -> Floats:
         inside, outside = self._whitener[:, self._chosen], self._whitener[:, ~self._chosen]
         edges = value * inside[:, :, None] + (1 - value) * outside[:, None, :]
         edges = edges.reshape(len(edges), -1)
-        return np.asarray(edges @ self._fit(edges, self._summit))
+        return np.asarray(edges @ self._weights(edges, self._summit))
 
     def maximum(self) -> tuple[float, Floats]:
-        variances = self._fit(self._whitener, self._summit)
+        variances = self._weights(self._whitener, self._summit)
         value = (
             variances[self._chosen].sum() / variances.sum() if variances.any() else self.estimate
         )
@@ -118,12 +124,12 @@ class Variance(Quantity):
         super().__init__(fit, numbers, estimate, (least, estimate + reach))
 
     def nearest(self, value: float) -> Floats:
-        own = value * self._whitener[:, self._component]
+        held = value * self._whitener[:, self._component]
         others = np.delete(self._whitener, self._component, axis=1)
-        return np.asarray(own + others @ self._fit(others, self._summit - own))
+        return np.asarray(held + others @ self._weights(others, self._summit - held))
 
     def maximum(self) -> tuple[float, Floats]:
-        variances = self._fit(self._whitener, self._summit)
+        variances = self._weights(self._whitener, self._summit)
         return float(variances[self._component]), self._whitener @ variances
 
 
@@ -138,17 +144,15 @@ class Correlation(Quantity):
         super().__init__(fit, numbers, float(estimate), (-1.0, 1.0))
 
     def nearest(self, value: float) -> Floats:
-        # With t the ratio of the standard deviations, the parameters lie on the ray (1, value t,
-        # t^2).
-        # Its projection on the summit is a ratio of polynomials in t, whose turning points are
-        # tried.
+        # With t the ratio of the two standard deviations, the parameters lie on the ray through
+        # (1, value t, t^2). The summit's squared projection on it is top(t)^2 / bottom(t), for two
+        # polynomials, and is greatest at a turning point or at an end.
         columns = self._whitener * [1, value, 1]
-        top, gram = self._summit @ columns, columns.T @ columns
-        bottom = np.bincount([0, 1, 2, 1, 2, 3, 2, 3, 4], gram.ravel())
-        turning = 2 * np.convolve(top[1:] * [1, 2], bottom) - np.convolve(
-            top, bottom[1:] * [1, 2, 3, 4]
-        )
-        t = np.append(np.abs(np.roots(turning[4::-1])), [0, 1e8])
+        top = self._summit @ columns
+        bottom = sum(np.convolve(row, row) for row in columns)
+        turning = 2 * np.convolve(polyder(top), bottom) - np.convolve(top, polyder(bottom))
+        roots = np.roots(turning[:-1][::-1])  # The highest power cancels.
+        t = np.append(np.abs(roots), [0, 1e8])
         rays = columns @ np.stack([np.ones(len(t)), t, t * t])
         rays /= np.linalg.norm(rays, axis=0)
         reach = self._summit @ rays
@@ -174,5 +178,7 @@ def limits(fit: MixedEstimator, quantities: Sequence[Quantity], z: float) -> Flo
     bend = fit.point.third_derivatives(changes) / (6 * np.maximum(lengths, 1e-12))
     bend = np.clip(bend, -_MOST_BEND, _MOST_BEND)
     stretch = np.exp(bend + 5 / 16 * bend**2)
-    found = [q.limit(side, z * factor) for (q, side), factor in zip(wanted, stretch, strict=True)]
-    return np.array(found).reshape(2, -1)
+    stretched = [
+        q.limit(side, z * factor) for (q, side), factor in zip(wanted, stretch, strict=True)
+    ]
+    return np.array(stretched).reshape(2, -1)

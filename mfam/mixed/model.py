@@ -18,6 +18,7 @@ from mfam.inference.parameters import Correlations
 from mfam.mixed.components import components_dataset
 from mfam.mixed.equations import MixedLikelihood
 from mfam.mixed.estimator import MixedEstimator
+from mfam.mixed.intervals import proportion_range
 from mfam.mixed.terms import RandomTerm, factor_labels
 from mfam.pedigree.additive import RelationshipMatrix
 from mfam.results import labelled
@@ -143,9 +144,8 @@ class MixedModel:
         fixed effects, and takes the components as known.
         """
         fit, spec = self._fit, self._fit.spec
-        choose(
-            "component with effects", component, (c for c in spec.components if c not in ("D", "E"))
-        )
+        if choose("component", component, spec.components) in ("D", "E"):
+            raise InputError(f"Effects are not predicted for {component!r}.")
         terms = spec.random_terms(fit.records, everyone=component == "A")
         equations = fit.equations(terms, may_rotate=False)
         point = MixedLikelihood(equations, fit.point.theta, True, spec.allow_negative)
@@ -159,8 +159,7 @@ class MixedModel:
         if fit.unknown[fit.numbers[spec.components.index(component)]].any():
             finding = (
                 f"No data inform some covariances of {component!r}, so ignore the predictions for "
-                "a "
-                "trait that neither the level nor its relatives have."
+                "a trait that neither the level nor its relatives have."
             )
             attrs |= as_attrs(announce([doubt("no_estimate", finding)]))
         return xr.Dataset(values, {"id": names, "trait": traits}, attrs)
@@ -212,7 +211,7 @@ class MixedModel:
         if len(fit.spec.components) == 1:
             return [1.0, 1.0]
         forms = fit.proportion_forms(np.eye(len(fit.spec.components))[component], place, place)
-        ends = (0.0, 1.0) if not fit.spec.allow_negative else (-5.0, 6.0)
+        ends = proportion_range(fit)
         return self._profile(forms, [ends[side] for side in sides], z)
 
     def _profile(self, forms: NDArray[Any], ends: Sequence[float], z: float) -> list[float]:
@@ -251,7 +250,9 @@ class MixedModel:
         if len(set(terms.values())) == 1:
             adjust = ", ".join(next(iter(terms.values())))
         else:
-            adjust = "; ".join(f"{trait}: {', '.join(own)}" for trait, own in terms.items() if own)
+            adjust = "; ".join(
+                f"{trait}: {', '.join(names)}" for trait, names in terms.items() if names
+            )
         return {
             "model": " + ".join(fit.spec.components),
             "method": "reml" if fit.spec.reml else "ml",

@@ -35,7 +35,9 @@ def _has_fixed_of(full: MixedEstimator, null: MixedEstimator) -> bool:
     """Whether each trait has the terms that it has in another fit, with the same columns."""
     if not set(null.fixed.names) <= set(full.fixed.names):
         return False
-    return all(set(own) <= set(full.terms[trait]) for trait, own in null.terms.items())
+    return all(
+        set(trait_terms) <= set(full.terms[trait]) for trait, trait_terms in null.terms.items()
+    )
 
 
 def is_nested(null: MixedEstimator, full: MixedEstimator) -> bool:
@@ -119,5 +121,10 @@ def _hypothesis(null: MixedEstimator, full: MixedEstimator, dropped: Sequence[st
     parts = [f"no {name}" for name in dropped]
     zeros = sorted(null.spec.zeros - full.spec.zeros)
     parts += [f"no {c} correlation of {a} and {b}" for c, a, b in zeros if a < b]
-    terms = (t for trait, own in full.terms.items() for t in own if t not in null.terms[trait])
+    terms = (
+        t
+        for trait, trait_terms in full.terms.items()
+        for t in trait_terms
+        if t not in null.terms[trait]
+    )
     return "; ".join([*parts, *(f"no effect of {term}" for term in dict.fromkeys(terms))])

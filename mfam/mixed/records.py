@@ -62,7 +62,9 @@ def fill_by_role(records: Members, terms: TraitTerms, by: str, notes: list[Note]
     """
     role, covariates = records.covariates[by], dict(records.covariates)
     assert isinstance(role, pd.Categorical)
-    for name in covariates_in([term for own in terms.values() for term in own], records):
+    for name in covariates_in(
+        [term for trait_terms in terms.values() for term in trait_terms], records
+    ):
         known = ~np.asarray(pd.isna(covariates[name]))
         lacking = np.setdiff1d(role.codes, role.codes[known])
         if len(lacking) and known.any():

@@ -49,7 +49,9 @@ def pedigree_of_roles(families: Families, needs_links: bool) -> PedigreeData:
     n_measured = len(own_ids)
     parents = _parents(families, numbers, n_measured, needs_links)
     links = np.full((3, n_measured + parents.size), -1)
-    shared_side = int(any(r.casefold() in MOTHERS for r in members) and _lacks_fathers(families))
+    # Half-sibs share their father, unless the study has only mothers.
+    names = {role.casefold() for role in members}
+    shared_side = 1 if names & MOTHERS and not names & FATHERS else 0
     for role, group in members.items():
         name, people = role.casefold(), numbers[role]
         if name == "half_sib":
@@ -70,10 +72,6 @@ def pedigree_of_roles(families: Families, needs_links: bool) -> PedigreeData:
     everyone = _in_one_group(families, numbers)
     notes = (*families._notes, *(_supposed(families) if needs_links else ()))
     return PedigreeData(pedigree, everyone, np.full(len(pedigree), -1), "both", keys, notes)
-
-
-def _lacks_fathers(families: Families) -> bool:
-    return not any(role.casefold() in FATHERS for role in families.roles)
 
 
 def _number_people(families: Families) -> tuple[dict[str, Ints], NDArray[Any], NDArray[Any]]:

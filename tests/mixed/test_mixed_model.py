@@ -122,7 +122,7 @@ def test_limits_are_near_the_profile_and_within_range(model):
     assert (model.components(0.5).upper < parts.upper).all()
 
 
-def test_a_balanced_design_has_about_the_exact_limits():
+def test_a_balanced_designs_profile_is_near_the_f_limits():
     rng, n, k = np.random.default_rng(0), 40, 5
     y = rng.normal(size=(n, 1)) * 0.7 + rng.normal(size=(n, k))
     ratio = k * y.mean(axis=1).var(ddof=1) / y.var(axis=1, ddof=1).mean()
@@ -130,8 +130,10 @@ def test_a_balanced_design_has_about_the_exact_limits():
     sibs = mfam.from_long(
         pd.DataFrame({"f": np.arange(n * k) // k, "y": y.ravel()}), family="f", traits="y"
     )
-    parts = mfam.mixed_model(sibs, "CE").components().sel(component="C").squeeze()
-    assert_allclose([parts.lower, parts.upper], (f - 1) / (f + k - 1), atol=0.01)
+    model = mfam.mixed_model(sibs, "CE")
+    parts, profile = model.components().sel(component="C").squeeze(), model.profile("C")
+    assert_allclose(profile, (f - 1) / (f + k - 1), atol=0.01)
+    assert_allclose([parts.lower, parts.upper], profile, atol=0.01)
 
 
 def test_repeatability_counts_what_a_persons_records_share():
