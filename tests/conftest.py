@@ -11,3 +11,9 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def _small_core(monkeypatch):
+    """Eliminate even small equations sparsely. Nearly all of them would otherwise be dense."""
+    monkeypatch.setattr("mfam.pedigree.block_ldl._SMALL_CORE", 16)

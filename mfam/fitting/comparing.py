@@ -64,9 +64,10 @@ def compare_models(models: Mapping[str, Fitted]) -> pd.DataFrame:
     Examples:
         >>> import mfam
         >>> chicks = mfam.datasets.simulated_nests().select(traits="tarsus")
-        >>> with_nest, without = (mfam.mixed_model(chicks, random=r) for r in ("nest", ()))
-        >>> table = mfam.compare_models({"with nest": with_nest, "without": without})
-        >>> bool(table.p_value["without"] < 0.001)
+        >>> full = mfam.mixed_model(chicks, random="nest", adjust="sex")
+        >>> no_genes = mfam.mixed_model(chicks, "E", random="nest", adjust="sex")
+        >>> table = mfam.compare_models({"full": full, "no genes": no_genes})
+        >>> bool(table.p_value["no genes"] < 0.001)
         True
     """
     if not isinstance(models, Mapping) or len(models) < 2:

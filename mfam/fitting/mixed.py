@@ -37,8 +37,6 @@ from mfam.reduction.prepare import as_families
 
 #: The most traits in one model. The number of parameters grows with its square.
 MOST_TRAITS = 20
-#: With fewer values of a trait, the default limits are a poor stand-in for the profile.
-_FEW_VALUES = 150
 
 
 def mixed_model(
@@ -188,7 +186,4 @@ def _notes_on_maximum(fit: MixedEstimator) -> list[Note]:
     ]:
         finding = f"No data bear on some covariances of {listing(blank)}, which are left blank."
         notes.append(fact("no_estimate", finding))
-    if np.isfinite(fit.records.values).sum(axis=0).min() < _FEW_VALUES:
-        finding = f"With under {_FEW_VALUES} values of a trait, the intervals can be too narrow."
-        notes.append(fact("small_study", finding, worded("Quote those of profile().", "")))
     return notes

@@ -1,15 +1,17 @@
 """`variance_components`: what genes, households and the rest add to traits and their pairs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mfam._errors import InputError, choose, listing
+from mfam._errors import InputError, choose, listing, option, worded
 from mfam._linalg import independent_columns
-from mfam._notes import Note, doubt
+from mfam._notes import Note, doubt, fact
 from mfam._typing import Bools, Floats, Pair
+from mfam.genetics.caveats import caveats, ignored_inbreeding
 from mfam.genetics.flags import NO_SE
 from mfam.genetics.gls_inputs import GlsInputs, PedigreeGlsInputs, TraitPairs
 from mfam.genetics.least_squares import LeastSquares
@@ -18,13 +20,14 @@ from mfam.genetics.sharing import (
     BlockRelationship,
     Stated,
     block_relationship,
+    coefficients_in,
     spouses_alike,
 )
 from mfam.inference import intervals
 from mfam.pedigree.kinds import RelationshipCoefficients
 from mfam.relatives.estimator import DISTANT, RelativesEstimator
 from mfam.results.fit import Fit
-from mfam.results.variance import flagged_dataset
+from mfam.results.variance import flagged_dataset, proportion_of
 
 MODELS = ("AE", "ACE", "ADE", "CE")
 #: A model is flagged if its test of fit has a smaller p-value, once shared out over the tests.
@@ -58,7 +61,9 @@ def variance_components(
 
     A block's correlations are a A + c C + d D, where a, c and d are what its two people share.
     Identical twins have (1, 1, 1), full sibs (1/2, 1, 1/4), and other relatives only their genes.
-    The components come from all the blocks together, by generalised least squares.
+    The components come from all the blocks together, by generalised least squares. In a pedigree,
+    the coefficients are those that a block really has, with inbreeding, and with any relationship
+    that is confounded with it. The attribute `relationships` gives them.
 
     Args:
         fit: From `estimate_relatives`, or any fit by roles.
@@ -76,7 +81,8 @@ def variance_components(
         heritability. `correlation`, with `correlation_se`, `correlation_lower` and
         `correlation_upper`, is each component's own correlation between two traits: that of `"A"`
         is the genetic correlation. `chi_square`, `df` and `p_value` test the model, for each pair
-        of traits.
+        of traits. Where A is not the usual heritability, as from full sibs alone, the coordinate
+        `caveat` says so.
 
     Examples:
         >>> import mfam
@@ -94,11 +100,15 @@ def variance_components(
     names = list(choose("model", model, MODELS))
     intervals.upper_tail(level)
     blocks = _blocks(fit, relationships)
-    inputs, coefficients = gls_inputs_for(fit, blocks, model)
+    inbreeding = ignored_inbreeding(fit)
+    inputs, coefficients_at = gls_inputs_for(fit, blocks, model)
     traits, crossed = list(inputs.traits), fit._settings.cross_traits
     upper = np.triu_indices(len(traits) * crossed, 1)
     i, j = (np.concatenate([np.arange(len(traits)), side]) for side in upper)
-    gls = LeastSquares(inputs, coefficients, (i, j))
+    coefficients = coefficients_at((i, j))
+    gls = LeastSquares(
+        inputs, coefficients[..., [SHARED.index(name) for name in model[:-1]]], (i, j)
+    )
     ratio, test = gls.correlations(level), gls.test()
     place = np.arange(len(traits))
     if crossed:
@@ -108,18 +118,18 @@ def variance_components(
     def laid_out(values: Floats | Bools) -> Any:
         return values.T[..., place]
 
-    lower, upper_limit = gls.limits(level)
-    values = {"estimate": gls.estimate, "se": gls.se, "lower": lower, "upper": upper_limit}
+    estimate, se, lower, upper_limit = gls.proportions(level)
+    values = {"estimate": estimate, "se": se, "lower": lower, "upper": upper_limit}
     if crossed:
         values |= {f"correlation_{name}": array for name, array in ratio._asdict().items()}
         values = {name.removesuffix("_estimate"): array for name, array in values.items()}
-    same, absent = (i == j)[:, None], np.isnan(gls.estimate)
-    weak = (lower <= 0) & (gls.estimate > 0)
+    same, absent = (i == j)[:, None], np.isnan(estimate)
+    weak = (lower <= 0) & (estimate > 0)
     unreliable = (weak[i] | weak[j]) & (ratio.se > 0)
     flags = {
         _ABSENT: absent,
-        NO_SE: np.isnan(gls.se) & ~absent,
-        _OUT_OF_RANGE: same & ((gls.estimate < 0) | (gls.estimate > 1)),
+        NO_SE: np.isnan(se) & ~absent,
+        _OUT_OF_RANGE: same & ((estimate < 0) | (estimate > 1)),
         _NO_CORRELATION: ~same & np.isnan(ratio.estimate) & ~absent,
         _BEYOND_ONE: np.abs(ratio.estimate) > 1 + 1e-9,
         _UNRELIABLE: unreliable,
@@ -129,16 +139,21 @@ def variance_components(
     flags[misfit] = np.outer(test[2] < _MISFIT / len(i), first)
     for note, alike in spouses_alike(fit, traits).items():
         flags[note] = np.outer(alike[i] | alike[j], first)
+    flags |= {note: np.outer(i >= 0, first) for note in inbreeding}
     flags |= {block.note: np.outer(i >= 0, first) for block in blocks.values() if block.note}
     dims = ("trait_a", "trait_b") if crossed else ("trait",)
-    used = [f"{fit._settings.name(pair)}: {_described(block)}" for pair, block in blocks.items()]
+    held = zip(blocks, coefficients[0], strict=False)
+    used = [f"{fit._settings.name(pair)}: {_described(shares)}" for pair, shares in held]
     attrs = fit._attrs() | {"model": model, "level": level, "relationships": "; ".join(used)}
+    attrs |= proportion_of("adjust" in attrs)
+    only_blocks = inputs.n_blocks == len(blocks)
     dataset = flagged_dataset(
         {name: laid_out(array) for name, array in values.items()},
         {note: laid_out(mask) for note, mask in flags.items()},
         {"component": names, **dict.fromkeys(dims, traits)},
         attrs,
-        _notes(inputs, (i, j)),
+        [*_notes(inputs, (i, j)), *(_indefinite(names, laid_out(estimate)) if crossed else [])],
+        caveats(fit, blocks.values(), model if only_blocks else ""),
     )
     tests = zip(("chi_square", "df", "p_value"), test, strict=True)
     return dataset.assign({name: (dims, laid_out(array)) for name, array in tests})
@@ -146,8 +161,12 @@ def variance_components(
 
 def gls_inputs_for(
     fit: Fit, blocks: Mapping[Pair, BlockRelationship], model: str
-) -> tuple[GlsInputs, Floats]:
-    """The correlations to fit, and their coefficients. An unidentified model is refused."""
+) -> tuple[GlsInputs, Callable[[TraitPairs], Floats]]:
+    """The correlations to fit. An unidentified model is refused.
+
+    With them comes a function that gives, for some pairs of traits, the coefficients of A, C and D
+    in each block and then in the variance, on (entry, block, component).
+    """
     source, every = fit._source, {pair: block.coefficients for pair, block in blocks.items()}
     roles = [fit._settings.traits[role] for pair in blocks for role in pair]
     traits = [trait for trait in roles[0] if all(trait in role for role in roles)]
@@ -155,7 +174,10 @@ def gls_inputs_for(
         raise InputError("The blocks' roles have no trait in common.")
     if isinstance(source, RelativesEstimator) and source.has_distant:
         every[DISTANT] = RelationshipCoefficients(1)
-    coefficients = np.array(list(every.values()))[:, [SHARED.index(name) for name in model[:-1]]]
+    coefficients_at = partial(coefficients_in, fit, every)
+    every_trait = np.arange(len(traits))
+    coefficients = coefficients_at((every_trait, every_trait))[:, :-1].reshape(-1, len(SHARED))
+    coefficients = coefficients[:, [SHARED.index(name) for name in model[:-1]]]
     kept = independent_columns(coefficients.T @ coefficients)
     if lost := [name for place, name in enumerate(model[:-1]) if place not in kept]:
         lack = _LACKS[lost[0]]
@@ -167,8 +189,8 @@ def gls_inputs_for(
         have = listing(map(fit._settings.name, blocks))
         raise InputError(f"The {model} model cannot be identified from {have}. It lacks {lack}.")
     if isinstance(source, RelativesEstimator):
-        return PedigreeGlsInputs(source, list(every), traits), coefficients
-    return GlsInputs(source, list(every), traits), coefficients
+        return PedigreeGlsInputs(source, list(every), traits), coefficients_at
+    return GlsInputs(source, list(every), traits), coefficients_at
 
 
 def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, BlockRelationship]:
@@ -196,10 +218,21 @@ def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, 
     return blocks
 
 
-def _described(block: BlockRelationship) -> str:
-    return " ".join(
-        f"{name}={share:.3g}" for name, share in zip(SHARED, block.coefficients, strict=True)
-    )
+def _described(coefficients: Floats) -> str:
+    return " ".join(f"{name}={share:.3g}" for name, share in zip(SHARED, coefficients, strict=True))
+
+
+def _indefinite(names: Sequence[str], matrices: Floats) -> list[Note]:
+    """A note on the components that are no covariance matrix, though each entry may be sound."""
+    whole = [
+        name
+        for name, matrix in zip(names, matrices, strict=True)
+        if len(matrix) > 2 and np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] < -1e-9
+    ]
+    finding = f"As a whole, the matrix of {listing(whole)} has a negative eigenvalue."
+    route = worded("mfam.mixed_model", option("method", "reml"))
+    remedy = f"To invert it, or to predict a response to selection, use {route}."
+    return [fact("not_positive_semidefinite", finding, remedy)] if whole else []
 
 
 def _notes(inputs: GlsInputs, pairs: TraitPairs) -> list[Note]:

@@ -42,11 +42,12 @@ class LeastSquares:
     Args:
         inputs: The correlations that are fitted (the rows), and their covariance.
         coefficients: Each block's coefficients of relationship, common environment and fraternity,
-            as far as the model has them, on (block, component). E has none.
+            as far as the model has them, on (entry, block, component); and last, those of the
+            variance that the correlations are scaled by. E is in that variance alone.
         pairs: Each trait with itself, in order; and then any pairs of different traits.
 
     Attributes:
-        estimate: Proportions of variance, or standardised covariances between traits, on (entry,
+        estimate: The components over the variances that scale the correlations, on (entry,
             component). NaN where the blocks that have the entry cannot tell the components apart.
         se: The standard errors of `estimate`.
     """
@@ -56,12 +57,13 @@ class LeastSquares:
         self._pairs = pairs
         self._same_trait = pairs[0] == pairs[1]
         self._coefficients = np.pad(
-            coefficients, [(0, inputs.n_rows - 1 - len(coefficients)), (0, 0)]
+            coefficients[:, :-1], [(0, 0), (0, inputs.n_rows - coefficients.shape[1]), (0, 0)]
         )
+        self._in_variance = coefficients[:, -1]
         rows = inputs.estimates(pairs)
         self._present, self._rows = ~np.isnan(rows[:, :-1]), np.nan_to_num(rows)
         self._design = self._coefficients * self._present[..., None]
-        self._identified = np.linalg.matrix_rank(self._design) == coefficients.shape[1]
+        self._identified = np.linalg.matrix_rank(self._design, 1e-7) == coefficients.shape[2]
         self._sandwich = inputs.source.settings.covariance == "sandwich"
         self._model: Floats | None = None
         for _ in range(_ROUNDS):
@@ -103,7 +105,7 @@ class LeastSquares:
         weighted, slopes = solved[..., :-1].swapaxes(1, 2), solved[:, None, :, -1]
         familial = np.linalg.pinv(weighted @ design, RANK_TOLERANCE, hermitian=True) @ weighted
         # The last row, less its regression on what the model leaves of the others, is the sum.
-        unique = slopes @ design @ familial - slopes - familial.sum(axis=1, keepdims=True)
+        unique = slopes @ design @ familial - slopes - self._in_variance[:, None] @ familial
         weights = np.pad(np.hstack([familial, unique]), [(0, 0), (0, 0), (0, 1)])
         weights[:, -1, -1] = 1
         return np.asarray(weights)
@@ -111,13 +113,13 @@ class LeastSquares:
     def _implied_correlations(self, components: Floats) -> Floats:
         """The correlations that some components imply, clipped to what any pedigree can have."""
         (i, j), n = self._pairs, int(self._same_trait.sum())
-        rho = components[:, :-1] @ self._coefficients.T
+        rho = np.einsum("ec,erc->er", components[:, :-1], self._coefficients)
         same_trait = np.clip(rho[:n], 0, 0.995)
         # A little room, since same-trait correlations that were raised to 0 would leave none.
         bound = np.minimum(np.sqrt(same_trait[i] * same_trait[j]) + 0.02, 0.995)
         rho = np.where(self._same_trait[:, None], same_trait[i], np.clip(rho, -bound, bound))
         if self._same_trait.all() and not self._inputs.source.settings.cross_traits:
-            return rho[:, None]
+            return np.asarray(rho[:, None])
         model = np.zeros((n, n, rho.shape[1]))
         model[i, j] = model[j, i] = rho
         return model
@@ -136,8 +138,30 @@ class LeastSquares:
         rows = covariance((i[first], j[first]), (i[second], j[second]))
         return np.asarray(np.einsum("er,ers,es->e", weights[first], rows, weights[second]))
 
-    def limits(self, level: float) -> Floats:
-        """The components' lower and upper confidence limits, on (2, entry, component)."""
+    def proportions(self, level: float) -> Floats:
+        """Estimates, standard errors and limits, over the components' sum; on (4, entry,
+        component).
+
+        The correlations are scaled by a variance that may hold more or less than all of a
+        component, as in inbred lines. This scale is that of a population with no inbreeding.
+        """
+        (i, j), limits = self._pairs, self._limits(level)
+        excess = np.pad(self._in_variance - 1, [(0, 0), (0, 1)])
+        if not excess.any():
+            return np.array([self.estimate, self.se, *limits])
+        total = 1 - (excess * self._fitted).sum(axis=1, keepdims=True)
+        total = np.where(total > 0, total, np.nan)
+        scale = np.sqrt(total[i] * total[j])
+        # How a trait's total moves with each of its components, the others following by regression.
+        regression = divide(np.einsum("ec,ecd->ed", excess, self._component_covariance), self.se**2)
+        regression *= self._same_trait[:, None]
+        moved = scale - regression * (limits - self.estimate)
+        limits = np.where(moved > 0, limits / np.where(moved > 0, moved, 1), limits * np.inf)
+        estimate = self.estimate / scale
+        return np.array([estimate, self.se / scale * np.abs(1 + estimate * regression), *limits])
+
+    def _limits(self, level: float) -> Floats:
+        """The lower and upper confidence limits of `estimate`, on (2, entry, component)."""
         limits = np.full((2, *self.estimate.shape), np.nan)
         for component, same in np.ndindex(self.estimate.shape[1], 2):
             chosen = np.flatnonzero((self._same_trait == same) & (self.se[:, component] > 0))
@@ -215,7 +239,7 @@ class LeastSquares:
         information = np.linalg.pinv(weighted.swapaxes(1, 2) @ self._design, hermitian=True)
         statistic = (solved[..., -1] * rows).sum(axis=1)
         statistic -= np.einsum("ec,ecd,ed->e", score, information, score)
-        df = (self._present.sum(axis=1) - self._coefficients.shape[1]) * self._identified * 1.0
+        df = (self._present.sum(axis=1) - self._coefficients.shape[2]) * self._identified * 1.0
         statistic = np.where(df > 0, np.maximum(statistic, 0), np.nan)
         covariance_df = np.maximum(self._df[:, 0], df) if self._sandwich else None
         return statistic, df, tail_probability(statistic, df, covariance_df, empirical=True)

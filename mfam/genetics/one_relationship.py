@@ -9,15 +9,22 @@ import xarray as xr
 from mfam._errors import InputError
 from mfam._notes import Note, doubt
 from mfam._typing import Bools, Seed
+from mfam.genetics.caveats import caveats, ignored_inbreeding
 from mfam.genetics.flags import NO_SE, block_attrs
-from mfam.genetics.sharing import BlockRelationship, Stated, block_relationship, spouses_alike
+from mfam.genetics.sharing import (
+    BlockRelationship,
+    Stated,
+    block_relationship,
+    coefficients_in,
+    spouses_alike,
+)
 from mfam.inference import delta, intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit
 from mfam.results.joint import need_cross_traits
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
-from mfam.results.variance import flagged_dataset
+from mfam.results.variance import flagged_dataset, proportion_of
 
 
 def heritability(
@@ -33,7 +40,9 @@ def heritability(
 
     That is twice the correlation of parent and child, or of full sibs, and four times that of
     half-sibs. Flags mark a value outside [0, 1]; spouses, who give none; sibships that mix full
-    sibs and half-sibs, or may; and a trait in which the fit's spouses are correlated.
+    sibs and half-sibs, or may; and a trait in which the fit's spouses are correlated. Where it is
+    not the usual heritability, as from full sibs, it is flagged and the coordinate `caveat` says
+    so.
 
     Args:
         fit: Any fit.
@@ -59,20 +68,26 @@ def heritability(
     (block,) = add_intervals(
         [EntryTable(fit._source, entries)], level, interval, IntervalOptions(rng=rng)
     )
-    coefficient = shared.coefficients.additive or np.nan
-    values = {
-        name: block.columns[name] / coefficient for name in ("estimate", "se", "lower", "upper")
-    }
+    held = coefficients_in(fit, {entries.pair: shared.coefficients}, (entries.i, entries.j))[..., 0]
+    coefficient = np.where(held[:, 0] * shared.coefficients.additive > 0, held[:, 0], np.nan)
+    # With a in the covariance and 1 + f in the variance, r = a h2 / (1 + f h2).
+    excess, r = held[:, 1] - 1, np.array([block.columns[n] for n in ("estimate", "lower", "upper")])
+    divisor = coefficient - excess * r
+    estimate, lower, upper = np.where(divisor <= 0, r * np.inf, r / np.where(divisor, divisor, 1))
+    se = block.columns["se"] * coefficient / divisor[0] ** 2
+    values = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     outside = ~((values["estimate"] >= 0) & (values["estimate"] <= 1))
     flags = {
         doubt("out_of_range", "the heritability is not in [0, 1]"): outside & (coefficient > 0)
     }
     flags |= _cautions(fit, shared, traits)
-    if shared.note:
-        flags[shared.note] = np.ones(len(traits), dtype=bool)
+    for note in filter(None, [shared.note, *ignored_inbreeding(fit)]):
+        flags[note] = np.ones(len(traits), dtype=bool)
     attrs = block_attrs(fit, entries.pair, level) | {"interval": interval}
-    attrs |= {"relationship": shared.name, "share": shared.coefficients.additive}
-    return flagged_dataset(values, flags, {"trait": traits}, attrs, block.notes)
+    attrs |= {"relationship": shared.name, "share": float(np.nan_to_num(coefficient[0]))}
+    attrs |= proportion_of("adjust" in attrs)
+    meanings = caveats(fit, [shared], "AE")
+    return flagged_dataset(values, flags, {"trait": traits}, attrs, block.notes, meanings)
 
 
 def genetic_correlation(

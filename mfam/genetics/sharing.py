@@ -7,13 +7,13 @@ import numpy as np
 
 from mfam._errors import InputError, choose, counted
 from mfam._notes import Note, doubt
-from mfam._typing import Bools, Pair
+from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.container import Families
 from mfam.families.pedigree_data import PedigreeData, count_pairs
 from mfam.families.role_names import CHILDREN, PARENTS, WITHIN_ROLE
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS, RelationshipCoefficients
-from mfam.relatives.estimator import HasKinship
+from mfam.relatives.estimator import HasKinship, RelativesEstimator
 from mfam.relatives.notes import doubtful_half_sibs
 from mfam.results.fit import Fit
 from mfam.results.tables import EntryTable
@@ -34,12 +34,14 @@ class BlockRelationship(NamedTuple):
     Attributes:
         note: Why its coefficients may be wrong, if they may.
         known: False if it is only the usual one for such a block.
+        supposed: Whether they are full sibs only by being in one family, with no parent known.
     """
 
     name: str
     coefficients: RelationshipCoefficients
     note: Note | None = None
     known: bool = True
+    supposed: bool = False
 
 
 def block_relationship(fit: Fit, pair: Pair, stated: Stated | None = None) -> BlockRelationship:
@@ -62,9 +64,25 @@ def block_relationship(fit: Fit, pair: Pair, stated: Stated | None = None) -> Bl
         return _named("spouse")
     if pedigree_data:
         return _named("parent") if first or second else _sibs(pedigree_data)
+    roles = {role.casefold() for role in fit._settings.traits}
     sibs = pair[0] == pair[1] or set(names) <= CHILDREN
     known = set(names) <= (CHILDREN if sibs else CHILDREN | PARENTS)
-    return _named("sib" if sibs else "parent")._replace(known=known)
+    return _named("sib" if sibs else "parent")._replace(
+        known=known, supposed=sibs and not PARENTS & roles
+    )
+
+
+def coefficients_in(
+    fit: Fit, stated: Mapping[Pair, RelationshipCoefficients], pairs: tuple[Ints, Ints]
+) -> Floats:
+    """How much of A, C and D some blocks hold; and last, the variance that scales them.
+
+    They are on (entry, block, component), for some pairs of traits. Only a fit by relationship
+    can find that they are not those stated.
+    """
+    if isinstance(fit._source, RelativesEstimator):
+        return fit._source.coefficients(stated, *pairs)
+    return np.tile(np.array([*stated.values(), (1, 1, 1)], dtype=float), (len(pairs[0]), 1, 1))
 
 
 def _sibs(pedigree_data: PedigreeData) -> BlockRelationship:

@@ -23,6 +23,8 @@ from mfam.inference.constraints import Constraints
 
 #: After this many steps, a fit is reported as not converged.
 MOST_ITERATIONS = 2000
+#: A point on a profile is near enough after so many steps, or when one promises so little.
+_MOST_ROUGH_STEPS, _ROUGH_GAIN = 12, 0.02
 
 
 class Point(Protocol):
@@ -260,6 +262,21 @@ def maximise(start: P, constraints: Constraints, progress: bool = False) -> Opti
         if iteration >= MOST_ITERATIONS:
             break
     return Optimum(lagrangian.point, False, MOST_ITERATIONS, path)
+
+
+def point_on_profile(best: P, constraints: Constraints, penalty_weight: float) -> P:
+    """A point that nearly meets some constraints, and is nearly the best that comes so near.
+
+    It takes a few steps with a fixed penalty. A penalised maximum lies on the profile, though not
+    just where the constraints ask.
+    """
+    multiplier = np.zeros(len(constraints.at(best.theta)[0]))
+    lagrangian = _AugmentedLagrangian(best, constraints, multiplier, penalty_weight)
+    for _ in range(_MOST_ROUGH_STEPS):
+        lagrangian, gain, moved = _step(lagrangian, newton=True)
+        if gain < _ROUGH_GAIN or not moved:
+            break
+    return lagrangian.point
 
 
 def _step(

@@ -1,6 +1,6 @@
 """A fitted mixed model's components as a Dataset: covariances, proportions and correlations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -12,14 +12,26 @@ from mfam._typing import Bools, Floats
 from mfam.inference.intervals import quantile
 from mfam.inference.parameters import Correlations
 from mfam.mixed.estimator import MixedEstimator
-from mfam.mixed.intervals import Correlation, Proportion, Variance, limits
-from mfam.results.variance import flagged_dataset
+from mfam.mixed.intervals import Correlation, Proportion, Variance, limits, n_profiled
+from mfam.mixed.terms import full_sibships, independent_term
+from mfam.pedigree.additive import genomes
+from mfam.results.variance import (
+    BROAD_SENSE,
+    MEAN_OF_RECORDS,
+    SUPPOSED_FULL_SIBS,
+    UPPER_BOUND,
+    Caveat,
+    flagged_dataset,
+    proportion_of,
+)
 
 #: What is given of each quantity, in the order of the first axis of the arrays here.
 _SUFFIXES = ("", "_se", "_lower", "_upper")
 
 
-def components_dataset(fit: MixedEstimator, level: float, attrs: Mapping[str, Any]) -> xr.Dataset:
+def components_dataset(
+    fit: MixedEstimator, level: float, attrs: Mapping[str, Any], notes: Sequence[Note]
+) -> xr.Dataset:
     """Every component's estimates, standard errors and limits, on (component, trait, trait)."""
     z, traits = float(quantile(level)), list(fit.records.traits)
     proportions, correlations = _proportions(fit, z), _correlations(fit, z)
@@ -33,14 +45,40 @@ def components_dataset(fit: MixedEstimator, level: float, attrs: Mapping[str, An
     }.items():
         for suffix, part in zip(_SUFFIXES, array, strict=True):
             values[(name + suffix).lstrip("_") or "estimate"] = np.where(unknown, np.nan, part)
+    attrs = {**attrs, "level": level, **proportion_of("adjust" in attrs)}
     coords = {"component": list(fit.spec.components), "trait_a": traits, "trait_b": traits}
     flags = _flags(fit, proportions, correlations)
-    dataset = flagged_dataset(values, flags, coords, {**attrs, "level": level})
+    dataset = flagged_dataset(values, flags, coords, attrs, notes, caveats(fit))
     if "PE" not in fit.spec.components:
         return dataset
     repeatability = zip(_SUFFIXES, _repeatability(fit, z), strict=True)
     variables = {f"repeatability{suffix}": ("trait", part) for suffix, part in repeatability}
     return dataset.assign_coords(trait=traits).assign(variables)
+
+
+def caveats(fit: MixedEstimator) -> list[Caveat]:
+    """The ways in which the model's A is not the narrow-sense heritability of one record."""
+    spec, person, meanings = fit.spec, fit.records.person_numbers, []
+    if "A" in spec.components and not {"C", "D"} & set(spec.components):
+        # A relates only the members of some groups, all alike, if its product with any column lies
+        # in the span of those of the groups and of the people.
+        data, probe = spec.pedigree_data, np.random.default_rng(0).standard_normal((len(person), 1))
+        image = fit.random_terms[0].covariance_times(probe)
+        groups = {
+            BROAD_SENSE: genomes(data.pedigree)[person],
+            UPPER_BOUND: full_sibships(data, person),
+        }
+        for caveat, group in groups.items():
+            span = np.hstack(
+                [independent_term("", c).covariance_times(probe) for c in (group, person)]
+            )
+            if np.allclose(span @ np.linalg.lstsq(span, image, rcond=None)[0], image):
+                meanings.append(caveat)
+                break
+    codes = {note.code for note in spec.pedigree_data.notes}
+    if "supposed_relationship" in codes and spec.kinship is None:
+        meanings.append(SUPPOSED_FULL_SIBS)
+    return [*meanings, MEAN_OF_RECORDS] if "records_averaged" in codes else meanings
 
 
 def _with_wald_limits(estimate: Floats, variance: Floats, z: float) -> Floats:
@@ -72,7 +110,10 @@ def _proportions(fit: MixedEstimator, z: float) -> Floats:
         result[2:] = np.clip(result[2:], -1, 1)
     if n_components > 1:
         shares = [Proportion(fit, t, chosen) for chosen, t in product(each, range(p))]
-        np.einsum("kcii->kci", result)[2:] = limits(fit, shares, z).reshape(2, n_components, p)
+        profiled = [c < n_profiled(fit) for c in range(n_components) for _ in range(p)]
+        np.einsum("kcii->kci", result)[2:] = limits(fit, shares, z, profiled).reshape(
+            2, n_components, p
+        )
     return result
 
 
@@ -90,7 +131,8 @@ def _correlations(fit: MixedEstimator, z: float) -> Floats:
         result[:, component, first, second] = ratios
     c, a, b = np.nonzero(np.triu(defined & fit.free[fit.numbers], 1))
     correlations = [Correlation(fit, *entry) for entry in np.column_stack([c, a, b]).tolist()]
-    result[2:, c, a, b] = result[2:, c, b, a] = limits(fit, correlations, z)
+    profiled = (c < n_profiled(fit)).tolist()
+    result[2:, c, a, b] = result[2:, c, b, a] = limits(fit, correlations, z, profiled)
     return result
 
 

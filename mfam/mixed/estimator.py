@@ -147,7 +147,7 @@ class MixedEstimator:
         correlations = (correlations + ridge * identity) / (1 + ridge)
         n_random = len(zeros) - 1
         shares = np.append(np.full(n_random, 0.5 / max(n_random, 1)), 0.5 if n_random else 1)
-        matrices = np.where(zeros.any(axis=(1, 2))[:, None, None], identity, correlations)
+        matrices = np.where(np.any(zeros, axis=(1, 2), keepdims=True), identity, correlations)
         theta = np.empty(self.numbers.max() + 1)
         theta[self.numbers] = shares[:, None, None] * matrices
         return theta
@@ -157,8 +157,8 @@ class MixedEstimator:
         information = start.average_information
         empty = np.asarray(np.diag(information) < _NO_INFORMATION * start.equations.n_observations)
         variances = np.einsum("cii->ci", self.numbers)
-        if empty[variances].any():
-            component, trait = np.argwhere(empty[variances])[0]
+        if (absorbed := np.take(empty, variances)).any():
+            component, trait = np.argwhere(absorbed)[0]
             raise InputError(
                 f"Cannot estimate the {self.spec.components[component]!r} variance of "
                 f"{self.records.traits[trait]!r}: the mean and the covariates absorb it. It needs "

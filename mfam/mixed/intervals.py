@@ -3,22 +3,32 @@
 Near its maximum the log-likelihood is a quadratic, given by the score and the average information.
 That is profiled exactly over the few parameters behind one quantity, within their own cone of
 possible values. Each limit is then moved for the third derivative in its direction, since the
-likelihood of a variance falls more slowly upwards than downwards. No model is refitted.
+likelihood of a variance falls more slowly upwards than downwards. In a small study that is not
+enough, and each limit is the start of a short search along the true profile.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import zip_longest
 from math import sqrt
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder
 
 from mfam._typing import Floats, Ints
+from mfam.inference.optimiser import UnboundedError, point_on_profile
+from mfam.inference.parameters import Correlations
 from mfam.mixed.estimator import MixedEstimator
 
 #: Beyond this, the series in the third derivative no longer holds. It is about 9 degrees of
 #: freedom.
 _MOST_BEND = 0.7
+#: In a study of up to so many people, limits are taken from the true profile.
+_SMALL_STUDY = 1000
+#: That is done component by component, until about so many operations are spent: a few seconds.
+_MOST_WORK = 1e10
+#: The search along a profile ends after so many points, or at one so near the normal deviate.
+_MOST_SECANTS, _NEAR_ENOUGH = 5, 0.15
 
 
 def proportion_range(fit: MixedEstimator) -> tuple[float, float]:
@@ -33,7 +43,10 @@ class Quantity(ABC):
         numbers: The places of those parameters in theta.
         estimate: Its value in the fit, which its interval always contains.
         ends: Its least and greatest possible values.
+        forms: If it is a ratio, its forms as `Correlations` takes them.
     """
+
+    forms: Floats
 
     def __init__(
         self, fit: MixedEstimator, numbers: Ints, estimate: float, ends: tuple[float, float]
@@ -96,6 +109,7 @@ class Proportion(Quantity):
     def __init__(self, fit: MixedEstimator, trait: int, chosen: Floats) -> None:
         numbers, self._chosen = fit.numbers[:, trait, trait], chosen > 0
         variances = fit.theta[numbers]
+        self.forms = fit.proportion_forms(chosen, np.array([trait]), np.array([trait]))
         estimate = float(chosen @ variances / variances.sum())
         super().__init__(fit, numbers, estimate, proportion_range(fit))
 
@@ -138,6 +152,7 @@ class Correlation(Quantity):
 
     def __init__(self, fit: MixedEstimator, component: int, first: int, second: int) -> None:
         numbers = fit.numbers[component][[first, first, second], [first, second, second]]
+        self.forms = fit.correlation_forms(component, np.array([first]), np.array([second]))
         a, covariance, b = fit.theta[numbers]
         estimate = covariance / np.sqrt(a * b)
         estimate = np.clip(estimate, -1, 1) if fit.constraints.definite[component] else estimate
@@ -149,7 +164,7 @@ class Correlation(Quantity):
         # polynomials, and is greatest at a turning point or at an end.
         columns = self._whitener * [1, value, 1]
         top = self._summit @ columns
-        bottom = sum(np.convolve(row, row) for row in columns)
+        bottom = np.sum([np.convolve(row, row) for row in columns], axis=0)
         turning = 2 * np.convolve(polyder(top), bottom) - np.convolve(top, polyder(bottom))
         roots = np.roots(turning[:-1][::-1])  # The highest power cancels.
         t = np.append(np.abs(roots), [0, 1e8])
@@ -166,8 +181,24 @@ class Correlation(Quantity):
         return value, self.nearest(value)
 
 
-def limits(fit: MixedEstimator, quantities: Sequence[Quantity], z: float) -> Floats:
-    """The lower and upper limit of each quantity, on (2, quantity)."""
+def n_profiled(fit: MixedEstimator) -> int:
+    """For how many components, from the first, the limits are taken from the true profile."""
+    if len(np.unique(fit.records.person_numbers)) > _SMALL_STUDY:
+        return 0
+    equations = fit.point.equations
+    p, n_parameters = equations.n_traits, len(fit.theta)
+    step = 1000 * equations.n_observations * n_parameters + (equations.pattern.n_core * p) ** 3 / 4
+    return int(_MOST_WORK / (4 * step * p * (p + 1)))
+
+
+def limits(
+    fit: MixedEstimator, quantities: Sequence[Quantity], z: float, profiled: Sequence[bool] = ()
+) -> Floats:
+    """The lower and upper limit of each quantity, on (2, quantity).
+
+    Args:
+        profiled: Which of them to take from the true profile; by default, none.
+    """
     wanted = [(quantity, side) for side in (0, 1) for quantity in quantities]
     if not wanted:
         return np.empty((2, 0))
@@ -177,8 +208,37 @@ def limits(fit: MixedEstimator, quantities: Sequence[Quantity], z: float) -> Flo
     # that of the quadratic times 1 - k / 6h. The next term is that of a scaled chi-square.
     bend = fit.point.third_derivatives(changes) / (6 * np.maximum(lengths, 1e-12))
     bend = np.clip(bend, -_MOST_BEND, _MOST_BEND)
-    stretch = np.exp(bend + 5 / 16 * bend**2)
-    stretched = [
-        q.limit(side, z * factor) for (q, side), factor in zip(wanted, stretch, strict=True)
-    ]
-    return np.array(stretched).reshape(2, -1)
+    stretches = np.exp(bend + 5 / 16 * bend**2)
+    values = []
+    for (quantity, side), stretch, check in zip_longest(wanted, stretches, [*profiled] * 2):
+        value = quantity.limit(side, z * stretch)
+        values.append(_profiled(fit, quantity, side, value, z) if check else value)
+    return np.array(values).reshape(2, -1)
+
+
+def _profiled(fit: MixedEstimator, quantity: Quantity, side: int, value: float, z: float) -> float:
+    """A limit on the true profile, by the secant method from a first value.
+
+    The root of the deviance is nearly linear, so a point or two on the profile are enough.
+    """
+    estimate, end, point = quantity.estimate, quantity.ends[side], fit.point
+    last_reach, last_root, reach, room = 0.0, 0.0, abs(value - estimate), abs(end - estimate)
+    if reach < 1e-3:
+        return value
+    for _ in range(_MOST_SECANTS):
+        # The penalty leaves a point a tenth short. A correlation of 1 may have no likelihood.
+        target = estimate + np.sign(end - estimate) * min(1.1 * reach, 0.999 * room)
+        fixed = fit.constraints.with_ratios(quantity.forms, np.eye(1), target)
+        try:
+            point = point_on_profile(point, fixed, 10 * (z / reach) ** 2)
+        except UnboundedError:
+            break
+        reached = abs(Correlations(quantity.forms, point.theta).value.item() - estimate)
+        root = sqrt(2 * max(fit.point.value - point.value, 0))
+        slope = (root - last_root) / (reached - last_reach) if reached != last_reach else 0
+        at_end, reach = reach == room, reached + (z - root) / max(slope, 1e-9)
+        reach = float(np.clip(reach, reached / 2, min(3 * reached, room)))
+        if abs(root - z) < _NEAR_ENOUGH or (at_end and reach == room):
+            break
+        last_reach, last_root = reached, root
+    return end if reach == room else float(estimate + np.sign(end - estimate) * reach)

@@ -15,7 +15,7 @@ from mfam._typing import Ints
 from mfam.inference.intervals import quantile
 from mfam.inference.optimiser import profile_limit
 from mfam.inference.parameters import Correlations
-from mfam.mixed.components import components_dataset
+from mfam.mixed.components import caveats, components_dataset
 from mfam.mixed.equations import MixedLikelihood
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.intervals import proportion_range
@@ -38,7 +38,7 @@ class MixedModel:
         # `notes` are announced already.
         self._fit, self._checks = fit, list(checks)
         doubts = announce(check.note for check in self._checks if check.verdict == "warning")
-        self._notes = (*notes, *doubts)
+        self._notes = tuple(dict.fromkeys([*notes, *doubts, *(c.note for c in caveats(fit))]))
         self._components: dict[float, xr.Dataset] = {}
 
     @property
@@ -88,11 +88,9 @@ class MixedModel:
         """
         quantile(level)
         if level not in self._components:
-            parts = components_dataset(self._fit, level, self._attrs())
-            texts = (attrs.get("notes") for attrs in (as_attrs(self._notes), parts.attrs))
-            if notes := " ".join(filter(None, texts)):
-                parts.attrs["notes"] = notes
-            self._components[level] = parts
+            # The fit's warnings were raised when it was made.
+            notes = [note.as_level(None) for note in self._notes]
+            self._components[level] = components_dataset(self._fit, level, self._attrs(), notes)
         return self._components[level].copy(deep=True)
 
     def table(self, digits: int = 2, *, level: float = 0.95) -> pd.DataFrame:

@@ -8,13 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mfam._errors import InputError, listing, option, worded
-from mfam._notes import Note, fact
+from mfam._notes import Note
 from mfam._typing import Ints
 from mfam.families.container import Families
 from mfam.families.members import Members, all_traits, concatenate
 from mfam.families.pedigree_data import PedigreeData, id_text
 from mfam.families.role_names import CHILDREN, FATHERS, MOTHERS, PARENTS, WITHIN_ROLE
 from mfam.pedigree.links import Pedigree
+from mfam.results.variance import SUPPOSED_FULL_SIBS
 
 _TWINS = {name for name in WITHIN_ROLE if name.startswith(("mz", "dz"))}
 _KNOWN = PARENTS | CHILDREN | _TWINS | {"half_sib"}
@@ -148,8 +149,10 @@ def _in_one_group(families: Families, numbers: dict[str, Ints]) -> Members:
 
 
 def _supposed(families: Families) -> list[Note]:
-    """The note that the children of a family are taken as full sibs, if any family has two."""
+    """The note that the children of a family are taken as full sibs, where no parent is known."""
     sizes = [n for role, n in families._sizes.items() if role.casefold() in CHILDREN]
+    if PARENTS & {role.casefold() for role in families.roles}:
+        return []
     if not sizes or np.sum(sizes, axis=0).max() < 2:
         return []
-    return [fact("supposed_relationship", "The children of a family are taken to be full sibs.")]
+    return [SUPPOSED_FULL_SIBS.note]

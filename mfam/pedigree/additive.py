@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mfam._linalg import chunks
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.elimination import Solver
 from mfam.pedigree.links import Pedigree
@@ -18,6 +19,8 @@ from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, sta
 
 #: The most links from people to their ancestors that are held to find inbreeding exactly.
 _MOST_LINKS = 1 << 24
+#: About how many people a mean inbreeding coefficient is taken over.
+_INBREEDING_SAMPLE = 100
 
 
 class RelationshipMatrix:
@@ -192,3 +195,17 @@ def _mendelian_variances(parents: Ints, halves: Sparse, bounds: list[int]) -> tu
             sign = np.random.default_rng(0).choice([-1.0, 1.0], n)
             rows = rows @ selector(column, n, sign)
     return variance, exact
+
+
+def mean_inbreeding(pedigree: Pedigree, people: Ints) -> float:
+    """The mean inbreeding coefficient of some people; of an even sample, if they are many."""
+    people = people[:: max(len(people) // _INBREEDING_SAMPLE, 1)]
+    parents = np.stack([pedigree.father[people], pedigree.mother[people]])
+    parents = parents[:, (parents >= 0).all(axis=0)]
+    if not (n := parents.shape[1]):
+        return 0.0
+    matrix, total = RelationshipMatrix(pedigree, parents.ravel()), 0.0
+    for run in chunks(n, matrix.n_nodes, 1 << 22):
+        fathers = np.eye(2 * n, n)[:, run]
+        total += float(np.vdot((matrix @ fathers)[n:], fathers[:n])) / 2
+    return float(total / len(people))

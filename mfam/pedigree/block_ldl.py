@@ -25,10 +25,12 @@ _MOST_DEGREE = 64
 #: degree is below this fraction of the nodes that are left, times the root of the block's width.
 _DEGREE_PER_NODE = 0.04
 #: Elimination stops at a core with so few rows, or when a round would take so small a fraction.
-_SMALL_CORE = 48
+_SMALL_CORE = 200
 _LEAST_PROGRESS = 0.004
 #: Degrees within this factor of each other are padded to the same, and worked on together.
 _PADDING = 1.2
+#: A round is one step if it holds so few numbers when all its nodes are padded alike.
+_SMALL_ROUND = 1 << 15
 #: About how many numbers the stacked products of one step hold.
 _STEP = 1 << 18
 
@@ -131,6 +133,8 @@ class BlockPattern:
         for first, stop in pairwise(self.bounds):
             degree = np.diff(starts[first : stop + 1]) - 1
             size_class = np.ceil(np.log(degree + 1) / np.log(_PADDING))
+            if len(degree) * (degree.max() * self.width) ** 2 < _SMALL_ROUND:
+                size_class[:] = 0
             for chosen in (np.flatnonzero(size_class == size) for size in np.unique(size_class)):
                 most = int(degree[chosen].max())
                 i, j = np.triu_indices(most)

@@ -6,7 +6,7 @@ stay in the cache. `Basis` numbers the kernels of which the covariance is a line
 applies them within a piece.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.additive import RelationshipMatrix, genomes
 from mfam.pedigree.kernels import Kernel, Paths
-from mfam.pedigree.kinds import Kind
+from mfam.pedigree.kinds import SEXES, Kind, RelationshipCoefficients
 from mfam.pedigree.links import Pedigree, components
 
 #: About how many measured people a piece holds, unless one connected pedigree has more.
@@ -104,6 +104,7 @@ class Piece:
         sizes: The number of measured people in each connected pedigree.
         people: The measured people's numbers in the forest.
         kernels: The kernel of each kind of relationship.
+        sex: Each measured person's code in `SEXES`, or -1.
     """
 
     def __init__(self, forest: Forest, pedigrees: Ints, kinds: Sequence[Kind]) -> None:
@@ -115,6 +116,7 @@ class Piece:
         links = (whole.father[nodes], whole.mother[nodes], whole.twin[nodes])
         self._pedigree = Pedigree(*(np.where(link < 0, -1, link + shift) for link in links))
         self._measured = np.flatnonzero(forest.measured[nodes])
+        self.sex = forest.sex[nodes][self._measured]
         paths = Paths(self._pedigree, forest.sex[nodes], self._measured)
         self.kernels: dict[Kind, Kernel] = {kind: paths.kernel(kind) for kind in kinds}
 
@@ -159,30 +161,47 @@ class Basis:
     """The numbered kernels K_t of the covariance model Cov(x_i, x_j) = sum_t C_t[i, j] K_t.
 
     The identity is first. Each kind of relationship follows, with its transpose next if it is
-    ordered. Last is the remainder R = A - I - sum a K, where a is the coefficient of relationship.
-    R stands for inbreeding and for all kinship that has no kernel.
+    ordered. With `with_sexes`, if some kind is split by sex, three kernels then let the sexes
+    differ in scale: a diagonal one for each sex, and M (A - I) + (A - I) M, where M picks the
+    males. Last is the remainder R = A - I - sum a K, where a is the coefficient of relationship. R
+    stands for inbreeding and for all kinship that has no kernel.
 
     Attributes:
         kinds: The kinds of relationship that have kernels.
         place: The number of each kind's kernel.
+        for_scale: The numbers of the three kernels for the sexes' scales, if there are such.
+        of_sex: The number of each sex's diagonal kernel among them.
         mirror: The number of each kernel's transpose.
         additive_coefficients: Each kernel's coefficient in A.
     """
 
-    def __init__(self, kinds: Sequence[Kind]) -> None:
+    def __init__(self, kinds: Sequence[Kind], with_sexes: bool = False) -> None:
         self.kinds = tuple(kinds)
         self._terms = [(kind, side) for kind in kinds for side in range(1 + kind.ordered)]
         self.place = {kind: self._terms.index((kind, 0)) + 1 for kind in kinds}
+        sexes = SEXES if with_sexes and any(any(kind.sexes) for kind in kinds) else {}
+        self.of_sex = {sex: len(self._terms) + 1 + n for n, sex in enumerate(sexes)}
+        self.for_scale = [len(self._terms) + 1 + n for n in range(3 if sexes else 0)]
         self.mirror = np.arange(len(self))
         for kind, number in self.place.items():
             if kind.ordered:
                 self.mirror[[number, number + 1]] = number + 1, number
-        self.additive_coefficients = np.array(
-            [1.0, *(kind.coefficients.additive for kind, _ in self._terms), 1.0]
-        )
+        self.additive_coefficients = self.coefficients({})[:, 0]
 
     def __len__(self) -> int:
-        return len(self._terms) + 2
+        return len(self._terms) + len(self.for_scale) + 2
+
+    def coefficients(self, stated: Mapping[Kind, RelationshipCoefficients]) -> Floats:
+        """Each kernel's coefficients in A, C and D: the usual ones, unless they are stated."""
+        kinds = [stated.get(kind, kind.coefficients) for kind, _ in self._terms]
+        return np.array(
+            [(1, 1, 1), *kinds, *[(0, 0, 0)] * len(self.for_scale), (1, 0, 0)], dtype=float
+        )
+
+    def places_in(self, other: "Basis") -> list[int]:
+        """The numbers, in a basis with more kinds, of all these kernels but the remainder."""
+        terms = [other._terms.index(term) + 1 for term in self._terms]
+        return [0, *terms, *other.for_scale[: len(self.for_scale)]]
 
     def additive_model(self, ratio: float) -> Floats:
         """The kernels' coefficients in the covariance I + ratio A of the additive model."""
@@ -192,6 +211,13 @@ class Basis:
         """The product of one kernel, other than the remainder, with some columns."""
         if not number:
             return values
+        for sex, place in self.of_sex.items():
+            if number == place:
+                return np.asarray((values.T * (piece.sex == SEXES[sex])).T)
+        if number in self.for_scale:
+            male, columns = (piece.sex == SEXES["male"])[:, None], values.reshape(len(values), -1)
+            both_ways = male * (piece.additive @ columns) + piece.additive @ (male * columns)
+            return np.asarray(both_ways - 2 * male * columns).reshape(values.shape)
         kind, is_transpose = self._terms[number - 1]
         kernel = piece.kernels[kind]
         return (kernel.transposed if is_transpose else kernel) @ values

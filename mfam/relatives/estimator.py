@@ -1,6 +1,6 @@
 """A pedigree's correlations by relationship, as the source of a `Fit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Protocol, runtime_checkable
@@ -17,7 +17,7 @@ from mfam.inference.entries import Entries
 from mfam.inference.normal import FRAGILE, rescale_to_null
 from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, Unbounded
 from mfam.inference.sandwich import cross_product
-from mfam.pedigree.kinds import Kind
+from mfam.pedigree.kinds import Kind, RelationshipCoefficients
 from mfam.reduction.covariates import Design
 from mfam.relatives.forms import RelationshipForms, ratio
 from mfam.relatives.kinship import FEWEST_PAIRS, Kinship
@@ -130,13 +130,30 @@ class RelativesEstimator(Source):
         return ratio(*self._gather(entries, 3, RelationshipForms.components))
 
     def totals(self, pair: Pair) -> tuple[Floats, Floats] | None:
-        """Everyone's total covariance matrix, twice; or None, if entries have their own."""
+        """The total covariance matrix at each end; or None, if entries have their own."""
         (forms, traits), *others = self.theory.subsets.fits
         whole = forms.is_minque and not others and len(traits) == len(self.theory.truth)
         if not whole:
             return None
-        total = forms.cross[0] * np.outer(self.scale, self.scale)
-        return total, total
+        kernel = self.cells(Entries(pair, traits, traits)).kernel
+        first, second = forms.cross[forms.triples[kernel, 1:]] * np.outer(self.scale, self.scale)
+        return first, second
+
+    def coefficients(
+        self, stated: Mapping[Pair, RelationshipCoefficients], i: Ints, j: Ints
+    ) -> Floats:
+        """How much of A, C and D some blocks' covariances hold; and last, the variance.
+
+        They are the `stated` ones, unless the blocks have absorbed a confounded relationship or
+        inbreeding. They are on (entry, block, component), for the pairs of traits (i, j).
+        """
+        basis, subsets = self.kinship.basis, self.theory.subsets
+        kernels = [*(self.cells(Entries(pair, i, j)).kernel for pair in stated), 0]
+        true = basis.coefficients({k: stated[k.ends] for k in basis.kinds if k.ends in stated})
+        coefficients = np.tile(true[kernels], (len(i), 1, 1))
+        for places, forms, _, _ in subsets.split(0, i, j):
+            coefficients[places] = (forms.contents[kernels] @ true).round(9) + 0.0
+        return coefficients
 
     def counts(self, entries: Entries) -> Counts:
         def get(forms: RelationshipForms, kernel: int, i: Ints, j: Ints) -> Floats:

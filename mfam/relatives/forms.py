@@ -31,6 +31,8 @@ class RelationshipForms(ABC):
         cross: The estimated covariances, on (kernel, trait, trait).
         total: The variance of each trait at each kernel's first end, on (kernel, trait).
         triples: On (kernel, 3), the numbers of the forms for the covariance and the two variances.
+        contents: On (estimate, kernel), how much of each kernel's true covariance an estimate is
+            known to hold. In MINQUE, estimates absorb the kernels that are confounded with them.
         mirror: The number of each form's transpose.
         mix: On (form, r), the coefficient of each Q_r in each form.
         rough_variance: Roughly, the sampling variance of each kernel's correlations; infinite for
@@ -58,6 +60,7 @@ class RelationshipForms(ABC):
         self.basis = self.kinship.basis
         self.tally = self.kinship.tally(projection.present)
         self.enough = np.append(self.tally.pairs >= FEWEST_PAIRS, True)
+        self.contents = np.eye(len(self.basis))
         self._counts: dict[int, tuple[Any, ...]] = {}
         self.slopes = projection.slopes(values)
         self.residuals = projection @ values

@@ -63,7 +63,7 @@ class Kinship:
         exact: For each piece, whether its traces are taken exactly.
     """
 
-    def __init__(self, forest: Forest, kinds: Sequence[Kind]) -> None:
+    def __init__(self, forest: Forest, kinds: Sequence[Kind], with_sexes: bool = False) -> None:
         self.forest, self.n_people = forest, int(forest.sizes.sum())
         sizes = forest.sizes
         exact = (sizes <= ALWAYS_EXACT) | (np.cumsum(sizes**2) <= MOST_EXACT**2)
@@ -76,14 +76,14 @@ class Kinship:
         groups = [group for group in groups if group.size]
         self.exact = [bool(exact[group[-1]]) for group in groups]
         self.pieces = [Piece(forest, group, kinds) for group in track(groups, "Relationships")]
-        self.basis = Basis(kinds)
+        self.basis = Basis(kinds, with_sexes)
         all_kinds = self._tally(np.ones(self.n_people, dtype=bool))
         self.pairs = {
             kind: float(all_kinds.pairs[place]) for kind, place in self.basis.place.items()
         }
-        kept = [0, *np.flatnonzero(all_kinds.pairs[1:] >= FEWEST_PAIRS) + 1]
-        self.everyone = PathCounts(*(part[kept] for part in all_kinds))
-        self.basis = Basis([kind for kind in kinds if self.pairs[kind] >= FEWEST_PAIRS])
+        basis = Basis([kind for kind in kinds if self.pairs[kind] >= FEWEST_PAIRS], with_sexes)
+        self.everyone = PathCounts(*(part[basis.places_in(self.basis)] for part in all_kinds))
+        self.basis = basis
 
     def tally(self, present: Bools) -> PathCounts:
         """Count the paths between relatives among the people who are `present`."""

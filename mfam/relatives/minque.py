@@ -49,8 +49,8 @@ _InnerProduct: TypeAlias = Callable[[Floats, Floats], Floats]
 class Minque(RelationshipForms):
     """Minimum norm quadratic unbiased estimates (MINQUE) of the covariances by relationship.
 
-    The matrices Q_r are the kernels themselves. The variance at both ends of every relationship is
-    the identity kernel's estimate.
+    The matrices Q_r are the kernels themselves. The variance at an end of a relationship is
+    everyone's, or that of its own sex if the relationship is split by sex.
 
     Args:
         values: The traits on (person, trait), with zeros for the people who are not present.
@@ -69,19 +69,48 @@ class Minque(RelationshipForms):
         gram, expectations = by_set.gram.mean(axis=0), by_set.expectations.mean(axis=0)
         self._choose_kernels(gram)
         self._gram_inverse = self._padded(np.linalg.inv(self._fold @ gram @ self._fold.T))
-        self.mix = self._form_coefficients(gram, expectations)
-        forms = self._quadratic_forms()
-        self.cross = np.tensordot(self.mix, forms, 1)
-        variances = np.diagonal(self.cross[0]) if cross_traits else self.cross[0, :, 0]
-        every = np.arange(len(basis))
-        self.total = np.tile(variances, (len(basis), 1))
-        self.triples = np.outer(every, [1, 0, 0])
+        self._kernel_mix, forms = (
+            self._form_coefficients(gram, expectations),
+            self._quadratic_forms(),
+        )
+        self._by_kernel = np.tensordot(self._kernel_mix, forms, 1)
+        self._reported = self._reported_sums()
+        self.mix = self._reported @ self._kernel_mix
+        self.cross = np.tensordot(self._reported, self._by_kernel, 1)
+        self.contents = self._reported[:, self.kept] @ np.linalg.solve(
+            self._fold @ gram @ self._fold.T, self._fold @ gram
+        )
+        every, first_end = np.arange(len(basis)), np.zeros(len(basis), dtype=np.intp)
+        for kind, place in basis.place.items():
+            ends = [basis.of_sex.get(sex, 0) for sex in kind.sexes]
+            first_end[[place, basis.mirror[place]]] = ends
+        diagonals = np.diagonal(self.cross, 0, 1, 2) if cross_traits else self.cross[..., 0]
+        self.total, variances = diagonals[first_end], diagonals[0]
+        self.triples = np.column_stack([every, first_end, first_end[basis.mirror]])
         self.mirror = basis.mirror
         unscaled = self._gram_inverse[every, every] + self._gram_inverse[every, basis.mirror]
         self.rough_variance = np.where(self.kept, unscaled / (1 + projection.ratio) ** 2, np.inf)
+        self.rough_variance[basis.for_scale] = np.inf
+        self._variances_left_out: dict[int, Floats] = {}
         self.paths = np.vstack([self.tally.by_pedigree, self.kinship.distant])
         if len(by_set.gram) > 1:
             self.monte_carlo_error = self._jackknife_probes(by_set, forms, variances)
+
+    def _reported_sums(self) -> Floats:
+        """The estimates as sums of the kernels' coefficients, on (estimate, kernel).
+
+        A sex's kernel stands for that sex's whole variance, and the identity for everyone's. A
+        relationship takes its part of the last kernel of scale, by the males at its two ends.
+        """
+        basis, degrees, sums = self.basis, self.tally.degrees, np.eye(len(self.basis))
+        if not basis.for_scale:
+            return sums
+        *sexes, scale = basis.for_scale
+        shares = divide(degrees @ degrees[sexes].T, degrees.sum(axis=1, keepdims=True))
+        males = np.append(shares[:, 0], shares[0, 0])
+        sums[1:, scale] += (basis.additive_coefficients * (males + males[basis.mirror]))[1:]
+        sums[sexes, 0], sums[0, sexes] = 1, shares[0]
+        return sums
 
     def _jackknife_probes(self, by_set: "_Traces", forms: Floats, variances: Floats) -> float:
         """The Monte Carlo error of the same-trait correlations, in their standard errors.
@@ -142,7 +171,7 @@ class Minque(RelationshipForms):
         forms = np.zeros((len(basis), *self.products(residuals[:0], residuals[:0]).shape))
         for piece in self.kinship.pieces:
             in_piece = residuals[piece.rows]
-            for kernel in [0, *basis.place.values()]:
+            for kernel in [0, *basis.place.values(), *basis.for_scale]:
                 forms[kernel] += self.products(in_piece, basis.apply(piece, kernel, in_piece))
             forms[-1] += self.products(in_piece, piece.additive @ in_piece)
         is_transpose = basis.mirror < np.arange(len(basis))
@@ -156,13 +185,14 @@ class Minque(RelationshipForms):
     def calibrated(self, tensor: Floats) -> Floats:
         # Under the working model the covariance is G^-1, so only departures from it need be noisy.
         model, kept = self.basis.additive_model(self.projection.ratio), np.ix_(self.kept, self.kept)
-        probed = self.mix @ np.einsum("ftgv,t,v->fg", tensor, model, model) @ self.mix.T
+        mix = self._kernel_mix
+        probed = mix @ np.einsum("ftgv,t,v->fg", tensor, model, model) @ mix.T
         scale = np.sqrt(np.diag(self._gram_inverse[kept]))
         known, probed = (m[kept] / np.outer(scale, scale) for m in (self._gram_inverse, probed))
         correction = (
             scale[:, None] * (_matrix_power(known, 1 / 2) @ _matrix_power(probed, -1 / 2)) / scale
         )
-        return self._padded(correction) @ self.mix
+        return np.asarray(self._reported @ self._padded(correction) @ mix)
 
     @cached_property
     def _gram_parts(self) -> Floats:
@@ -176,13 +206,14 @@ class Minque(RelationshipForms):
         rest = fold @ (parts.sum(axis=0) - _TAKEN_OUT * parts) @ fold.T
         inverses = np.zeros_like(parts)
         inverses[:, self.kept] = np.linalg.inv(rest) @ fold
-        return inverses
+        return np.asarray(self._reported @ inverses)
 
-    @cached_property
-    def _leave_one_out_variances(self) -> Floats:
-        """The traits' variances with each connected pedigree left out, on (pedigree, trait)."""
-        every = np.arange(self.residuals.shape[1])
-        return self._leave_one_out_covariances(0, every, every)
+    def _leave_one_out_variances(self, form: int) -> Floats:
+        """Everyone's or one sex's variances with each pedigree left out, on (pedigree, trait)."""
+        if form not in self._variances_left_out:
+            every = np.arange(self.residuals.shape[1])
+            self._variances_left_out[form] = self._leave_one_out_covariances(form, every, every)
+        return self._variances_left_out[form]
 
     def _leave_one_out_covariances(self, kernel: int, i: Ints, j: Ints) -> Floats:
         """A kernel's covariances with each connected pedigree left out, on (pedigree, entry).
@@ -190,9 +221,10 @@ class Minque(RelationshipForms):
         A pedigree's terms in the forms, less their expectation, are what it moved the estimate by.
         """
         weights = self._leave_one_out_inverses[:, kernel]
-        cross = self.cross[:, i, j * self.cross_traits]
+        cross = self._by_kernel[:, i, j * self.cross_traits]
         unfolded = cross + np.outer(self.basis.additive_coefficients * ~self.kept, cross[-1])
-        left_out = cross[kernel] + np.einsum("cs,cst->ct", weights, self._gram_parts) @ unfolded
+        left_out = np.einsum("cs,cst->ct", weights, self._gram_parts) @ unfolded
+        left_out += self._reported[kernel] @ cross
         traits, column = np.unique(j, return_inverse=True)
         for piece in self.kinship.pieces:
             residuals, weight = self.residuals[piece.rows], piece.spread(weights[piece.pedigrees])
@@ -209,8 +241,8 @@ class Minque(RelationshipForms):
     def leave_one_out(self, kernel: int, i: Ints, j: Ints) -> tuple[Floats, Floats, Floats]:
         return (
             self._leave_one_out_covariances(kernel, i, j),
-            self._leave_one_out_variances[:, i],
-            self._leave_one_out_variances[:, j],
+            self._leave_one_out_variances(self.triples[kernel, 1])[:, i],
+            self._leave_one_out_variances(self.triples[kernel, 2])[:, j],
         )
 
     def leverage(self, kernel: int) -> Floats:

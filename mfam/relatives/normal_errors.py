@@ -47,7 +47,7 @@ class PedigreeTheory:
         coefficients, cross_traits = any_fit.basis.additive_coefficients, any_fit.cross_traits
         i, j = np.indices((n_traits, n_traits if cross_traits else 1)).reshape(2, -1)
         j = j if cross_traits else i
-        estimates, variances = np.empty((2, len(coefficients), len(i)))
+        estimates, variances, held = np.empty((3, len(coefficients), len(i)))
         for kernel in range(len(coefficients)):
 
             def estimate_and_variance(
@@ -56,19 +56,26 @@ class PedigreeTheory:
                 return [
                     ratio(*forms.components(kernel, i, j)),
                     np.full(len(i), forms.rough_variance[kernel]),
+                    np.full(len(i), forms.contents[kernel] @ coefficients),
                 ]
 
-            estimates[kernel], variances[kernel] = subsets.gather(
-                kernel, i, j, 2, estimate_and_variance
+            estimates[kernel], variances[kernel], held[kernel] = subsets.gather(
+                kernel, i, j, 3, estimate_and_variance
             )
         precision = np.where(np.isnan(estimates), 0, divide(1.0, variances))
         estimates = np.clip(np.nan_to_num(estimates), -1, 1)
         # The weighted regression of the correlations on the coefficients of relationship.
+        absent = np.isnan(held)
+        held = np.where(absent, coefficients[:, None], held)
         heritability = divide(
-            coefficients[1:] @ (precision * estimates)[1:], coefficients[1:] ** 2 @ precision[1:]
+            (held * precision * estimates)[1:].sum(axis=0), (held**2 * precision)[1:].sum(axis=0)
         )
-        model = np.outer(coefficients, np.clip(heritability, np.where(i == j, 0, -0.9), 0.9))
+        model = held * np.clip(heritability, np.where(i == j, 0, -0.9), 0.9)
+        if any_fit.is_minque:
+            # With no remainder to join, a kernel that has no estimate is in the others' already.
+            model[absent & absent[-1]] = 0
         truth = model + np.minimum(precision * _TRUSTED_SE**2, 1) * (estimates - model)
+        truth[any_fit.basis.for_scale] = 0  # A correlation's error does not depend on the scales.
         truth[0] = np.where(i == j, 1, estimates[0])
         return cls(subsets, np.ascontiguousarray(truth.T).reshape(n_traits, -1, len(coefficients)))
 

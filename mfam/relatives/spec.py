@@ -56,7 +56,9 @@ class PedigreeSpec:
                 people.person_numbers,
                 self.keys,
             )
-            if (kinship := Kinship(forest, self.kinds)).basis.kinds:
+            # Pearson's r has each end's own variance anyway.
+            kinship = Kinship(forest, self.kinds, self.weights not in ("pairwise", "uniform"))
+            if kinship.basis.kinds:
                 return kinship
         raise InputError(
             f"No relationship has {FEWEST_PAIRS} pairs among the "

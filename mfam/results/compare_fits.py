@@ -13,7 +13,7 @@ from mfam._typing import Floats
 from mfam.inference.intervals import on_atanh_scale
 from mfam.inference.pivots import solve
 from mfam.inference.wald import Outcome
-from mfam.results.comparison import Compared
+from mfam.results.comparison import Compared, check_independent
 from mfam.results.fit import Fit
 from mfam.results.joint import MOST_NUMBERS, joint_test
 from mfam.results.source import IntervalOptions
@@ -54,11 +54,7 @@ def compare_fits(
         or not all(isinstance(fit, Fit) for fit in fits.values())
     ):
         raise InputError("Give two or more fits by name, as in {'north': a, 'south': b}.")
-    if len({id(fit._settings.families or fit) for fit in fits.values()}) < len(fits):
-        raise InputError(
-            "Two of the fits are of the same families, so they are not independent. "
-            "To compare two blocks of one fit, use fit.compare."
-        )
+    check_independent([fit._settings for fit in fits.values()])
     views: list[View] = []
     sides, notes = [], []
     for name, fit in fits.items():

@@ -1,5 +1,7 @@
 """The difference between two correlations, cell by cell."""
 
+from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from mfam._typing import Floats
 from mfam.inference import differences, intervals
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import LARGEST_DEVIATE, solve
-from mfam.results.source import HasFamilySizes, Source
+from mfam.results.source import HasFamilySizes, Settings, Source
 from mfam.results.tables import EntryTable, IntervalTable
 from mfam.results.views import View
 
@@ -123,3 +125,20 @@ def _inverted(first: EntryTable, second: EntryTable, correlation: Floats) -> Flo
     start = np.minimum(divide(np.abs(gap), se), 8)
     deviate = np.maximum(solve(shortfall, start, se, LARGEST_DEVIATE), 0)
     return np.where(np.isnan(gap), np.nan, intervals.p_value(deviate))
+
+
+def check_independent(settings: Sequence[Settings]) -> None:
+    """Refuse fits of which two are of the same families, or of the same people read twice."""
+    studies = [fit.families for fit in settings if fit.families is not None]
+    for first, second in combinations(studies, 2):
+        groups = zip(first._members.values(), second._members.values(), strict=False)
+        if first is second or (
+            first.traits == second.traits
+            and all(
+                len(a) and np.array_equal(a.values, b.values, equal_nan=True) for a, b in groups
+            )
+        ):
+            raise InputError(
+                "Two of the fits are of the same families, so they are not independent. To compare "
+                "two blocks of one fit, use fit.compare without other=."
+            )

@@ -328,6 +328,8 @@ class Fit:
         choose("source of the correlation", correlation, ("joint", "kowalik"))
         if other is self or not isinstance(other, Fit | None):
             raise InputError("other= takes the fit to a different, independent study.")
+        if other is not None:
+            comparison.check_independent([self._settings, other._settings])
         second_fit, options = other or self, IntervalOptions(n_resamples, rng, progress)
         first = self._view(pair1)
         second = second_fit._view(pair2).aligned(first)

@@ -2,16 +2,66 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mfam._errors import InputError
-from mfam._notes import Note, announced
+from mfam._notes import Note, announced, fact
 from mfam._typing import Bools, Floats
 from mfam.results.matrices import check_digits, figures
+
+
+class Caveat(NamedTuple):
+    """A way in which a genetic result does not mean what it usually does.
+
+    Attributes:
+        label: A few words, which stand beside the numbers as the coordinate `caveat`.
+        note: The whole of it.
+    """
+
+    label: str
+    note: Note
+
+
+UPPER_BOUND = Caveat(
+    "an upper bound",
+    fact(
+        "upper_bound",
+        "From full sibs alone a heritability is an upper bound: it includes twice their common "
+        "environment, and half of any dominance.",
+    ),
+)
+BROAD_SENSE = Caveat(
+    "broad sense",
+    fact(
+        "broad_sense",
+        "From clones or identical twins alone, this is the broad-sense heritability: it includes "
+        "all dominance, and any environment that they share.",
+    ),
+)
+
+
+SUPPOSED_FULL_SIBS = Caveat(
+    "supposes full sibs",
+    fact("supposed_relationship", "The children of a family are taken to be full sibs."),
+)
+MEAN_OF_RECORDS = Caveat(
+    "of a mean of records",
+    fact(
+        "mean_of_records",
+        "These are proportions of the variance of a person's mean record. For those of one record, "
+        "keep the repeats and fit a mixed model.",
+    ),
+)
+
+
+def proportion_of(adjusted: bool) -> dict[str, str]:
+    """The attribute that says which variance the components are proportions of."""
+    variance = "the variance left after adjusting" if adjusted else "the phenotypic variance"
+    return {"proportion_of": f"{variance}, in a population that is not inbred"}
 
 
 def flagged_dataset(
@@ -20,8 +70,13 @@ def flagged_dataset(
     coords: Mapping[str, Sequence[Any]],
     attrs: Mapping[str, Any],
     notes: Sequence[Note] = (),
+    caveats: Sequence[Caveat] = (),
 ) -> xr.Dataset:
-    """A Dataset of some values and `flagged`. Each note that concerns any of them is announced."""
+    """A Dataset of some values and `flagged`. Each note that concerns any of them is announced.
+
+    Caveats make a scalar coordinate, which stays with any selection, table or file. They flag the
+    first component, or else everything.
+    """
     labels, notes = list(coords.values()), list(notes)
     shape = tuple(map(len, labels))
     flags = {reason: np.broadcast_to(flagged, shape) for reason, flagged in flags.items()}
@@ -31,9 +86,13 @@ def flagged_dataset(
             "~".join(str(axis[c]) for axis, c in zip(labels, cell, strict=True)) for cell in cells
         ]
         notes += [reason.about(names)] if names else []
-    variables = {**values, "flagged": np.logical_or.reduce(list(flags.values()))}
+    variables: dict[str, Any] = {**values, "flagged": np.logical_or.reduce(list(flags.values()))}
+    if caveats:
+        variables["flagged"][0 if "component" in coords else ...] = True
+        notes += [caveat.note for caveat in caveats]
     data = {name: (tuple(coords), array) for name, array in variables.items()}
-    return xr.Dataset(data, coords, {**attrs, **announced(notes)})
+    dataset = xr.Dataset(data, coords, {**attrs, **announced(notes)})
+    return dataset.assign_coords(caveat="; ".join(c.label for c in caveats)) if caveats else dataset
 
 
 def same_trait(array: xr.DataArray) -> Floats:

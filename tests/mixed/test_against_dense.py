@@ -11,7 +11,10 @@ from tests.mixed.dense import DenseModel, same
 from tests.mixed.studies import matrix
 from tests.pedigree.dense import additive
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mfam.MfamWarning"),
+    pytest.mark.usefixtures("_small_core"),
+]
 
 
 class Study:

@@ -66,7 +66,6 @@ def test_roles_give_the_fit_of_their_pedigree():
     by_roles = mfam.mixed_model(families, adjust=["sex", "age"])
     by_pedigree = mfam.mixed_model(people, adjust=["role", "sex", "age"])
     assert_allclose(by_roles.loglik, by_pedigree.loglik, atol=1e-5)
-    assert "full sibs" in " ".join(by_roles.notes)
     # Parents' sexes are their roles, but the children's determine the slope.
     assert by_roles.slopes().estimate.notnull().all()
 
@@ -133,7 +132,7 @@ def test_a_balanced_designs_profile_is_near_the_f_limits():
     model = mfam.mixed_model(sibs, "CE")
     parts, profile = model.components().sel(component="C").squeeze(), model.profile("C")
     assert_allclose(profile, (f - 1) / (f + k - 1), atol=0.01)
-    assert_allclose([parts.lower, parts.upper], profile, atol=0.01)
+    assert_allclose([parts.lower, parts.upper], profile, atol=0.002)
 
 
 def test_repeatability_counts_what_a_persons_records_share():

@@ -64,6 +64,10 @@ class Model:
         links, among = (pedigree.father, pedigree.mother, pedigree.twin), np.ix_(measured, measured)
         wholes, self.a = kernels(*links), additive(*links)[among]
         self.kernels = {"I": np.eye(len(measured))}
+        self.sexes = {kind.name: kind.sexes for kind in kinds}
+        self.sexes |= {f"{name}'": ends[::-1] for name, ends in self.sexes.items()}
+        self.relationship = {kind.name: kind.relationship for kind in kinds}
+        self.by_sex = [np.diag(sex[measured] == code) * 1.0 for code in (1, 0)]
         remainder = self.a - self.kernels["I"]
         for kind in kinds:
             own = {kind.name: kernel_of(kind, wholes, sex)[among]}
@@ -78,12 +82,25 @@ class Model:
         """The matrix B of each coefficient's form."""
         w = np.linalg.inv(h * self.a + (1 - h) * np.eye(len(self.a)))
         p = w - w @ design @ np.linalg.solve(design.T @ w @ design, design.T @ w)
-        stack = np.array(list(self.kernels.values()))
+        split = any(map(any, self.sexes.values()))
+        male = self.by_sex[0]
+        scale = male @ self.a + self.a @ male - 2 * male
+        stack = np.array([*self.kernels.values(), *[scale, *self.by_sex] * split])
         raw = p @ stack @ p
         flat = raw.reshape(len(raw), -1)
-        forms = np.linalg.solve(flat @ stack.reshape(len(raw), -1).T, flat).reshape(raw.shape)
-        forms = dict(zip(self.kernels, forms, strict=True))
-        return {name: (form, forms["I"], forms["I"]) for name, form in forms.items()}
+        forms = (np.linalg.pinv(flat @ stack.reshape(len(raw), -1).T, 1e-12) @ flat).reshape(
+            raw.shape
+        )
+        variance = {"male": forms[0] + forms[-2], "female": forms[0] + forms[-1]}
+        if split:
+            for form, (name, k) in zip(forms[1:], list(self.kernels.items())[1:], strict=False):
+                share = SHARES.get(self.relationship.get(name.rstrip("'")), 0)
+                form += share * (male @ k + k @ male).sum() / k.sum() * forms[-3]
+            forms[0] += np.tensordot([k.diagonal().mean() for k in self.by_sex], forms[-2:], 1)
+        return {
+            name: (form, *(variance.get(sex, forms[0]) for sex in self.sexes.get(name, "  ")))
+            for name, form in zip(self.kernels, forms, strict=False)
+        }
 
     def pearson(self, design, scale=lambda kernel: kernel):
         """The three forms of Pearson's r over the pairs."""

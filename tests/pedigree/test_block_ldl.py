@@ -10,6 +10,7 @@ from mfam.pedigree.block_ldl import BlockFactor, BlockPattern
 
 @pytest.mark.parametrize("definite", [True, False])
 @pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.usefixtures("_small_core")
 def test_determinant_inertia_solutions_and_selected_inverse(width, definite):
     rng, n = np.random.default_rng(0), 260
     graph = np.triu(rng.random((n, n)) < 0.015, 1)

@@ -64,7 +64,7 @@ def test_unbiased_estimates_match_dense_matrices(case, working, request, monkeyp
     for pair, name in zip(fit.pairs, names(fit), strict=True):
         parts = fit.components(*pair)
         assert_allclose(parts.cross, case.values.T @ forms[name][0] @ case.values, atol=1e-10)
-        assert_allclose(parts.total_a, case.values.T @ forms["I"][0] @ case.values, atol=1e-10)
+        assert_allclose(parts.total_a, case.values.T @ forms[name][1] @ case.values, atol=1e-10)
         assert parts.n_pairs == case.model.kernels[name].sum() / (1 + (pair[0] == pair[1]))
 
 

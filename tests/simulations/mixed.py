@@ -117,4 +117,7 @@ def hard_studies():
 
 if __name__ == "__main__":
     sys.modules["mfam.fitting.mixed"].run_checks = lambda *_: ()
+    # Only A is looked at, so no time goes on profiling the other components.
+    profiled = sys.modules["mfam.mixed.components"].n_profiled
+    sys.modules["mfam.mixed.components"].n_profiled = lambda fit: min(profiled(fit), 1)
     main(coverage, levels, hard_studies)

@@ -97,8 +97,10 @@ def coverage_of(studies, weights, **options):
             truth = shares.additive * studies.genes + shares.household * studies.home
             record(name, block.limits, truth, i, j)
         model = "ACE" if studies.home.any() else "AE"
-        parts = LeastSquares(*gls_inputs_for(fit, _blocks(fit, None), model), (i, j))
-        limits, ratio = parts.limits(0.95), parts.correlations(0.95)
+        inputs, coefficients_at = gls_inputs_for(fit, _blocks(fit, None), model)
+        coefficients = coefficients_at((i, j))[..., ["ACD".index(name) for name in model[:-1]]]
+        parts = LeastSquares(inputs, coefficients, (i, j))
+        limits, ratio = parts.proportions(0.95)[2:], parts.correlations(0.95)
         for place, (name, truth) in enumerate([("A", studies.genes), ("C", studies.home)]):
             if name in model:
                 record(name, limits[..., place], truth, i, j)

@@ -1,0 +1,60 @@
+"""What a heritability from correlations means, where that is not the usual thing."""
+
+from collections.abc import Iterable
+
+from mfam._errors import InputError, option, worded
+from mfam._notes import Note, doubt
+from mfam.genetics.sharing import BlockRelationship
+from mfam.intake.people import RECORDS_KEPT
+from mfam.pedigree.additive import mean_inbreeding
+from mfam.relatives.estimator import RelativesEstimator
+from mfam.results.fit import Fit
+from mfam.results.variance import (
+    BROAD_SENSE,
+    MEAN_OF_RECORDS,
+    SUPPOSED_FULL_SIBS,
+    UPPER_BOUND,
+    Caveat,
+)
+
+#: A mean inbreeding coefficient above the first draws a warning, where coefficients of relationship
+#: ignore it. Above the second, Pearson's r by relationship is refused.
+_SOME_INBREEDING, _MUCH_INBREEDING = 0.02, 0.2
+
+
+def caveats(fit: Fit, blocks: Iterable[BlockRelationship], model: str) -> list[Caveat]:
+    """The ways in which a model's A is not the narrow-sense heritability of one record."""
+    related = [block for block in blocks if block.coefficients.additive]
+    shared, meanings = {block.coefficients for block in related}, []
+    if model == "AE" and len(shared) == 1:
+        additive, household, dominance = shared.pop()
+        if additive == dominance == 1:
+            meanings.append(BROAD_SENSE)
+        elif household or dominance:
+            meanings.append(UPPER_BOUND)
+    if any(block.supposed for block in related):
+        meanings.append(SUPPOSED_FULL_SIBS)
+    if any(note.code in ("records_averaged", RECORDS_KEPT) for note in fit._notes):
+        meanings.append(MEAN_OF_RECORDS)
+    return meanings
+
+
+def ignored_inbreeding(fit: Fit) -> list[Note]:
+    """A warning if the people are inbred, and the fit cannot tell what its blocks then hold."""
+    source, families = fit._source, fit._settings.families
+    data = None if families is None else families._pedigree_data
+    by_relationship = isinstance(source, RelativesEstimator)
+    if data is None or (isinstance(source, RelativesEstimator) and source.unbiased):
+        return []
+    inbreeding = mean_inbreeding(data.pedigree, data.people.person_numbers)
+    if inbreeding < _SOME_INBREEDING:
+        return []
+    finding = (
+        f"the people are inbred, with a mean coefficient of about {inbreeding:.2f}, so relatives "
+        "share more than the usual coefficients of relationship say"
+    )
+    route = worded("mfam.mixed_model", option("method", "reml"))
+    remedy = f"Use {route}, or estimate_relatives with its default weights"
+    if by_relationship and inbreeding > _MUCH_INBREEDING:
+        raise InputError(f"Pearson's r gives no heritability here: {finding}. {remedy}.")
+    return [doubt("inbreeding_ignored", finding, remedy)]
