@@ -6,6 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mfam._errors import InputError, MfamError, MfamWarning, command_wording, option
 from mfam._notes import announce
@@ -36,10 +37,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "There is not enough memory. Try fewer traits, or --no-cross-traits.")
         return 2
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
+    except OSError as error:
+        _discard_output()
+        with suppress(OSError):  # The messages may go to the same full disk.
+            _say("error", f"Cannot write the output: {error.strerror or error}.")
+        return 2
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _discard_output() -> None:
+    """Keep Python from trying again, as it exits, to write what could not be written."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def _run(args: Namespace) -> str:

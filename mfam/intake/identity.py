@@ -15,6 +15,7 @@ from mfam.families.reshaping import CONFLICTING, shared_code
 from mfam.intake import columns, missing_codes
 from mfam.io.cells import Labels, blank_labels, common_levels, multi_index
 from mfam.io.options import NO_PARENT, Missing
+from mfam.io.spelling import as_digits, spelled_alike
 from mfam.io.table import TypedTable
 from mfam.pedigree.links import Pedigree
 
@@ -51,7 +52,12 @@ class PedigreeColumns(NamedTuple):
 #: A larger set of identical twins draws a warning.
 _MOST_TWINS = 5
 #: The values in a column of twins that say that a person is not an identical twin.
-_NOT_IDENTICAL = r"(?i)0(\.0)?|no?|false|none|dz.*|di.*|fraternal|single.*|sib.*"
+_NOT_IDENTICAL = (
+    r"(?i)0(\.0)?|no?|false|none|dz(?![a-z]{3}).*|di(-?zyg.*)?|fraternal.*|single(ton)?s?"
+    r"|sib(ling)?s?"
+)
+#: So many sires with the same dams suggest that the dams are numbered within each sire.
+_MANY_SIRES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,7 @@ class PersonRegister:
         register.refuse_repeats(listed, table)
         register._check_parents(table.origin, table.notes)
         register._check_parents_without_rows(table.notes)
+        register._check_nested_mothers(table.notes)
         return register if links.twins is None else register._with_twins(table, links.twins)
 
     def __len__(self) -> int:
@@ -133,9 +140,10 @@ class PersonRegister:
             other if by_family else other._replace(family=[]), ids.codes >= 0, self.links.fold
         )
         pedigree_keys = self.keys.codes[1].astype(np.int64)
-        row_keys = _positions_in(ids, self.keys.levels[1])
+        row_keys = _positions_in(ids, self.keys.levels[1], table.notes)
         if by_family:
-            of_family, width = _positions_in(family, self.keys.levels[0]), len(self.keys.levels[1])
+            of_family = _positions_in(family, self.keys.levels[0], table.notes)
+            width = len(self.keys.levels[1])
             pedigree_keys = pedigree_keys + self.keys.codes[0].astype(np.int64) * width
             row_keys = np.where(
                 np.minimum(row_keys, of_family) < 0, -1, row_keys + of_family * width
@@ -177,6 +185,7 @@ class PersonRegister:
                 f"parents. If IDs repeat across families, give {option('family')}."
             )
         n_children = [np.bincount(p[p >= 0], minlength=len(self)) for p in (father, mother)]
+        names, of_name = self.keys.levels[1], self.keys.codes[1]
         if not self.links.hermaphrodites and (both := np.flatnonzero(np.minimum(*n_children))).size:
             raise InputError(
                 f"In {origin}, {counted(both.size, 'ID stands', 'IDs stand')} both as a father "
@@ -189,13 +198,57 @@ class PersonRegister:
                 f"In {origin}, {counted(loop.size, 'person is', 'people are')} their own "
                 f"ancestor: {listing(self.names(loop[:8]))}."
             )
-        names, of_name = self.keys.levels[1], self.keys.codes[1]
+        groups = self._groups_of_unknown_parents()
+        if groups.size:
+            n_children_of_groups = int((np.isin(father, groups) | np.isin(mother, groups)).sum())
+            codes = names[np.unique(of_name[groups])]
+            notes.append(missing_codes.group_warning(codes, n_children_of_groups))
         for column, counts in zip((self.links.father, self.links.mother), n_children, strict=True):
             sizes = np.bincount(of_name, counts, len(names)).astype(np.intp)
             # A placeholder can have a row too, but then it has no parents.
             sizes[of_name[np.maximum(father, mother) >= 0]] = 0
+            sizes[of_name[groups]] = 0
             largest = missing_codes.largest_groups(sizes, names)
             notes.extend(missing_codes.parent_warnings(largest[largest > 0], str(column)))
+
+    def _groups_of_unknown_parents(self) -> Ints:
+        """The parents with no row and a negative ID, if there are several and no row has one."""
+        names, of_name = self.keys.levels[1], self.keys.codes[1]
+        rowless = np.unique(of_name[self.n_listed :])
+        negative = [
+            n
+            for n, name in zip(rowless, names[rowless].tolist(), strict=True)
+            if _is_negative(name)
+        ]
+        if len(negative) < 2 or any(map(_is_negative, names[of_name[: self.n_listed]].tolist())):
+            return np.arange(0)
+        return np.flatnonzero(np.isin(of_name, negative))
+
+    def _check_nested_mothers(self, notes: list[Note]) -> None:
+        """Warn if mothers with no row seem to be numbered afresh for each father.
+
+        Then a father with k mates has the k mothers who have the most mates themselves.
+        """
+        father, mother = self.pedigree.father, self.pedigree.mother
+        known = (father >= 0) & (mother >= self.n_listed)
+        couples = np.unique(father[known].astype(np.int64) * len(self) + mother[known])
+        sire, dam = (np.unique(p, return_inverse=True)[1] for p in np.divmod(couples, len(self)))
+        n_dams, n_sires = np.bincount(sire), np.bincount(dam)
+        rank = np.argsort(np.argsort(-n_sires, kind="stable"))
+        has_the_first = np.bincount(sire, rank[dam] >= n_dams[sire]) == 0
+        if (has_the_first & (n_dams > 1)).sum() >= max(_MANY_SIRES, 0.7 * len(n_dams)):
+            every = "Every" if n_sires.min() == len(n_dams) else "Nearly every"
+            mothers = self.names(np.unique(mother[known])[np.argsort(rank)[:4]])
+            notes.append(
+                warning(
+                    "mothers_within_fathers",
+                    f"{every} father has children by the same mothers in column "
+                    f"{self.links.mother!r}, such as {listing(mothers)}, which makes half-sibs of "
+                    "different fathers' children.",
+                    "Unless this is a factorial cross, give each mother an ID of her own, such as "
+                    "the father's ID and hers together.",
+                )
+            )
 
     def _check_parents_without_rows(self, notes: list[Note]) -> None:
         """Warn of parents without a row who seem to have one, spelled or filed otherwise."""
@@ -204,7 +257,7 @@ class PersonRegister:
         family, name = (np.asarray(codes, np.int64) for codes in self.keys.codes)
         texts = map(str, self.keys.levels[1].tolist())
         plain = np.array(
-            [text.lower().removesuffix(".0").lstrip("0") for text in texts], dtype=object
+            [as_digits(text.lower()).removesuffix(".0").lstrip("0") for text in texts], dtype=object
         )
         doubts = {
             "is spelled nearly alike": (
@@ -232,7 +285,11 @@ class PersonRegister:
         """Mark identical twins. Where their parent is unknown, they are given one to share."""
         marks, pattern = table.identifiers(column), self.links.twin_marks
         fits = np.array([re.fullmatch(pattern or _NOT_IDENTICAL, n) for n in marks.names], bool)
-        marks = marks.without(~fits if pattern else fits)
+        others = ~fits if pattern else fits
+        if named := sorted(set(map(str, marks.levels[others])) - {"0", "0.0"}):
+            finding = f"In column {column!r}, no identical twin is marked by {listing(named, 4)}."
+            table.notes.append(fact("not_identical_twins", finding))
+        marks = marks.without(others)
         rows = self.person >= 0
         mark = shared_code(self.person[rows], marks.codes[rows], len(self))
         twins = np.flatnonzero(mark >= 0)
@@ -240,6 +297,10 @@ class PersonRegister:
         scope: list[Any] = [self.keys.codes[0], mark, *(parents if pattern else [])]
         code = np.unique(np.column_stack(scope)[twins], axis=0, return_inverse=True)[1].ravel()
         paired = np.bincount(code)[code] > 1
+        if not paired.all():
+            lone = listing(dict.fromkeys(marks.levels[mark[twins[~paired]]]), 4)
+            finding = f"In column {column!r}, no co-twin shares the value {lone}."
+            table.notes.append(fact("twin_alone", finding))
         twins = twins[paired]
         code, sets = pd.factorize(code[paired])
         if (sizes := np.bincount(code)).max(initial=0) > _MOST_TWINS:
@@ -262,7 +323,8 @@ class PersonRegister:
                 raise InputError(
                     f"In {table.origin}, {listing(self.names(conflicting[:4]))} have different "
                     f"{relation}s, but column {column!r} makes identical twins of some. Give each "
-                    "pair a value of its own, and leave everyone else blank."
+                    "pair a value of its own, and leave everyone else blank, or name their value "
+                    f"in {option('na_values')}."
                 )
             lacking = first_twin[shared < 0]
             shared[shared < 0] = len(index) + np.arange(len(lacking))
@@ -283,9 +345,7 @@ def _read_ids(
     """All the IDs; and the positions among them of each row's person and two parents, or -1."""
     table, missing = people.table, people.table.reading.missing
     given = [people.id, *(name for name in (links.father, links.mother) if name is not None)]
-    id_columns = [
-        _case_folded(table.identifiers(name, missing.numbers), links.fold) for name in given
-    ]
+    id_columns = [_case_folded(ids, links.fold) for ids in table.linked_identifiers(given)]
     names, codes = common_levels(id_columns)
     coded = np.append(
         missing.at_ids("", _codes_that_are_ids(missing, id_columns[0].levels, names)).among_labels(
@@ -336,7 +396,11 @@ def _case_folded(ids: Labels, fold: bool) -> Labels:
     return ids.recoded([name.upper() for name in ids.names]) if fold else ids
 
 
-def _positions_in(ids: Labels, levels: "pd.Index[Any]") -> Ints:
+def _is_negative(name: object) -> bool:
+    return bool(re.fullmatch(r"-\d+(?:\.0)?", str(name)))
+
+
+def _positions_in(ids: Labels, levels: "pd.Index[Any]", notes: list[Note]) -> Ints:
     """Each row's position among other levels, or -1."""
-    _, (_, codes) = common_levels([Labels(np.arange(0), levels), ids])
+    _, (_, codes) = common_levels(spelled_alike([Labels(np.arange(0), levels), ids], notes))
     return np.where(codes < len(levels), codes, -1)

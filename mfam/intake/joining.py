@@ -27,7 +27,7 @@ from mfam.intake.people import (
     records_kept,
     refuse_absent_traits,
 )
-from mfam.intake.roles import as_covariate, sex_codes
+from mfam.intake.sexes import as_covariate, sex_codes
 from mfam.io.cells import Labels
 from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
@@ -236,17 +236,19 @@ def _resolve_sexes(
     Where no record's coding is plain, the covariate keeps the coding that there is.
     """
     codes, unclear = np.full(len(register), -1), None
+    pedigree = register.pedigree
+    roles = {"mother": pedigree.mother, "father": pedigree.father}
+    roles = {role: np.flatnonzero(np.bincount(p[p >= 0])) for role, p in roles.items()}
+    roles = {} if register.links.hermaphrodites else roles
     for labels, numbered in recorded:
-        if (decoded := sex_codes(labels, numbered)) is None:
+        decoded = sex_codes(labels, str(register.links.sex), notes, numbered, list(roles.values()))
+        if decoded is None:
             unclear = pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
             unclear = unclear.reorder_categories(sorted(labels.names))
         else:
             codes = np.where(codes < 0, decoded, codes)
     unclear = None if (codes >= 0).any() else unclear
-    pedigree = register.pedigree
-    roles = {"mother": pedigree.mother, "father": pedigree.father}
-    for code, (role, parents) in enumerate(() if register.links.hermaphrodites else roles.items()):
-        parents = np.flatnonzero(np.bincount(parents[parents >= 0]))
+    for code, (role, parents) in enumerate(roles.items()):
         if (wrong := parents[codes[parents] == 1 - code]).size:
             notes.append(
                 warning(

@@ -11,7 +11,9 @@ from mfam._errors import InputError, counted, listing
 from mfam._notes import Note, fact, warning
 from mfam._typing import Floats, Ints
 from mfam.families.pedigree_data import id_text
+from mfam.io.cells import Labels
 from mfam.io.kinship import MatrixIds, read_kinship
+from mfam.io.spelling import spelled_alike
 
 #: The range in which the mean diagonal of a relationship matrix is accepted.
 _DIAGONAL = (0.7, 2.5)
@@ -49,6 +51,7 @@ def match_kinship(
     _check_scale(float(values.diagonal().mean()))
     everyone = np.arange(len(keys))
     study = MatrixIds(id_text(keys, 0, everyone), id_text(keys, 1, everyone))
+    ids = MatrixIds(*(_spelled_as(*sides, notes) for sides in zip(study, ids, strict=True)))
     row = _rows(ids, study, people)
     absent, others = study.names[people[row < 0]], np.delete(ids.names, row[row >= 0])
     n_matched = len(people) - len(absent)
@@ -79,6 +82,13 @@ def match_kinship(
             )
         )
     return MatchedKinship(values, ids.names, row)
+
+
+def _spelled_as(model: NDArray[Any], ids: NDArray[Any], notes: list[Note]) -> NDArray[Any]:
+    """Some IDs, with each number spelled as it is among the `model` IDs."""
+    sides = [Labels(*pd.factorize(pd.Index(side, dtype=object))) for side in (model, ids)]
+    codes, levels = spelled_alike(sides, notes)[1]
+    return levels.to_numpy(object)[codes]
 
 
 def _check_scale(diagonal: float) -> None:

@@ -90,7 +90,9 @@ class LongLayout:
         if self.role is None:
             return {next(iter(self.by_role or ["child"])): np.arange(len(table))}
         # A role may well be coded 0 or 9, though a trait's 0 or 9 is missing.
-        labels = table.identifiers(self.role, [n for n in table.reading.missing.numbers if n >= 0])
+        missing = table.reading.missing
+        missing = missing.at_ids(self.role, [n for n in missing.numbers if n >= 0])
+        labels = table.labels(self.role, missing, merge=True)
         groups = group_by_code(labels.codes + 1)
         if groups and labels.codes[groups[0][0]] < 0:
             nameless = groups.pop(0)

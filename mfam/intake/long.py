@@ -17,13 +17,12 @@ from mfam.intake.layout import LongLayout
 from mfam.intake.partitions import from_partitions
 from mfam.intake.people import People, keep_observed_traits
 from mfam.intake.roles import (
-    implicit_sex_column,
     match_roles,
-    plain_sex,
     role_order,
     role_words,
     warn_of_role_columns,
 )
+from mfam.intake.sexes import implicit_sex_column, plain_sex
 from mfam.io.cells import Labels, multi_index
 from mfam.io.formats import open_table
 from mfam.io.limits import within_memory

@@ -3,7 +3,8 @@
 A missing-value code, like a typing error, stands far from the rest of its column. A gap in the
 sorted values is measured in two ways: against the range of the rest, and against the spacing of the
 rest's own tail. The second is on a log scale, so that a skewed trait's long tail passes. A value
-that is written as codes are, such as 999, needs less of either.
+that is written as codes are, such as 999, needs less of either. Negative codes show also by the
+number of people who are heaped on them, where the tail beside them is thin.
 
 An ID that stands for "not known" is a placeholder. Taken as real, it makes relatives of strangers.
 """
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfam._errors import counted, option, worded
+from mfam._errors import counted, listing, option, worded
 from mfam._notes import Note, warning
 from mfam._typing import Floats, Ints
 from mfam.families.members import Members
@@ -123,12 +124,14 @@ def _beyond_a_gap(values: Floats, sign: int, level: float, any_value: bool) -> l
     # Outliers at the other end must not count towards the range of the rest.
     lower, upper = distinct[len(distinct) // 4], distinct[(3 * len(distinct) - 1) // 4]
     first = int(np.searchsorted(distinct, lower - 3 * (upper - lower)))
-    steps = np.diff(distinct)
+    steps, counts = np.diff(distinct), np.diff(starts, append=len(values))
     earliest = max(first + 2, len(distinct) - _MOST_CODES, (first + len(distinct) + 1) // 2)
     for cut in range(earliest, len(distinct)):
         rest, unit = values[starts[first] : starts[cut]], steps[first : cut - 1].min()
         apart = len(rest) >= 4 and steps[cut - 1] > 2.5 * unit
-        if apart and _is_far(rest, distinct[cut:], sign, unit, level, any_value):
+        is_negative = sign < 0 < distinct[cut] and rest[-1] <= 0 and not (distinct[cut:] % 1).any()
+        is_heaped = is_negative and counts[cut:].max() > 4 * counts[max(cut - 3, 0) : cut].max()
+        if apart and (is_heaped or _is_far(rest, distinct[cut:], sign, unit, level, any_value)):
             return list(distinct[cut:])
     return []
 
@@ -203,6 +206,17 @@ def parent_warnings(sizes: "pd.Series[Any]", column: str) -> Iterator[Note]:
             f"parent of {counted(size, 'child', 'children')}.",
             f"If it means unknown, give {_as_missing(column, name)}.",
         )
+
+
+def group_warning(ids: "pd.Index[Any]", n_children: int) -> Note:
+    """The warning for negative IDs, which breeders give to groups of unknown parents."""
+    codes = sorted((int(float(name)) for name in ids), reverse=True)
+    return warning(
+        "placeholder_parent",
+        f"The negative IDs {listing(codes)} have no rows, and count as real parents of "
+        f"{counted(n_children, 'child', 'children')}.",
+        f"If they are groups of unknown parents, add them to {option('na_values')}.",
+    )
 
 
 def _as_missing(column: str, value: str) -> str:

@@ -15,7 +15,7 @@ import pandas as pd
 from mfam._errors import InputError
 from mfam._typing import Floats
 from mfam.families.members import Covariate
-from mfam.intake.roles import plain_sex
+from mfam.intake.sexes import plain_sex
 from mfam.io import limits, parsing
 from mfam.io.cells import distinct_cells
 from mfam.io.table import Columns, TypedTable

@@ -23,15 +23,16 @@ from mfam.intake.layout import LongLayout
 from mfam.intake.partition_covariates import CellCounts, CovariateColumns, CovariateType
 from mfam.intake.people import People, note_absent_traits
 from mfam.intake.roles import (
-    implicit_sex_column,
     match_roles,
     role_order,
     role_words,
     warn_of_role_columns,
 )
+from mfam.intake.sexes import implicit_sex_column
 from mfam.io.cells import Labels, clean
 from mfam.io.options import Reading
 from mfam.io.raw import open_frame
+from mfam.io.spelling import as_digits
 from mfam.io.table import TypedTable
 from mfam.reduction.partitioned import (
     PartitionedFamilies,
@@ -225,8 +226,8 @@ def _text(labels: Labels) -> Any:
 
 
 def _hashed(labels: Labels) -> Any:
-    """A hash of each row's label that ignores case, and is the same in every partition."""
-    names = np.array([*(name.lower() for name in labels.names), ""], dtype=object)
+    """A hash of each row's label that ignores case and `.0`, the same in every partition."""
+    names = np.array([*(as_digits(name).lower() for name in labels.names), ""], dtype=object)
     return pd.util.hash_array(names, categorize=False)[labels.codes]
 
 

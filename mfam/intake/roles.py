@@ -1,23 +1,18 @@
-"""From the words and codes in a column of roles or of sexes, to roles and to female and male."""
+"""From the words and codes in a column of roles, to roles."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from difflib import SequenceMatcher
 from itertools import permutations
 
 import numpy as np
-import pandas as pd
 
-from mfam._errors import InputError, counted, listing, option, unknown, worded
+from mfam._errors import counted, listing, option, unknown, worded
 from mfam._notes import Note, fact, warning
-from mfam._typing import Ints
-from mfam.families.members import Covariate
 from mfam.io import limits
-from mfam.io.cells import Labels, clean
+from mfam.io.cells import clean
 from mfam.io.raw import RawTable
-from mfam.io.table import TypedTable
 
 #: The roles that a family has at most one person in.
 _SINGLE_PERSON_ROLES = frozenset({"father", "mother", "sire", "dam"})
@@ -159,43 +154,3 @@ def warn_of_role_columns(counts: Mapping[tuple[str, str], int], notes: list[Note
 def _role_word(text: str) -> str:
     """A role without its number, so that `Child 2` is `child`."""
     return text.casefold().rstrip("0123456789_ ")
-
-
-#: The code of each spelling of a sex.
-_SEX_CODES = {"m": 1, "male": 1, "f": 0, "fem": 0, "female": 0}
-#: The spellings of an unknown sex.
-_UNKNOWN_SEX = {"0", "-9", "u", "unk", "unknown", "?", "x", "na"}
-
-
-def sex_codes(recorded: Labels, numbered: bool = False) -> Ints | None:
-    """1 for male, 0 for female and -1 for unknown; or None if the coding is not plain.
-
-    Args:
-        numbered: Whether the format says that 1 is male and 2 female. Elsewhere that is assumed
-            only if there is a 2.
-    """
-    levels = [level.casefold().removesuffix(".0") for level in recorded.names]
-    known = _SEX_CODES | ({"1": 1, "2": 0} if numbered or "2" in levels else {})
-    if not numbered and not _UNKNOWN_SEX.union(known).issuperset(levels):
-        return None
-    return np.array([*(known.get(level, -1) for level in levels), -1])[recorded.codes]
-
-
-def as_covariate(codes: Ints) -> pd.Categorical:
-    """Codes of sex (0, 1 or -1) as a covariate with the levels "female" and "male"."""
-    return pd.Categorical.from_codes(codes, pd.Index(["female", "male"], dtype=object))
-
-
-def implicit_sex_column(source: RawTable, named: Iterable[str]) -> list[str]:
-    """The column "sex" in a list, if the table has one that is not among the `named` ones."""
-    return ["sex"] if "sex" in source and "sex" not in {name.casefold() for name in named} else []
-
-
-def plain_sex(table: TypedTable, columns: Iterable[str]) -> dict[str, Covariate]:
-    """The covariate that a column of sexes makes, if its coding is plain. This never fails."""
-    for name in columns:
-        with suppress(InputError):
-            codes = sex_codes(table.labels(name))
-            if codes is not None and (codes >= 0).any():
-                return {name: as_covariate(codes)}
-    return {}

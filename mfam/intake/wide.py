@@ -17,7 +17,7 @@ from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.data_warnings import EXAMINED_IN_FULL
 from mfam.intake.people import People, TableRows
-from mfam.intake.roles import implicit_sex_column, plain_sex
+from mfam.intake.sexes import implicit_sex_column, plain_sex
 from mfam.io.cells import Labels
 from mfam.io.formats import open_table
 from mfam.io.limits import within_memory

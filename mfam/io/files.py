@@ -30,7 +30,7 @@ _SIGNATURES = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
     "SPSS": rb"\$FL[23]",
     "SAS": rb"\x00{12}\xc2\xea\x81\x60",
-    "SAS transport": rb"HEADER RECORD\*{7}LIBRARY",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB(?:RARY|V8)",
     "R": rb"RD[XAB][23]\n|X\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
 }
 #: The signatures of formats that are refused, by what the message calls them.
@@ -46,12 +46,16 @@ _UNREADABLE = {
     "a Python pickle": rb"\x80[\x02-\x05].*\x00",
     "a NumPy or MATLAB array": rb"\x93NUMPY|MATLAB \d\.\d MAT",
     "a SAS catalogue": rb"\x00{12}\xc2\xea\x81\x63",
-    "a SAS transport file of version 8, or from CPORT": rb"HEADER RECORD\*{7}LIBV8|\*\*COMPRESSED",
+    "a SAS transport file from CPORT": rb"\*\*COMPRESSED",
     "an SPSS portable file": rb".{40,420}SPSS PORT FILE",
     "a web page or XML": rb"(?:\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
     "JSON": rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*"',
     "rich text": rb"\{\\rtf",
 }
+#: The names of the documents that are packed beside a table.
+_DOCUMENT = re.compile(
+    r"(?i)(?:^|/)(?:read[ _-]?me|licen[cs]e|copying|citation)[^/]*$|\.(?:md|pdf|docx?|html?|rtf)$"
+)
 _OPENERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 
 
@@ -62,7 +66,7 @@ def name_of(path: FilePath) -> str:
     return repr(Path(path).name or os.fspath(path))
 
 
-def read_file(path: FilePath) -> tuple[bytes, str]:
+def read_file(path: FilePath, notes: list[Note]) -> tuple[bytes, str]:
     """The contents of a local file, unpacked, and their format. The file's name is ignored."""
     data, origin = _read_bytes(path), name_of(path)
     size = len(data)
@@ -72,7 +76,7 @@ def read_file(path: FilePath) -> tuple[bytes, str]:
             return data, kind
         with reader_errors(origin, f"{kind}, so it may be damaged or cut short"):
             stream = (
-                _open_zip_member(data, origin)
+                _open_zip_member(data, origin, notes)
                 if kind == "zip"
                 else _OPENERS[kind](io.BytesIO(data))
             )
@@ -113,8 +117,8 @@ def _unreadable_error(origin: str, kind: str) -> InputError:
     return InputError(f"The file {origin} is {kind}. mfam cannot read that; save the table as CSV.")
 
 
-def _open_zip_member(data: bytes, origin: str) -> Any:
-    """The one file of an archive, open; or None if the archive is a workbook."""
+def _open_zip_member(data: bytes, origin: str, notes: list[Note]) -> Any:
+    """An archive's one file besides its documents, open; or None if it is a workbook."""
     archive = zipfile.ZipFile(io.BytesIO(data))
     limits.check_unpacked(sum(part.file_size for part in archive.infolist()), len(data), origin)
     names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
@@ -123,6 +127,11 @@ def _open_zip_member(data: bytes, origin: str) -> Any:
     for folder, kind in {"word/": "a Word document", "Index/": "an Apple Numbers file"}.items():
         if any(name.startswith(folder) for name in names):
             raise _unreadable_error(origin, kind)
+    documents = list(filter(_DOCUMENT.search, names))
+    if documents and len(names) == len(documents) + 1:
+        names = [name for name in names if name not in documents]
+        finding = f"Read {names[0]!r} in {origin}, and passed over {listing(documents, 4)}."
+        notes.append(fact("zip_member_chosen", finding))
     if len(names) != 1:
         held = f"{len(names)} files, {listing(names, 4)}" if names else "no file"
         raise InputError(f"The zip file {origin} holds {held}. Unpack the one that has the table.")

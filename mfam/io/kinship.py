@@ -18,6 +18,7 @@ from mfam._typing import Floats
 from mfam.io import limits
 from mfam.io.cells import CellError, clean, labels
 from mfam.io.files import FilePath, as_text, name_of, read_file, reader_errors
+from mfam.io.spelling import as_digits
 from mfam.io.text import WHITESPACE, split_rows
 
 #: How the name of a file of values ends, and that of its file of IDs.
@@ -125,6 +126,12 @@ def _from_labelled(kinship: Any, origin: str) -> tuple[Floats, MatrixIds]:
     for ids in (rows, columns):
         _check_ids(ids, origin)
     order = columns.keys.get_indexer(rows.keys)
+    if (order < 0).any():  # A header holds `1e+05` as text, where the index has the number.
+        row_keys, column_keys = (
+            MatrixIds(*map(np.vectorize(as_digits, [object]), ids)).keys for ids in (rows, columns)
+        )
+        if row_keys.is_unique and column_keys.is_unique:
+            order = column_keys.get_indexer(row_keys)
     if (order < 0).any():
         raise InputError(
             f"The rows and columns of {origin} have different labels. Only rows have "
@@ -176,7 +183,7 @@ def _files_of(path: FilePath) -> tuple[Path, Path]:
 
 def _text_of(path: Path, notes: list[Note]) -> bytes:
     """The contents of a text file, which may be packed."""
-    data, kind = read_file(path)
+    data, kind = read_file(path, notes)
     if kind != "text":
         raise InputError(f"The file {name_of(path)} must be text, but its format is {kind}.")
     return as_text(data, name_of(path), None, notes)

@@ -174,7 +174,7 @@ def _read_dat(
 
 def _read_merlin_text(path: FilePath, reading: Reading, notes: list[Note]) -> tuple[bytes, str]:
     """The text of one of Merlin's files as UTF-8, and what messages call the file."""
-    (data, kind), origin = read_file(path), name_of(path)
+    (data, kind), origin = read_file(path, notes), name_of(path)
     if kind != "text":
         raise InputError(f"Merlin's files are text, but {origin} is a {kind} file.")
     data = as_text(data, origin, reading.encoding, notes)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ import pandas as pd
 
 from mfam._errors import InputError, counted, listing, option, quoted
 from mfam._linalg import chunks
-from mfam._notes import Note, warning
+from mfam._notes import Note, fact, warning
 from mfam._typing import Bools, Floats, Ints
-from mfam.io import cells, limits, parsing
+from mfam.io import cells, limits, parsing, spelling, value_labels
 from mfam.io.cells import CellError, Labels
 from mfam.io.options import PLACEHOLDER, USUAL_MISSING, Missing, Reading
 
@@ -24,8 +25,8 @@ _SEX_WORDS = {"m", "f", "male", "female"}
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 #: A number, and then a unit.
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*+\s*+(\D{1,12}[23]?)")
-#: Value labels that suggest a missing value.
-_NO_ANSWER = re.compile(r"(?i)refus|n.?t know|unknown|missing|not a|inapplic|no answer|^n/?a$")
+#: A covariate with more labelled values than this gets a note that they are categories.
+_FEW_CATEGORIES = 10
 
 
 #: About how many numbers are copied out of a frame at a time.
@@ -81,13 +82,29 @@ class TypedTable:
         row = self.index[int(position)]
         return InputError(f"In {self.origin}, row {row}, column {name!r}: {problem}.")
 
-    def labels(self, name: str, missing: Missing | None = None) -> Labels:
-        """A column as text. Numbers give way to their value labels, if they all have one."""
+    def labels(self, name: str, missing: Missing | None = None, merge: bool = False) -> Labels:
+        """A column as text. Numbers give way to their value labels, if they all have one.
+
+        Codes that share a label stay apart, unless `merge`.
+        """
         missing = missing or self.reading.missing.at(name)
-        labels = self._codes(name, missing)
-        if texts := self._value_labels_of(name, labels):
-            labels = labels.recoded([None if text in missing.words else text for text in texts])
-        return labels
+        codes = self._codes(name, missing)
+        return _labelled(codes, self._value_labels_of(name, codes, merge), missing)
+
+    def linked_identifiers(self, names: Sequence[str]) -> list[Labels]:
+        """A column of IDs and then its columns of parents, with one spelling for each person.
+
+        Numeric missing-value codes are still among them.
+        """
+        missing = self.reading.missing
+        rules = [missing.at_ids(name, missing.numbers) for name in names]
+        columns = list(map(self._codes, names, rules))
+        labels = [value_labels.by_code(self.value_labels.get(name, {})) for name in names]
+        if any(labels):
+            unknown = ["0", *map(cells.clean, missing.numbers)]
+            chosen = value_labels.linking_labels(columns, labels, unknown)
+            columns = list(map(_labelled, columns, chosen, rules))
+        return spelling.spelled_alike(columns, self.notes)
 
     def identifiers(self, name: str, spared: Collection[float] | None = None) -> Labels:
         """A column of IDs.
@@ -150,10 +167,23 @@ class TypedTable:
         """A column as numbers, days or categories, whichever the bulk of its cells are."""
         column, missing = self.columns[name], self.reading.missing.at(name)
         categorical |= isinstance(column.dtype, pd.CategoricalDtype)
-        if categorical or (
-            name in self.value_labels and self._value_labels_of(name, self._codes(name, missing))
-        ):
+        if categorical:
             return self._categories(name)
+        if (
+            name in self.value_labels
+            and not value_labels.are_amounts(self.value_labels[name])
+            and self._value_labels_of(name, self._codes(name, missing))
+        ):
+            categories = self._categories(name)
+            if (n_levels := len(categories.categories)) > _FEW_CATEGORIES:
+                self.notes.append(
+                    fact(
+                        "labelled_categories",
+                        f"Each value of {name!r} has a label, so they are {n_levels:,} categories.",
+                        "For one slope, save the column without its labels.",
+                    )
+                )
+            return categories
         with self.locating(name):
             if (
                 column.dtype.kind not in "iuf"
@@ -167,8 +197,9 @@ class TypedTable:
                 return categories
             advice = f" If the values are categories, name the column in {option('categorical')}."
             self._refuse_text(name, column, not_number, advice)
+        values = values.copy()
         self._check_numbers([name], values[None], None)
-        return values.copy()
+        return values
 
     def holds_text(self, name: str) -> bool:
         """Whether the bulk of a column is text."""
@@ -186,12 +217,10 @@ class TypedTable:
             labels = cells.labels(self.columns[name])
         return labels.without(missing.among_labels(labels.levels))
 
-    def _value_labels_of(self, name: str, labels: Labels) -> list[str]:
-        """The value label of each level, or none unless all have one."""
-        texts = {cells.clean(code): text for code, text in self.value_labels.get(name, {}).items()}
-        if not texts or not texts.keys() >= set(labels.names):
-            return []
-        return [cells.clean(texts[level]) for level in labels.names]
+    def _value_labels_of(self, name: str, codes: Labels, merge: bool = False) -> dict[str, str]:
+        """The value label of each code, or none unless all have one."""
+        texts = value_labels.by_code(self.value_labels.get(name, {}), merge)
+        return texts if texts and texts.keys() >= set(codes.names) else {}
 
     def _categories(self, name: str) -> pd.Categorical:
         """A categorical covariate with sorted levels. Warns of levels that look like errors."""
@@ -201,6 +230,18 @@ class TypedTable:
             labels = labels.recoded(folded)
         if clashes := differing_in_case(labels.levels):
             self.notes.append(case_warning([name], clashes))
+        if {"female", "male"} < set(folded):
+            near = {
+                n for n in labels.names if get_close_matches(n.lower(), ["female", "male"], 1, 0.75)
+            }
+            if misspelled := sorted(n for n in near if n.casefold() not in _SEX_WORDS):
+                self.notes.append(
+                    warning(
+                        "sex_misspelled",
+                        f"{listing(misspelled)} counts as a category of {name!r}.",
+                        "If it is meant for female or male, correct the spelling.",
+                    )
+                )
         if doubtful := sorted({*USUAL_MISSING, "?"}.intersection(labels.names)):
             self.notes.append(
                 warning(
@@ -234,24 +275,28 @@ class TypedTable:
         )
 
     def _check_numbers(self, names: Sequence[str], values: Floats, rows: Ints | None) -> None:
-        """Refuse infinity, and warn of numbers that the file shows to be something else."""
+        """Refuse infinity, and warn of numbers that the file shows to be something else.
+
+        R's NA, which is a NaN that makes NumPy warn, is replaced in `values` by the usual one.
+        """
         with np.errstate(all="ignore"):
             unsure = np.flatnonzero(~np.isfinite(np.einsum("cr->c", values)))
         for place in unsure.tolist():
+            np.copyto(values[place], np.nan, where=np.isnan(values[place]))
             if (infinite := np.isinf(values[place])).any():
                 with self.locating(names[place], rows):
                     raise CellError(infinite.argmax(), "the value is infinite")
         for name, column_values in zip(names, values, strict=True):
-            for code, text in self.value_labels.get(name, {}).items():
-                if _NO_ANSWER.search(text) and (column_values == code).any():
-                    self.notes.append(
-                        warning(
-                            "labelled_as_missing",
-                            f"The value {code:g} of {name!r} has the label {quoted(text)}, and "
-                            "counts as a number.",
-                            f"If it means missing, add it to {option('na_values')}.",
-                        )
+            labels = self.value_labels.get(name, {})
+            for code in value_labels.non_answers(labels, column_values) if labels else ():
+                self.notes.append(
+                    warning(
+                        "labelled_as_missing",
+                        f"The value {code:g} of {name!r} has the label {quoted(labels[code])}, "
+                        "and counts as a number.",
+                        f"If it means missing, add it to {option('na_values')}.",
                     )
+                )
             step = 1 + len(column_values) // 5000
             if self.reading.point_assumed and parsing.point_groups_thousands(column_values[::step]):
                 self.notes.append(
@@ -273,12 +318,22 @@ class TypedTable:
             raise self.error(name, position, error.problem) from None
 
 
+def _labelled(codes: Labels, texts: Mapping[str, str], missing: Missing) -> Labels:
+    """A column with the labels of those codes that have one. A missing word is missing."""
+    if not texts:
+        return codes
+    names = (texts.get(code, code) for code in codes.names)
+    return codes.recoded([None if name in missing.words else name for name in names])
+
+
 def differing_in_case(levels: "pd.Index[Any]") -> list[str]:
-    """The labels that differ from another only in case."""
+    """The labels that differ from another only in case, or as 17.0 does from 17."""
     if levels.dtype.kind != "O" and not pd.api.types.is_string_dtype(levels.dtype):
         return []
     text = "".join(names := levels.tolist())
-    if text in (text.lower(), text.upper()):
+    if spelling.has_floats(names):
+        names = list(map(spelling.as_digits, names))
+    elif text in (text.lower(), text.upper()):
         return []
     folded = pd.Index([name.lower() for name in names], dtype=object)
     return list(levels[folded.duplicated(keep=False)])
@@ -288,9 +343,10 @@ def case_warning(columns: Sequence[str], clashes: Collection[str]) -> Note:
     """The warning for labels that differ only in case. They stay apart: `Aa` is not `AA`."""
     ordered = sorted(clashes, key=lambda name: (name.lower(), name.swapcase()))
     subject = f"Column {listing(columns)}" if any(columns) else "family="
+    how = "how a number is written" if spelling.has_floats(ordered) else "case"
     return warning(
         "differ_in_case",
-        f"{subject} has values that differ only in case, and they are kept apart: "
+        f"{subject} has values that differ only in {how}, and they are kept apart: "
         f"{listing(ordered, 4)}.",
         "If they are the same, spell them alike.",
     )

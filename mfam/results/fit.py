@@ -17,6 +17,7 @@ from mfam.inference import intervals
 from mfam.inference.pivots import Atanh
 from mfam.results import comparison, labelled
 from mfam.results.display import MOST_SHOWN, Listing, ShadedMatrices, partly_shown
+from mfam.results.export import exportable
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
 from mfam.results.matrices import check_digits, grids, one_block, side_by_side
@@ -481,7 +482,7 @@ class Fit:
         else:
             table = one_block(grids(summarise(blocks))[0], view.flipped, digits)
         table.attrs.update(self._attrs() | {"level": level, "interval": interval} | notes)
-        return table
+        return exportable(table)
 
     def to_text(
         self, *, level: float = 0.95, interval: str = DEFAULT_INTERVAL, rng: Seed = None

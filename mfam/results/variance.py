@@ -11,6 +11,7 @@ import xarray as xr
 from mfam._errors import InputError
 from mfam._notes import Note, announced
 from mfam._typing import Bools, Floats
+from mfam.results.export import exportable
 from mfam.results.matrices import check_digits, figures
 
 
@@ -93,7 +94,7 @@ def paper_table(parts: xr.Dataset, digits: int) -> pd.DataFrame:
             table.shape[1], "repeatability", cells + [""] * (len(table) - len(cells)), True
         )
     table.attrs.update(parts.attrs)
-    return table
+    return exportable(table)
 
 
 def _with_errors(variances: Floats, se: Floats, digits: int) -> list[str]:

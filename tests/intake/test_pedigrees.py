@@ -118,8 +118,8 @@ class TestSibships:
         assert families.traits == {"child": ("PHENO1",)}
 
     def test_a_parent_spelled_in_two_ways_draws_a_warning(self):
-        with pytest.warns(DataWarning, match="spelled nearly alike: '7.0' and '7'"):
-            pedigree("7 1 2 1\n8 7.0 3 2")
+        with pytest.warns(DataWarning, match="spelled nearly alike: '07' and '7'"):
+            pedigree("7 1 2 1\n8 07 3 2")
 
     def test_who_is_left_out_is_counted(self):
         families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
@@ -186,12 +186,17 @@ class TestPhenotypes:
             (["M", "Fem", "f"], ("female", "male")),
             ([1, 2, 2], ("female", "male")),
             (["1.0", "2.0", "2.0"], ("female", "male")),
-            ([0, 1, 1], ("0", "1")),
         ],
     )
     def test_sex_is_translated_only_if_its_coding_is_plain(self, codes, roles):
         phenotypes = {"id": ["007", "008", "9"], "x": [1, 2, 3], "Sex": codes}
         assert pedigree(self.ROWS, phenotypes=phenotypes).split("child", "sex").roles == roles
+
+    def test_an_unclear_coding_of_sex_is_named_and_kept(self):
+        phenotypes = {"id": ["007", "008", "9"], "x": [1, 2, 3], "Sex": [0, 1, 1]}
+        with pytest.warns(DataWarning, match="Cannot tell female from male.*'0', '1'"):
+            families = pedigree(self.ROWS, phenotypes=phenotypes)
+        assert families.split("child", "sex").roles == ("0", "1")
 
     def test_a_female_father_draws_a_warning(self, save):
         with pytest.warns(DataWarning, match="sex of 1 father is not that of a father: '1:F'"):

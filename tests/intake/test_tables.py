@@ -138,7 +138,8 @@ class TestIdentifiers:
     def test_they_are_text(self, save):
         ids = ["007", "7", "7.0", "1e3", "1000", "9007199254740993", "9007199254740992", "0", "-9"]
         path = save("family,x\n" + "".join(f"{name},{n}\n" for n, name in enumerate(ids)))
-        assert list(mfam.from_long(path, family="family", traits="x").ids) == ids
+        with pytest.warns(DataWarning, match="kept apart: '7', '7.0'"):
+            assert list(mfam.from_long(path, family="family", traits="x").ids) == ids
 
     @pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
     def test_long_integers_with_gaps_stay_exact(self, make):

@@ -15,6 +15,11 @@ labelled$role <- haven::labelled(c(1, 2, 1, 2, NA), c(mother = 1, child = 2))
 labelled$y <- haven::labelled_spss(c(0, 2.5, 3, -9, 998), na_values = -9, na_range = c(990, 999))
 saveRDS(labelled, "labelled.rds")
 
+grouped <- structure(study, class = c("groupedData", "data.frame"), formula = y ~ seen | family)
+attr(grouped, "FUN") <- compiler::cmpfun(function(x) max(x))
+saveRDS(grouped, "grouped.rds")
+saveRDS(cbind(study, y = 1), "twice.rds")
+
 study$role <- as.character(study$role)
 study$y[4] <- haven::tagged_na("A")
 # pandas loses the end of the last name in a file that haven wrote, so that column is a spare one.

@@ -1,0 +1,111 @@
+"""From the words or codes in a column of sexes to female and male, naming whatever is not read."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, listing, option
+from mfam._notes import Note, fact, warning
+from mfam._typing import Ints
+from mfam.families.members import Covariate
+from mfam.io.cells import Labels
+from mfam.io.raw import RawTable
+from mfam.io.table import TypedTable
+
+#: The code of each word for a sex.
+_WORDS = dict.fromkeys(("f", "fem", "female", "woman", "girl"), 0) | dict.fromkeys(
+    ("m", "male", "man", "boy"), 1
+)
+#: The spellings of an unknown sex that need no warning.
+_UNKNOWN = {"0", "-9", "u", "unk", "unknown", "?", "x", "na"}
+#: So many mothers, and as many fathers, show how sex is coded.
+_ENOUGH_PARENTS = 3
+
+
+def sex_codes(
+    recorded: Labels,
+    column: str,
+    notes: list[Note],
+    numbered: bool = False,
+    parents: Sequence[Ints] = (),
+) -> Ints | None:
+    """1 for male, 0 for female and -1 for unknown; or None if the coding is not plain.
+
+    Args:
+        numbered: Whether the format says that 1 is male and 2 female. Elsewhere that is assumed
+            only if there is a 2, and the parents do not show otherwise.
+        parents: The positions of the mothers and of the fathers.
+    """
+    levels = [level.casefold().removesuffix(".0") for level in recorded.names]
+    spelled = dict(zip(levels, recorded.names, strict=True))
+    known = _WORDS | ({"1": 1, "2": 0} if numbered or "2" in levels else {})
+    shown = [] if numbered else _values_of_parents(recorded.recoded(levels), parents)
+    if "0" in shown and len(known.keys() & levels) > 1:  # Beside two sexes, 0 is unknown.
+        shown = []
+    if not (numbered or shown) and {"1", "2"} & known.keys() & {*levels}:
+        notes.append(
+            fact("sex_numbered", f"In column {column!r}, 1 is taken as male and 2 as female.")
+        )
+    if shown and [known.get(v) for v in shown] != [0, 1] and not _WORDS.keys() >= set(shown):
+        female, male = shown
+        finding = (
+            f"In column {column!r}, {spelled[female]!r} is taken as female and {spelled[male]!r} "
+            "as male, as in the mothers and fathers."
+        )
+        notes.append(
+            warning("sex_from_parents", finding, "Check that their columns are not swapped.")
+            if (female, male) == ("1", "2")
+            else fact("sex_from_parents", finding)
+        )
+        known = _WORDS | {female: 0, male: 1}
+    codes = np.array([*(known.get(level, -1) for level in levels), -1])
+    unread = [level for level in spelled if level not in known]
+    odd = [level for level in unread if level not in _UNKNOWN]
+    n_odd = np.isin(recorded.codes, np.flatnonzero(np.isin(levels, odd))).sum() if odd else 0
+    is_plain = {0, 1} <= set(codes) and 4 * n_odd < (recorded.codes >= 0).sum()
+    if odd and not numbered and not is_plain:
+        finding = f"Cannot tell female from male in column {column!r}, which has"
+        values = listing(sorted(recorded.names), 4)
+        make_note = warning if parents else fact  # Relationships by sex would lose the childless.
+        notes.append(make_note("sex_unclear", f"{finding} {values}.", "Write them as F and M."))
+        return None
+    if odd or (unread and not numbered):
+        values = listing(sorted(spelled[level] for level in unread), 4)
+        finding = f"In column {column!r}, the sex is taken as unknown where it is {values}."
+        remedy = f"Correct the spelling, or add it to {option('na_values')}."
+        notes.append(
+            warning("sex_unknown", finding, remedy) if odd else fact("sex_unknown", finding)
+        )
+    return np.asarray(codes[recorded.codes])
+
+
+def _values_of_parents(recorded: Labels, parents: Sequence[Ints]) -> list[str]:
+    """The value that nearly all mothers have, and the fathers' other one; or else nothing."""
+    values = []
+    for people in parents:
+        counts = np.bincount(recorded.codes[people] + 1, minlength=2)[1:]
+        if counts.max() >= max(_ENOUGH_PARENTS, 0.8 * counts.sum()):
+            values.append(recorded.names[counts.argmax()])
+    return values if len(set(values) - (_UNKNOWN - {"0"})) == 2 else []
+
+
+def as_covariate(codes: Ints) -> pd.Categorical:
+    """Codes of sex (0, 1 or -1) as a covariate with the levels "female" and "male"."""
+    return pd.Categorical.from_codes(codes, pd.Index(["female", "male"], dtype=object))
+
+
+def implicit_sex_column(source: RawTable, named: Iterable[str]) -> list[str]:
+    """The column "sex" in a list, if the table has one that is not among the `named` ones."""
+    return ["sex"] if "sex" in source and "sex" not in {name.casefold() for name in named} else []
+
+
+def plain_sex(table: TypedTable, columns: Iterable[str]) -> dict[str, Covariate]:
+    """The covariate that a column of sexes makes, if its coding is plain. This never fails."""
+    for name in columns:
+        with suppress(InputError):
+            codes = sex_codes(table.labels(name), name, table.notes)
+            if codes is not None and (codes >= 0).any():
+                return {name: as_covariate(codes)}
+    return {}
