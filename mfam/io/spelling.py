@@ -50,7 +50,7 @@ def spelled_alike(columns: Sequence[Labels], notes: list[Note]) -> list[Labels]:
             if in_column.setdefault(number, name) != name:
                 ambiguous.add(number)
         spelling = in_column | spelling
-    respelled, changes = [], {}
+    respelled, changes = [], dict[str, str]()
     for column, digits in zip(columns, numbers, strict=True):
         pairs = zip(column.names, digits, strict=True)
         names = {old: old if number in ambiguous else spelling[number] for old, number in pairs}

@@ -50,7 +50,7 @@ class _TextTable(pd.DataFrame):
             writer = excel_writer
             if not isinstance(writer, pd.ExcelWriter):
                 require("openpyxl", "formats", "Writing a workbook")
-                engine = options.pop("engine", None) or "openpyxl"
+                engine: Any = options.pop("engine", None) or "openpyxl"
                 writer = stack.enter_context(pd.ExcelWriter(writer, engine=engine))
             if writer.engine != "openpyxl":  # Only its cells can be marked as text afterwards.
                 self._renamed({n: f"'{n}" for n in formulas}).to_excel(writer, *args, **options)
