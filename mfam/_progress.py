@@ -1,15 +1,36 @@
-"""Progress bars that stay out of sight unless the work turns out to be long."""
+"""Progress bars that stay out of sight unless the work is long and somebody is watching."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
 
+#: How many seconds pass before a bar appears.
+_DELAY = 2
+_WITH_TOTAL = "{desc}: {n_fmt} of {total_fmt} |{bar}| {elapsed} so far, {remaining} to go"
+_WITH_MOST = "{desc}: {n_fmt} of at most {total_fmt} steps, {elapsed} so far"
+_WITHOUT_TOTAL = "{desc}: {n_fmt} steps, {elapsed} so far"
 
-def track(items: Iterable[T], label: str, show: bool = True) -> Iterator[T]:
-    """Iterate, with a bar on standard error once two seconds have passed."""
-    if not show:
+
+def track(
+    items: Iterable[T], label: str, show: bool = True, most: int | None = None
+) -> Iterator[T]:
+    """Iterate, with a bar on standard error once two seconds have passed.
+
+    Args:
+        most: The most steps, for a loop that may stop before that.
+    """
+    if not (show and _is_watched()):
         return iter(items)
     from tqdm import tqdm
 
-    return iter(tqdm(items, desc=label, delay=2, leave=False))
+    layout = _WITH_TOTAL if hasattr(items, "__len__") else _WITH_MOST if most else _WITHOUT_TOTAL
+    return iter(tqdm(items, label, most, delay=_DELAY, leave=False, bar_format=layout))
+
+
+def _is_watched() -> bool:
+    """Whether standard error goes to a terminal or to a notebook's cell, and not to a file."""
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -67,7 +67,7 @@ def traces_within(forms: RelationshipForms, seed: int) -> FormTraces:
     total_work = 0
     monte_carlo_error = 0.0
     variances: list[Floats] = []
-    for tensor, sample, work in track(islice(sets, _MOST_SETS), "Standard errors"):
+    for tensor, sample, work in track(islice(sets, _MOST_SETS), "Standard errors", most=_MOST_SETS):
         if not variances:
             form_bias = forms.form_bias(sample)
         total = total + tensor

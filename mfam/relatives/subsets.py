@@ -67,7 +67,7 @@ class PairwiseFits:
         self.fits: list[tuple[RelationshipForms, Ints]] = []
         self.traces: dict[RelationshipForms, FormTraces] = {}
         self._between: dict[tuple[RelationshipForms, RelationshipForms], Floats] = {}
-        for a, b in track(pairs, "Sets of people", len(pairs) > 1):
+        for a, b in track(pairs, "Pairs of traits" if cross_traits else "Traits", len(pairs) > 1):
             traits = np.flatnonzero((trait_pattern == a) | (trait_pattern == b))
             if (forms := fit(masks[a] & masks[b], traits)) is not None:
                 self._number[a, b] = self._number[b, a] = len(self.fits)
