@@ -114,6 +114,16 @@ def sires(n_sires, rng=0, dams=16):
     return people
 
 
+def randomly_mated(size, generations, rng=0):
+    """One population. Each child's parents are drawn at random from the generation before."""
+    people = Population(rng)
+    latest = people.founders(size, np.arange(size) % 2)
+    for _ in range(generations - 1):
+        parents = (people.rng.choice(latest[people.sex[latest] == sex], size) for sex in (1, 0))
+        latest = people.add(*parents)
+    return people
+
+
 def closed(size, generations, rng=0, measured=0.9, twins=0.0):
     """One population, in which a fifth of the males sire each generation's litters of three."""
     people = Population(rng)

@@ -21,7 +21,6 @@ from mfam.diagnostics.screening import (
 )
 from mfam.families.members import all_traits
 from mfam.families.transforms import TRANSFORMS
-from mfam.reduction.covariates import fitted_values
 
 #: It is harmful if small p-values come this many times too often.
 _TOO_OFTEN = 2.0
@@ -85,7 +84,7 @@ class Normality(ResidualCheck):
             return Trial(max(inflation, se_ratio), False)
 
         ranks = np.asarray(TRANSFORMS["rank_normal"](residuals.raw[seen, 0]))[:, None]
-        ranked_shape = _shape((ranks - fitted_values(residuals.sample.basis[seen], ranks))[:, 0])
+        ranked_shape = _shape((ranks - residuals.sample.regression.fitted_among(ranks, seen))[:, 0])
         ranks_fail = tail_inflation(*ranked_shape, n_pairs, p) >= _TOO_OFTEN or (
             not bad_p_values and bool(is_marked(*np.array(ranked_shape)))
         )

@@ -122,7 +122,7 @@ def _two_roles(
     cells_a, cells_b = np.ix_(in_a, of_a), np.ix_(in_b, of_b)
     seen = np.broadcast_to(a.sizes > 0, a.sums.shape)[cells_a]
     seen = seen & np.broadcast_to(b.sizes > 0, b.sums.shape)[cells_b]
-    df = seen.sum(axis=0) - 1.0 - max(a.sample.basis.shape[1], b.sample.basis.shape[1])
+    df = seen.sum(axis=0) - 1.0 - max(a.sample.regression.rank, b.sample.regression.rank)
     for sign in (1, -1):
         combined = (a.sibship_means[cells_a] + sign * b.sibship_means[cells_b]) * seen
         far = grubbs(combined, seen, df, level)

@@ -18,6 +18,7 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Covariate, Members, all_traits
 from mfam.forms.named import mean_variance
 from mfam.reduction.covariates import Design, fitted_values
+from mfam.reduction.sparse_design import LeastSquares, SparseDesign
 
 Result = TypeVar("Result")
 
@@ -42,19 +43,77 @@ _LEAST_EXPLAINED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
+class DenseRegression:
+    """Least squares on a few orthonormal columns, `basis`, which span the intercept."""
+
+    basis: Floats
+
+    @property
+    def rank(self) -> int:
+        """How many degrees of freedom the regression takes."""
+        return int(self.basis.shape[1])
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The diagonal of the hat matrix, as a column."""
+        return np.asarray((self.basis**2).sum(axis=1, keepdims=True))
+
+    def fitted(self, values: Floats) -> Floats:
+        """The fitted values of some complete columns."""
+        return np.asarray(((values.T @ self.basis) @ self.basis.T).T)
+
+    def fitted_among(self, values: Floats, rows: Bools | slice = slice(None)) -> Floats:
+        """The fitted values of columns that have only some `rows`, and may have gaps in those."""
+        return fitted_values(self.basis[rows], values)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRegression:
+    """As `DenseRegression`, for a factor with many levels. Leverage is that of the largest term."""
+
+    design: SparseDesign
+
+    @cached_property
+    def _equations(self) -> LeastSquares:
+        return self.design.least_squares()
+
+    @property
+    def rank(self) -> int:
+        """How many degrees of freedom the regression takes."""
+        return len(self._equations.active)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The largest term's part of the diagonal of the hat matrix, as a column."""
+        return self._equations.leverage[:, None]
+
+    def fitted(self, values: Floats) -> Floats:
+        """The fitted values of some complete columns."""
+        return self._equations.fitted(values)
+
+    def fitted_among(self, values: Floats, rows: Bools | slice = slice(None)) -> Floats:
+        """The fitted values of columns that have only some `rows`, and may have gaps in those."""
+        places, fitted = np.arange(self.design.matrix.shape[0])[rows], np.zeros(values.shape)
+        for column, seen in enumerate(~np.isnan(values.T)):
+            equations = self.design.take(places[seen]).least_squares()
+            fitted[seen, column] = equations.fitted(values[seen, column])
+        return fitted
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """Some or all of a role's people, without their traits.
 
     Attributes:
         rows: Their places in the role.
         sibship: Their sibships, numbered from 0.
-        basis: Orthonormal columns that span the intercept and the terms that are adjusted for.
+        regression: Least squares on the intercept and the terms that are adjusted for.
     """
 
     rows: Ints
     sibship: Ints
     covariates: Mapping[str, Covariate]
-    basis: Floats
+    regression: DenseRegression | SparseRegression
 
     def sums(self, values: Floats) -> Floats:
         """The sums of the people's rows within each sibship."""
@@ -64,11 +123,6 @@ class Sample:
     def first(self) -> Ints:
         """The place in the role of each sibship's first member."""
         return self.rows[np.unique(self.sibship, return_index=True)[1]]
-
-    @cached_property
-    def leverage(self) -> Floats:
-        """The diagonal of the hat matrix, as a column."""
-        return np.asarray((self.basis**2).sum(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +156,13 @@ class Sampler:
 
     def _sample(self, rows: Ints) -> Sample:
         covariates = {name: column[rows] for name, column in self.group.covariates.items()}
+        sibship = np.unique(self.sibship[rows], return_inverse=True)[1]
+        if large := SparseDesign.if_large(covariates, len(rows), self.terms):
+            return Sample(rows, sibship, covariates, SparseRegression(large))
         design = Design.of(covariates, len(rows), self.terms).columns
         design = np.column_stack([np.ones(len(rows)), design])
-        sibship = np.unique(self.sibship[rows], return_inverse=True)[1]
-        return Sample(rows, sibship, covariates, design @ whitener(design.T @ design, len(rows)))
+        basis = design @ whitener(design.T @ design, len(rows))
+        return Sample(rows, sibship, covariates, DenseRegression(basis))
 
     def residuals(self, traits: Sequence[str], n_tests: int) -> "Residuals":
         """The residuals of some traits: in the sample, or in everyone if it may lack an outlier."""
@@ -182,7 +239,7 @@ class Residuals:
     @cached_property
     def seen(self) -> Bools:
         """Which values are there, and are not fitted exactly by a covariate of their own."""
-        free = self.sample.leverage < 0.99
+        free = self.sample.regression.leverage < 0.99
         return free if self._gaps is None else free & ~self._gaps
 
     def seen_in(self, columns: Ints | int) -> Bools:
@@ -193,12 +250,9 @@ class Residuals:
     def values(self) -> Floats:
         """The studentised residuals, with unit variance; 0 where no value is seen."""
         origin = self.raw[self.seen.argmax(axis=0), np.arange(len(self.traits))]
-        values, basis = self.raw - origin, self.sample.basis
-        if self._gaps is None:
-            values -= ((values.T @ basis) @ basis.T).T
-        else:
-            values -= fitted_values(basis, values)
-        values /= np.sqrt(np.maximum(1 - self.sample.leverage, 0.01))
+        values, regression = self.raw - origin, self.sample.regression
+        values -= (regression.fitted if self._gaps is None else regression.fitted_among)(values)
+        values /= np.sqrt(np.maximum(1 - regression.leverage, 0.01))
         return standardised(values, self.seen)
 
     @cached_property
@@ -214,7 +268,7 @@ class Residuals:
     @cached_property
     def df(self) -> Floats:
         """The fewest degrees of freedom that a variance can have, however alike relatives are."""
-        return np.asarray((self.sizes > 0).sum(axis=0) - self.sample.basis.shape[1] - 1.0)
+        return np.asarray((self.sizes > 0).sum(axis=0) - self.sample.regression.rank - 1.0)
 
     @cached_property
     def intraclass(self) -> Floats:
@@ -260,9 +314,9 @@ class Residuals:
         It is 0 unless it is significant, allowing for relatives being alike in trait and covariate.
         """
         critical = -special.ndtri(FALSE_ALARMS / 2 / self.n_tests / max(columns.shape[1], 1))
-        basis, n, largest = self.sample.basis, self.seen.sum(axis=0), np.zeros(len(self.traits))
+        n, largest = self.seen.sum(axis=0), np.zeros(len(self.traits))
         for column in columns.T:
-            column = column - basis @ (basis.T @ column)
+            column = column - self.sample.regression.fitted(column)
             if column @ column < 1e-10:
                 continue
             centred = standardised(column[:, None] * np.ones(self.seen.shape), self.seen)

@@ -11,6 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from mfam._errors import InputError
+from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.elimination import Solver
 from mfam.pedigree.links import Pedigree
@@ -18,6 +20,8 @@ from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, sta
 
 #: The most links from people to their ancestors that are held to find inbreeding exactly.
 _MOST_LINKS = 1 << 24
+#: The longest line of descent. Each product with A takes a step for each generation.
+_MOST_GENERATIONS = 1000
 
 
 class RelationshipMatrix:
@@ -134,13 +138,18 @@ def _generations(pedigree: Pedigree) -> Ints:
     """The length of each person's longest line of ancestors."""
     depth = np.append(np.zeros(len(pedigree), dtype=np.intp), -1)
     unsettled = np.arange(len(pedigree))
-    while unsettled.size:
+    for _ in range(_MOST_GENERATIONS):
         father, mother = pedigree.father[unsettled], pedigree.mother[unsettled]
         new_depth = 1 + np.maximum(depth[father], depth[mother])
         deeper = new_depth > depth[unsettled]
         unsettled = unsettled[deeper]
         depth[unsettled] = new_depth[deeper]
-    return depth[:-1]
+        if not unsettled.size:
+            return depth[:-1]
+    raise InputError(
+        f"The pedigree has more than the limit of {_MOST_GENERATIONS:,} generations. Check that "
+        "the columns of parents are the right ones, or leave out the earliest generations."
+    )
 
 
 def _mendelian_variances(parents: Ints, halves: Sparse, bounds: list[int]) -> tuple[Floats, bool]:
@@ -166,7 +175,7 @@ def _mendelian_variances(parents: Ints, halves: Sparse, bounds: list[int]) -> tu
     # Where each node's column goes in the sketch, and with which sign.
     column, sign = np.arange(n), np.ones(n)
     rows = selector(np.arange(0), n)
-    for start, stop in pairwise(bounds):
+    for start, stop in track(list(pairwise(bounds)), "Inbreeding"):
         generation = slice(start, stop)
         variance[generation] = np.maximum(
             1 - (1 + inbreeding[parents[:, generation]]).sum(axis=0) / 4, 1e-9

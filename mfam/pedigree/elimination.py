@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfam._errors import ConvergenceWarning, option
-from mfam._linalg import divide
+from mfam._linalg import chunks, divide
 from mfam._notes import announce, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, stacked
@@ -31,6 +31,8 @@ _DENSE_CORE = 1500
 _TOLERANCE = 1e-9
 #: Conjugate gradients give up after so many steps.
 _MOST_STEPS = 5000
+#: They take so many right-hand sides at a time, which then stay in the cache.
+_COLUMNS_AT_ONCE = 8
 
 
 class Elimination(NamedTuple):
@@ -100,7 +102,10 @@ class Solver:
 
     def __init__(self, matrix: Sparse) -> None:
         factor = eliminate(matrix, lambda n_left: _MOST_DEGREE, _SMALL_CORE, _LEAST_PROGRESS)
-        self.order, self._core = factor.order, factor.core
+        self.order = factor.order
+        # The Jacobi preconditioner: the core is scaled to a unit diagonal.
+        scale = 1 / np.sqrt(factor.core.diagonal())
+        self._scale, self._core = scale[:, None], diagonal(scale) @ factor.core @ diagonal(scale)
         self._triangle = UnitTriangular(factor.multipliers.T.tocsr(), factor.bounds)
         self._inverse_pivots = 1 / factor.pivots[:, None]
         is_small = factor.core.shape[0] <= _DENSE_CORE
@@ -111,7 +116,9 @@ class Solver:
         eliminated, core = np.split(self._triangle.solve(values), [len(self._inverse_pivots)])
         eliminated *= self._inverse_pivots
         if self._core_inverse is None:
-            core[:] = _conjugate_gradients(self._core, core)
+            for run in chunks(core.shape[1], 1, _COLUMNS_AT_ONCE):
+                core[:, run] = _conjugate_gradients(self._core, self._scale * core[:, run])
+            core *= self._scale
         else:
             core[:] = self._core_inverse @ core
         return self._triangle.solve_transposed(values)
@@ -126,10 +133,8 @@ def _independent_set(matrix: Sparse, tie_breaker: Floats, most_degree: float) ->
 
 
 def _conjugate_gradients(matrix: Sparse, values: Floats) -> Floats:
-    """Solve for every column at once, by conjugate gradients with a Jacobi preconditioner."""
-    scale = 1 / np.sqrt(matrix.diagonal())
-    matrix = diagonal(scale) @ matrix @ diagonal(scale)
-    residual = values * scale[:, None]
+    """Solve for every column at once, by conjugate gradients."""
+    residual = values.copy()
     solution, direction = np.zeros_like(residual), residual.copy()
     squared_norm = np.einsum("pk,pk->k", residual, residual)
     goal = _TOLERANCE**2 * squared_norm
@@ -152,4 +157,4 @@ def _conjugate_gradients(matrix: Sparse, values: Floats) -> Floats:
             ConvergenceWarning,
         )
         announce([note])
-    return np.asarray(solution * scale[:, None])
+    return solution

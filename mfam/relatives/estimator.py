@@ -19,6 +19,7 @@ from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, Unbounded
 from mfam.inference.sandwich import cross_product
 from mfam.pedigree.kinds import Kind
 from mfam.reduction.covariates import Design
+from mfam.reduction.sparse_design import SparseDesign
 from mfam.relatives.forms import RelationshipForms, ratio
 from mfam.relatives.kinship import FEWEST_PAIRS, Kinship
 from mfam.relatives.normal_errors import KernelEntries, PedigreeTheory
@@ -53,7 +54,7 @@ class RelativesEstimator(Source):
     settings: Settings
     kinship: Kinship
     theory: PedigreeTheory
-    design: Design
+    design: Design | SparseDesign
     pedigree_data: PedigreeData
     people: Members
     scale: Floats
@@ -240,8 +241,7 @@ class RelativesEstimator(Source):
         slopes = np.full((len(self.design.names), len(self.theory.truth)), np.nan)
         every = np.arange(slopes.shape[1])
         for places, forms, traits, _ in self.theory.subsets.split(0, every, every):
-            white, gram = forms.projection.white, forms.projection.gram
-            determined = np.isclose(np.diag(white @ white.T @ gram), 1)[1:, None]
+            determined = forms.projection.determined[1:, None]
             slopes[:, places] = np.where(determined, forms.slopes[1:, traits], np.nan)
         return Slopes(
             self.design.names, {"estimate": slopes * self.scale / self.design.scale[:, None]}

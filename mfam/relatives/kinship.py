@@ -1,6 +1,7 @@
 """Who is related to whom among the measured people: all that does not depend on their traits."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ class Kinship:
             groups = [np.arange(len(forest))]
         groups = [group for group in groups if group.size]
         self.exact = [bool(exact[group[-1]]) for group in groups]
-        self.pieces = [Piece(forest, group, kinds) for group in track(groups, "Relationships")]
+        self.pieces = [Piece(forest, group, kinds) for group in track(groups, "Finding relatives")]
         self.basis = Basis(kinds)
         all_kinds = self._tally(np.ones(self.n_people, dtype=bool))
         self.pairs = {
@@ -115,6 +116,12 @@ class Kinship:
         if len(self.pieces) == 1:
             return self.pieces[0]
         return Piece(self.forest, np.arange(len(self.forest)), self.basis.kinds)
+
+    def in_one_piece(self) -> "Kinship":
+        """This kinship with random traces over the whole forest, for a P that joins pedigrees."""
+        joined = copy(self)
+        joined.pieces, joined.exact = [self._whole], [False]
+        return joined
 
     def samples(self, paths: Floats, rng: np.random.Generator) -> Iterator[PedigreeSample]:
         """Endless independent samples of the pedigrees; or all of them, if they are not too many.

@@ -34,6 +34,8 @@ _TAKEN_OUT = 0.95
 _N_SETS = 8
 #: The number of probes for G in each set.
 _GRAM_PROBES = 4
+#: A piece with more people than this gets half as many.
+_LARGE = 50_000
 #: The number of probes in each set for the forms' expectations under the working model, which
 #: matter more than G and cost less.
 _EXPECTATION_PROBES = 24
@@ -252,7 +254,7 @@ def _study_traces(projection: Projection, seed: int) -> _Traces:
         expectations += exact_part @ model
         if weighting is None:
             continue
-        for probe_set in range(n_sets):
+        for probe_set in track(range(n_sets), "Estimates"):
             gram[probe_set] += _hutchinson_gram(basis, weighting, rng, _inner)
             probes = weighting.draw(_EXPECTATION_PROBES, rng)
             for run in _blocks(_EXPECTATION_PROBES, len(probes)):
@@ -295,12 +297,14 @@ def _exact_parts(
         yield inner_for(kinship.pieces[0])(nothing, nothing), weightings[0]
         return
     compressed = np.sum([_compressed(basis, weighting) for weighting in weightings], axis=0)
-    for weighting, exact in zip(track(weightings, "Traces"), kinship.exact, strict=True):
+    for weighting, exact in zip(
+        track(weightings, "Groups of pedigrees"), kinship.exact, strict=True
+    ):
         piece, inner = weighting.piece, inner_for(weighting.piece)
         gram = -_low_rank_correction(basis, weighting, compressed, inner)
         if exact:
             positions = np.arange(piece.sizes.max())
-            for run in track(_blocks(len(positions), len(piece)), "Exact traces"):
+            for run in track(_blocks(len(positions), len(piece)), "Estimates"):
                 unit_probes = (piece.position[:, None] == positions[run]) * 1.0
                 solved = _solve_each(weighting, basis.apply_all(piece, unit_probes))
                 gram += inner(basis.apply_all(piece, solved[0]), solved)
@@ -314,7 +318,8 @@ def _hutchinson_gram(
     basis: Basis, weighting: ProjectionBlock, rng: np.random.Generator, inner: _InnerProduct
 ) -> Floats:
     """Hutchinson's estimate of a piece's G, from one set of random probes."""
-    products = basis.apply_all(weighting.piece, weighting.draw(_GRAM_PROBES, rng))
+    n_probes = _GRAM_PROBES // 2 if len(weighting.piece) > _LARGE else _GRAM_PROBES
+    products = basis.apply_all(weighting.piece, weighting.draw(n_probes, rng))
     return inner(products, np.array([weighting @ product for product in products]))
 
 

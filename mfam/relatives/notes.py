@@ -26,6 +26,15 @@ def notes_on_pairs(kinship: Kinship) -> Iterator[Note]:
     if n_unsexed := sum(n for kind, n in kinship.pairs.items() if kind.sexes == UNKNOWN_SEXES):
         pairs = counted(n_unsexed, "pair is", "pairs are")
         yield fact("unsexed_pairs", f"{pairs} in no subtype, as a sex is unknown.")
+    n_avuncular, n_cousins = pairs_through_twins(kinship)
+    if n_avuncular or n_cousins:
+        yield fact(
+            "pairs_through_twins",
+            f"No block has the {counted(n_avuncular, 'avuncular pair')} and "
+            f"{counted(n_cousins, 'cousin pair')} that identical twins link: genetically they are "
+            "parent and child, and half-sibs.",
+            "The mixed model uses them as such.",
+        )
     n_doubtful, n_half_sibs = doubtful_half_sibs(kinship)
     if n_doubtful:
         yield fact(
@@ -33,6 +42,18 @@ def notes_on_pairs(kinship: Kinship) -> Iterator[Note]:
             f"In {n_doubtful:,} of the {counted(n_half_sibs, 'half-sib pair')} the other parent is "
             "unknown, so they may be full sibs.",
         )
+
+
+def pairs_through_twins(kinship: Kinship) -> tuple[int, int]:
+    """How many measured pairs are a twin and a co-twin's child; and children of two co-twins."""
+    pedigree, measured = kinship.forest.pedigree, kinship.forest.measured
+    parents = np.concatenate([pedigree.father[measured], pedigree.mother[measured]])
+    twins = np.flatnonzero(pedigree.twin >= 0)
+    children = np.bincount(parents[parents >= 0], minlength=len(pedigree))[twins]
+    group, is_measured = pedigree.twin[twins], measured[twins]
+    n_avuncular = children @ (np.bincount(group, is_measured)[group] - is_measured)
+    n_cousins = children @ (np.bincount(group, children)[group] - children) / 2
+    return int(n_avuncular), int(n_cousins)
 
 
 def doubtful_half_sibs(kinship: Kinship) -> tuple[int, float]:
@@ -69,7 +90,8 @@ def notes_on_monte_carlo(kinship: Kinship, subsets: PairwiseFits) -> Iterator[No
             f"Part of the calculation uses random numbers. Another {worded('rng=', '--seed')} "
             f"would move {', and '.join(changes)}.",
         )
-    if not all(piece.exact_inbreeding for piece in kinship.pieces):
+    pieces = [*kinship.pieces, *subsets.fits[0][0].kinship.pieces]
+    if not all(piece.exact_inbreeding for piece in pieces):
         yield fact(
             "estimated_inbreeding",
             "The pedigree is so large that inbreeding is estimated, to about 0.06 in one person.",

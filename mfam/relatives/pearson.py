@@ -11,7 +11,10 @@ from mfam._typing import Floats, Ints
 from mfam.pedigree.pieces import Piece
 from mfam.relatives.forms import RelationshipForms
 from mfam.relatives.kinship import PedigreeSample
-from mfam.relatives.projection import Projection
+from mfam.relatives.projection import Projection, SparseProjection
+
+#: How many random probes find the bias from a factor with many levels.
+_BIAS_PROBES = 8
 
 
 class Pearson(RelationshipForms):
@@ -96,6 +99,8 @@ class Pearson(RelationshipForms):
         bias = -((margins * weight).T @ basis.apply_all(piece, margins))[
             :, self._rows, self._columns
         ].T
+        if isinstance(self.projection, SparseProjection):
+            return np.asarray(bias + self._probed_bias())
         root = self.projection.root[piece.people]
         means = self._margins @ self.projection.root
         for run in chunks(root.shape[1], len(piece)):
@@ -110,6 +115,20 @@ class Pearson(RelationshipForms):
             compressed_kernels = (root * weight).T @ kernels
             bias += np.tensordot(compressed_forms, compressed_kernels, ([1, 2], [1, 2]))
         return np.asarray(bias)
+
+    def _probed_bias(self) -> Floats:
+        """tr(Q' P K P) - tr(Q' K), by Hutchinson's estimator with probes in the design's span."""
+        (piece,), basis = self.kinship.pieces, self.basis
+        weighting, rng = self.projection.on(piece), np.random.default_rng(0)
+        bias = np.zeros((len(self.mix), len(basis)))
+        for _ in range(_BIAS_PROBES):
+            noise = rng.choice([-1.0, 1.0], (len(piece), 1)) * weighting.present[:, None]
+            probe = noise - weighting @ noise
+            forms, kernels = self.apply_matrices(piece, probe), basis.apply_all(piece, probe)
+            forms, kernels = forms[..., 0], kernels[..., 0].T
+            linear = forms @ kernels
+            bias -= linear[self.mirror][:, basis.mirror] + forms @ (weighting @ kernels)
+        return bias / _BIAS_PROBES
 
     def leave_one_out(self, kernel: int, i: Ints, j: Ints) -> tuple[Floats, Floats, Floats]:
         sums = np.empty((5, len(self.kinship.forest), len(i)))

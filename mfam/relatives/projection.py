@@ -3,6 +3,9 @@
 V = I + ratio A is the working covariance, and Z is the design matrix of the fixed effects. P
 weights the people and takes the covariates out. It is held as V^-1 - U U', where U has a column
 for each independent column of Z.
+
+With a factor of many levels, U is too large to hold. `SparseProjection` keeps Z sparse, inverts
+Z' V^-1 Z, and solves with V twice in each product.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +14,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mfam._linalg import whitener
+from mfam._linalg import chunks, whitener
+from mfam._progress import track
 from mfam._typing import Bools, Floats
 from mfam.pedigree.additive import Inverse
 from mfam.pedigree.pieces import Piece
+from mfam.pedigree.sparse import Sparse, diagonal, selector
+from mfam.reduction.sparse_design import SparseDesign
 from mfam.relatives.kinship import Kinship, PedigreeSample
+
+#: How many of a factor's levels are solved for at a time.
+_LEVELS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +94,12 @@ class Projection:
     ) -> None:
         self.kinship, self.present, self.design = kinship, present, design
         self.ratio = heritability / (1 - heritability)
-        self.root = design[:, :0]
-        solved = self._solve(design.copy())
-        self.gram = design.T @ solved
+        self.root = np.empty((len(present), 0))
+        self._factorise()
+
+    def _factorise(self) -> None:
+        solved = self._solve(self.design.copy())
+        self.gram = self.design.T @ solved
         self.white = whitener(self.gram, np.diag(self.gram).max())
         self.root = solved @ self.white
 
@@ -116,6 +128,11 @@ class Projection:
         """The generalised least-squares coefficients of the design, on (column, trait)."""
         return np.asarray(self.white @ (self.root.T @ values))
 
+    @property
+    def determined(self) -> Bools:
+        """The columns of the design whose coefficients the people who are present determine."""
+        return np.isclose(np.diag(self.white @ self.white.T @ self.gram), 1)
+
     def __matmul__(self, values: Floats) -> Floats:
         fitted = self.design @ self.slopes(values)
         return self._solve(np.subtract(values, fitted, out=fitted))
@@ -125,3 +142,108 @@ class Projection:
         for piece in self.kinship.pieces:
             values[piece.rows] = self.on(piece).solve(values[piece.rows])
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class SparseProjectionBlock(ProjectionBlock):
+    """A diagonal block of a `SparseProjection`. Its `root` has no columns.
+
+    Attributes:
+        design: The piece's rows of Z.
+        gram_inverse: The inverse of the whole study's Z' V^-1 Z.
+    """
+
+    design: Sparse
+    gram_inverse: Floats
+
+    def __matmul__(self, values: Floats) -> Floats:
+        solved = self.solve(values)
+        fitted = self.solve(self.design @ (self.gram_inverse @ (self.design.T @ solved)))
+        return np.asarray(np.subtract(solved, fitted, out=fitted))
+
+
+class SparseProjection(Projection):
+    """The same projection P for a sparse design, whose U is never formed.
+
+    Such a factor ties the connected pedigrees together, so `kinship` must be in one piece.
+
+    Attributes:
+        design: The independent columns of Z, with zeros for the people who are not present.
+    """
+
+    design: Sparse
+
+    def __init__(
+        self, kinship: Kinship, heritability: float, present: Bools, design: SparseDesign
+    ) -> None:
+        equations = design.take(present).least_squares()
+        self._active, self._determined = equations.active, equations.estimable(design.at_zero)
+        self._term = design.term_of_column[self._active]
+        columns = diagonal(present) @ design.matrix[:, self._active]
+        super().__init__(kinship, heritability, present, columns)
+
+    def _factorise(self) -> None:
+        from scipy.linalg import lapack
+
+        (piece,) = self.kinship.pieces
+        gram = np.zeros((len(self._active), len(self._active)))
+        for term in np.unique(self._term):
+            columns = np.flatnonzero(self._term == term)
+            gram[:, columns] = self._gram_with(super().on(piece), self.design[:, columns])
+        upper = lapack.dpotri(np.linalg.cholesky(gram).T, overwrite_c=True)[0]
+        self._gram_inverse = np.ascontiguousarray(upper + np.triu(upper, 1).T)
+
+    def _gram_with(self, weighting: ProjectionBlock, term: Sparse) -> Floats:
+        """Z' V^-1 times the columns of one term, in each row of which is at most one value.
+
+        V^-1 never joins two connected pedigrees, so one solve serves a level of each: the levels
+        are numbered within each pedigree, and those with the same number share a column.
+        """
+        if not self.ratio:
+            return np.asarray((self.design.T @ term).toarray())
+        piece, n_levels, cells = weighting.piece, term.shape[1], term.tocoo()
+        pedigree = piece.spread(np.arange(len(piece.sizes)))
+        keys, key = np.unique(pedigree[cells.row] * n_levels + cells.col, return_inverse=True)
+        holder, level = np.divmod(keys, n_levels)
+        number = np.arange(len(keys)) - np.searchsorted(holder, holder)
+        width = int(number.max()) + 1
+        level_of = np.full((width, len(piece.sizes)), -1)
+        level_of[number, holder] = level
+        gram, transposed = np.zeros((self.design.shape[1], n_levels)), self.design.T.tocsr()
+        for run in track(chunks(width, 1, _LEVELS_AT_ONCE), "Fixed effects"):
+            levels, chosen = level_of[run], (run.start <= number[key]) & (number[key] < run.stop)
+            columns = np.zeros((len(piece), len(levels)))
+            columns[cells.row[chosen], number[key[chosen]] - run.start] = cells.data[chosen]
+            for solved, targets in zip(weighting.solve(columns).T, levels, strict=True):
+                part = (transposed @ selector(targets[pedigree], n_levels, solved)).tocoo()
+                gram[part.row, part.col] += part.data
+        return gram
+
+    def on(self, piece: Piece) -> SparseProjectionBlock:
+        """The rows and columns of P that belong to a piece."""
+        return SparseProjectionBlock(
+            **vars(super().on(piece)),
+            design=self.design[piece.people],
+            gram_inverse=self._gram_inverse,
+        )
+
+    def on_sample(self, sample: PedigreeSample) -> SparseProjectionBlock:
+        """The block of P for a sample of pedigrees. A person's copies divide a row of Z."""
+        weighting = self.on(sample.piece)
+        return replace(weighting, design=diagonal(1 / np.sqrt(sample.copies)) @ weighting.design)
+
+    def slopes(self, values: Floats) -> Floats:
+        """The generalised least-squares coefficients, with 0 for a column that is not needed."""
+        slopes = np.zeros((len(self._determined), values.shape[1]))
+        slopes[self._active] = self._gram_inverse @ (self.design.T @ self._solve(values.copy()))
+        return slopes
+
+    @property
+    def determined(self) -> Bools:
+        """The columns of the design whose coefficients the people who are present determine."""
+        return self._determined
+
+    def __matmul__(self, values: Floats) -> Floats:
+        # P leaves this unchanged, and large fixed effects then cost no digits.
+        fitted = self.design @ self.slopes(values)[self._active]
+        return self.on(self.kinship.pieces[0]) @ np.asarray(values - fitted)

@@ -1,6 +1,6 @@
 """From the measured people of a pedigree to their estimates, and the first pass of `adaptive`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mfam._errors import InputError, counted, listing, option
+from mfam._errors import InputError, counted, listing, option, worded
 from mfam._linalg import divide
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members
 from mfam.families.pedigree_data import PedigreeData
+from mfam.io import limits
 from mfam.pedigree.kinds import UNKNOWN_SEXES, Kind, ends_in_order
-from mfam.pedigree.pieces import Forest
+from mfam.pedigree.pieces import Forest, Piece
 from mfam.reduction.covariates import Design
+from mfam.reduction.sparse_design import SparseDesign
 from mfam.relatives.estimator import RelativesEstimator
 from mfam.relatives.forms import RelationshipForms
 from mfam.relatives.kinship import FEWEST_PAIRS, Kinship
 from mfam.relatives.minque import Minque
 from mfam.relatives.normal_errors import PedigreeTheory
 from mfam.relatives.pearson import Pearson
-from mfam.relatives.projection import Projection, ProjectionBlock
+from mfam.relatives.projection import Projection, ProjectionBlock, SparseProjection
 from mfam.relatives.subsets import PairwiseFits, missing_patterns, observed
 from mfam.results.source import Settings
 
@@ -30,6 +32,8 @@ from mfam.results.source import Settings
 _RATIO = 0.5
 #: It estimates its traces from so many random vectors.
 _PROBES = 16
+#: The most columns of fixed effects. Their normal equations are inverted as a dense matrix.
+_MOST_COLUMNS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +72,10 @@ class PedigreeSpec:
     ) -> RelativesEstimator:
         """The fit to some people, adjusted for `terms`, with normal-theory standard errors."""
         people, weights = people.take(kinship.forest.order), self.weights
-        design = Design.of(people.covariates, len(people), terms)
-        columns = np.column_stack([np.ones(len(people)), design.columns])
-        (values, scale), fewest = _standardised(people), columns.shape[1] + FEWEST_PAIRS
+        design, columns = _design(people, terms)
+        if isinstance(columns, SparseDesign):
+            kinship = kinship.in_one_piece()
+        (values, scale), fewest = _standardised(people), len(design.names) + 1 + FEWEST_PAIRS
         working = 0.0 if isinstance(weights, str) else weights
         details = {"adjust": ", ".join(terms)} if terms else {}
         if weights == "adaptive":
@@ -81,7 +86,11 @@ class PedigreeSpec:
             if present.sum() < fewest:
                 return None
             seen = observed(values, present, traits)
-            projection = Projection(kinship, working, present, columns * present[:, None])
+            projection = (
+                SparseProjection(kinship, working, present, columns)
+                if isinstance(columns, SparseDesign)
+                else Projection(kinship, working, present, columns * present[:, None])
+            )
             forms: RelationshipForms
             if weights in ("pairwise", "uniform"):
                 forms = Pearson(projection, seen, self.cross_traits, weights == "uniform")
@@ -121,6 +130,20 @@ class PedigreeSpec:
         )
 
 
+def _design(
+    people: Members, terms: Sequence[str]
+) -> tuple[Design | SparseDesign, Floats | SparseDesign]:
+    """The coded covariates; and their columns with the intercept, which are sparse if large."""
+    if large := SparseDesign.if_large(people.covariates, len(people), terms):
+        advice = worded(
+            "Use factors with fewer levels, or mfam.mixed_model.", "Use factors with fewer levels."
+        )
+        limits.check(len(large.names), _MOST_COLUMNS, option("adjust"), "columns", advice)
+        return large, large
+    design = Design.of(people.covariates, len(people), terms)
+    return design, np.column_stack([np.ones(len(people)), design.columns])
+
+
 def _standardised(people: Members) -> tuple[Floats, Floats]:
     """The traits less their first values and over a power of two near their range; and that power.
 
@@ -134,7 +157,7 @@ def _standardised(people: Members) -> tuple[Floats, Floats]:
     return centred, scale
 
 
-def rough_heritabilities(kinship: Kinship, values: Floats, design: Floats) -> Floats:
+def rough_heritabilities(kinship: Kinship, values: Floats, design: Floats | SparseDesign) -> Floats:
     """Each trait's heritability by MINQUE with the kernels I and A, on a sample of pedigrees."""
     rng = np.random.default_rng(0)
     piece = next(kinship.samples(kinship.everyone.by_pedigree, rng)).piece
@@ -147,19 +170,32 @@ def rough_heritabilities(kinship: Kinship, values: Floats, design: Floats) -> Fl
     probes = noise[: len(piece)], additive.breeding_values(noise[len(piece) :])
     group, masks = missing_patterns(values)
     for number, present in enumerate(masks):
-        weighting = ProjectionBlock(
-            piece, _RATIO, present, additive.inverse(_RATIO, present), design[:0]
-        )
-        weighting, traits = weighting.alone(design[piece.people]), np.flatnonzero(group == number)
-        residuals = [
-            weighting @ columns for columns in (observed(values, present, traits), *probes)
-        ]
+        weigh, traits = _rough_weighting(piece, present, design), np.flatnonzero(group == number)
+        residuals = [weigh(columns) for columns in (observed(values, present, traits), *probes)]
         forms, *expected = (
             np.array([(r * r).sum(axis=0), (r * (additive @ r)).sum(axis=0)]) for r in residuals
         )
         parts = np.linalg.lstsq(np.mean(expected, axis=2).T, forms, rcond=None)[0]
         heritabilities[traits] = divide(parts[1], parts.sum(axis=0))
     return heritabilities
+
+
+def _rough_weighting(
+    piece: Piece, present: Bools, design: Floats | SparseDesign
+) -> Callable[[Floats], Floats]:
+    """The first pass's P. A sparse design is taken out by ordinary least squares, on both sides."""
+    inverse = piece.additive.inverse(_RATIO, present)
+    weighting = ProjectionBlock(piece, _RATIO, present, inverse, np.empty((len(piece), 0)))
+    if not isinstance(design, SparseDesign):
+        return weighting.alone(design[piece.people]).__matmul__
+    equations = design.take(piece.people[present]).least_squares()
+
+    def adjusted(values: Floats) -> Floats:
+        residuals = np.zeros(values.shape)
+        residuals[present] = values[present] - equations.fitted(values[present])
+        return residuals
+
+    return lambda values: adjusted(weighting.solve(adjusted(values)))
 
 
 def working_heritability(rough: Floats) -> float:

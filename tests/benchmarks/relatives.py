@@ -99,6 +99,31 @@ def shapes():
     show("100,000 people", rows)
 
 
+def many_levels():
+    table = humans(100_000)
+    table["herd"] = np.random.default_rng(0).integers(2000, size=len(table))
+    families = pedigrees.read(table, ["herd"], categorical=["herd"])
+
+    def adjusted():
+        fit = mfam.estimate_relatives(families, adjust="herd")
+        return fit.summary(), fit.slopes()
+
+    ours, plain = cpu(adjusted, 3), cpu(lambda: analyse(families), 3)
+    show("100,000 people", [row("a factor of 2,000 levels", ours, "no factor", plain, 5)])
+
+
+def random_mating():
+    times = {}
+    for n_people, rounds in ((1000, 3), (10_000, 2), (100_000, 1)):
+        families = pedigrees.read(table_of(pedigrees.randomly_mated(n_people // 10, 10)))
+        times[n_people] = cpu(lambda f=families: analyse(f), rounds)
+    rows = [
+        row(f"random mating, {n:,} people", times[n], f"{n // 10:,} people", times[n // 10], 12)
+        for n in (10_000, 100_000)
+    ]
+    show("A closed population of 10 generations", rows)
+
+
 def memory():
     """Each in a process of its own, which also makes and reads the table."""
     script = (
@@ -115,4 +140,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(against_pandas, shapes, memory)
+    main(against_pandas, shapes, many_levels, random_mating, memory)
