@@ -53,12 +53,15 @@ class Check(ABC):
         all_clear: The finding when no harm is seen.
         harmless: The figure when nothing is suspect.
         defers_to: Earlier checks whose failure explains the same traits, which are then skipped.
+        spares_few_values: Whether it passes over traits such as a disease, where a rare value is no
+            fault and the variance follows the mean.
     """
 
     name: str
     all_clear: str
     harmless = 0.0
     defers_to: tuple[str, ...] = ()
+    spares_few_values = False
 
     def applies(self, exam: Examination) -> bool:
         """Whether the fit makes this assumption. If not, the check is not even listed."""
@@ -78,6 +81,29 @@ class Check(ABC):
         """The traits in which the assumption seems to be broken."""
         return ()
 
+    def is_plausible(self, exam: Examination, suspect: Suspect) -> bool:
+        """Whether a suspect passes any test that is too costly for the screen."""
+        return True
+
+    def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
+        """The traits that the checks which defer to this one pass over."""
+        return {suspect.trait for suspect in suspects if failed}
+
+    def spares(self, exam: Examination, trait: str) -> bool:
+        """Whether a trait has too few values for the check to mean anything."""
+        return self.spares_few_values and exam.n_categories(trait) > 0
+
+    def distinct(self, suspect: Suspect) -> object:
+        """What tells suspects apart. Of those that share it, only the most marked is tried."""
+        return suspect.trait
+
+    def ranked(self, suspects: Iterable[Suspect]) -> list[Suspect]:
+        """The distinct suspects, from the highest score down."""
+        chosen: dict[object, Suspect] = {}
+        for suspect in sorted(suspects, key=lambda suspect: suspect[:3], reverse=True):
+            chosen.setdefault(self.distinct(suspect), suspect)
+        return list(chosen.values())
+
 
 class ResidualCheck(Check):
     """A check whose screen needs only the residuals of the people in the fit.
@@ -89,14 +115,6 @@ class ResidualCheck(Check):
     @abstractmethod
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         """The suspects among some traits, given their residuals by role. It runs in a thread."""
-
-
-def ranked(suspects: Iterable[Suspect]) -> list[Suspect]:
-    """The most marked suspect of each trait, from the highest score down."""
-    by_trait: dict[str, Suspect] = {}
-    for suspect in sorted(suspects, key=lambda suspect: suspect[:3], reverse=True):
-        by_trait.setdefault(suspect.trait, suspect)
-    return list(by_trait.values())
 
 
 def in_role(role: str) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mfam._errors import option, worded
 from mfam._linalg import divide, group_sums
-from mfam._typing import Floats
+from mfam._typing import Floats, Ints
 from mfam.diagnostics.check import ResidualCheck, Suspect, Trial, in_role
 from mfam.diagnostics.examination import Examination
 from mfam.diagnostics.refits import PedigreeExamination
@@ -17,11 +17,11 @@ from mfam.families.members import Covariate
 from mfam.reduction.covariates import Design
 
 #: Covariates that are known to be worth adjusting for, by their names in lower case.
-_GROUPINGS = ("role", "sex", "gender")
+GROUPINGS = ("role", "sex", "gender")
 #: Such a covariate's rarer values beyond this many are taken together.
 _MOST_GROUPS = 20
-#: Whole numbers are tried as codes if they have at most so many values, with five people to each.
-_MOST_CODES = 200
+#: Whole numbers are tried as codes if they have so many people to each value.
+_PEOPLE_PER_CODE = 3
 #: And if as groups they explain so much more of a trait's variance than their slope does.
 _UNEXPLAINED = 0.1
 
@@ -34,13 +34,13 @@ class SexAndRole(ResidualCheck):
 
     def why_skipped(self, exam: Examination) -> str | None:
         names = [name.casefold() for group in exam.kept.values() for name in group.covariates]
-        unknown = None if set(names) & set(_GROUPINGS) else "The data have no sex or merged role"
+        unknown = None if set(names) & set(GROUPINGS) else "The data have no sex or merged role"
         return super().why_skipped(exam) or unknown
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         for role, residuals in block.items():
             for name, column in residuals.sample.covariates.items():
-                if name.casefold() in _GROUPINGS and name not in exam.terms[role]:
+                if name.casefold() in GROUPINGS and name not in exam.terms[role]:
                     dummies = Design.of({name: _as_factor(column)}, len(column)).columns
                     yield from _suspects(residuals, role, residuals.explained_by(dummies), name)
 
@@ -70,23 +70,16 @@ class CodesWithASlope(ResidualCheck):
 
     name = "covariates"
     all_clear = "No covariate with a slope looks like a code"
+    defers_to = ("selection",)
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         for role, residuals in block.items():
             for name in exam.terms[role]:
                 column = residuals.sample.covariates.get(name)
-                if not isinstance(column, np.ndarray) or (column % 1).any():
-                    continue
-                codes, levels = pd.factorize(column)
-                if not 2 < len(levels) <= min(_MOST_CODES, len(codes) / 5):
-                    continue
-                sums = group_sums(residuals.values, codes, len(levels))
-                sizes = group_sums(residuals.seen.astype(float), codes, len(levels))
-                by_chance = len(levels) + 5 * len(levels) ** 0.5
-                explained = divide(
-                    divide(sums**2, sizes).sum(axis=0) - by_chance, sizes.sum(axis=0)
-                )
-                yield from _suspects(residuals, role, explained - _UNEXPLAINED, name)
+                codes = level_codes(column) if isinstance(column, np.ndarray) else None
+                if codes is not None and 2 < codes.max() + 1 <= len(codes) / _PEOPLE_PER_CODE:
+                    excess = _explained_as_groups(residuals, np.maximum(codes, 0)) - _UNEXPLAINED
+                    yield from _suspects(residuals, role, excess, name)
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
@@ -113,6 +106,7 @@ class SibshipSize(ResidualCheck):
 
     name = "family size"
     all_clear = SIZE_ALL_CLEAR
+    defers_to = ("missing values", "selection")
 
     def applies(self, exam: Examination) -> bool:
         return isinstance(exam, PedigreeExamination)
@@ -144,6 +138,24 @@ class SibshipSize(ResidualCheck):
             return np.asarray((size[person] - size[person] @ known / max(known.sum(), 1)) * known)
 
         return exam.once("sibship sizes", sizes)
+
+
+def level_codes(column: Covariate) -> Ints | None:
+    """A code for each value of a factor or of whole numbers, or -1 for a gap; otherwise None."""
+    if isinstance(column, np.ndarray) and (column % 1 > 0).any():
+        return None
+    return pd.factorize(column)[0]
+
+
+def _explained_as_groups(residuals: Residuals, codes: Ints) -> Floats:
+    """The proportion of each variance that some groups explain, beyond what chance and sibs can."""
+    n_levels, seen = int(codes.max()) + 1, residuals.seen.astype(float)
+    sums, sizes = (group_sums(part, codes, n_levels) for part in (residuals.values, seen))
+    cell, cells = pd.factorize(residuals.sample.sibship * n_levels + codes)
+    sib_pairs = group_sums(group_sums(seen, cell, len(cells)) ** 2, cells % n_levels, n_levels)
+    expected = (sizes > 0) + residuals.intraclass * divide(sib_pairs - sizes, sizes)
+    by_chance = expected.sum(axis=0) + 5 * np.sqrt((expected**2).sum(axis=0))
+    return divide(divide(sums**2, sizes).sum(axis=0) - by_chance, sizes.sum(axis=0))
 
 
 def _as_factor(column: Covariate) -> Covariate:

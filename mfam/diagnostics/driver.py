@@ -6,7 +6,7 @@ import numpy as np
 
 from mfam._errors import counted
 from mfam._notes import doubt, fact
-from mfam.diagnostics.check import Check, ResidualCheck, Suspect, ranked
+from mfam.diagnostics.check import Check, ResidualCheck, Suspect
 from mfam.diagnostics.covariates import CodesWithASlope, SexAndRole, SibshipSize
 from mfam.diagnostics.examination import Examination
 from mfam.diagnostics.generations import CommonMean, CommonVariance
@@ -14,6 +14,8 @@ from mfam.diagnostics.missing import InformativeMissingness
 from mfam.diagnostics.normality import Normality
 from mfam.diagnostics.outliers import InfluentialFamily, Outliers
 from mfam.diagnostics.screening import Residuals, screen_in_blocks
+from mfam.diagnostics.selection import SelectedParents
+from mfam.diagnostics.shared_factor import SharedFactor
 from mfam.diagnostics.sizes import FamilySize, OnlyChildren
 from mfam.results.source import CheckResult
 
@@ -23,11 +25,13 @@ CHECKS: Sequence[Check] = (
     Normality(),
     SexAndRole(),
     InformativeMissingness(),
+    SelectedParents(),
     InfluentialFamily(),
     CodesWithASlope(),
     OnlyChildren(),
     FamilySize(),
     SibshipSize(),
+    SharedFactor(),
     CommonMean(),
     CommonVariance(),
 )
@@ -38,7 +42,7 @@ _MOST_TRIED = 5
 def run_checks(exam: Examination) -> Iterator[CheckResult]:
     """The result of each check that makes sense for a fit. Nothing runs until it is iterated."""
     checks = [check for check in CHECKS if check.applies(exam)]
-    blamed: dict[str, set[str]] = {}  # The suspect traits of each check that has failed.
+    blamed: dict[str, set[str]] = {}  # The traits that each check explains.
     for check in checks:
         if reason := check.why_skipped(exam):
             yield CheckResult(check.name, np.nan, fact("not_checked", reason))
@@ -49,10 +53,18 @@ def run_checks(exam: Examination) -> Iterator[CheckResult]:
         else:
             suspects = check.suspects(exam)
         explained = {trait for name in check.defers_to for trait in blamed.get(name, ())}
-        suspects = ranked(suspect for suspect in suspects if suspect.trait not in explained)
-        result = _try_remedies(check, exam, suspects)
-        if result.verdict == "warning":
-            blamed[check.name] = {suspect.trait for suspect in suspects}
+        suspects = check.ranked(
+            suspect
+            for suspect in suspects
+            if suspect.trait not in explained and check.is_plausible(exam, suspect)
+        )
+        to_try = [suspect for suspect in suspects if not check.spares(exam, suspect.trait)]
+        if suspects and not to_try:
+            reason = f"Trait {suspects[0].trait!r} has too few values for this check"
+            yield CheckResult(check.name, np.nan, fact("not_checked", reason))
+            continue
+        result = _try_remedies(check, exam, to_try)
+        blamed[check.name] = check.explains(exam, to_try, result.verdict == "warning")
         yield result
 
 
@@ -78,13 +90,14 @@ def _try_remedies(check: Check, exam: Examination, suspects: Sequence[Suspect]) 
         if trial is None:
             untried = untried or suspect
         elif trial.harmful:
-            others = counted(len(suspects) - 1, "more trait is", "more traits are")
-            finding = f"{trial.finding} ({others} suspect)" if suspects[1:] else trial.finding
+            n_others = len({other.trait for other in suspects}) - 1
+            others = counted(n_others, "more trait is", "more traits are")
+            finding = f"{trial.finding} ({others} suspect)" if n_others else trial.finding
             note = doubt(check.name.replace(" ", "_"), finding, trial.remedy)
             return CheckResult(check.name, trial.figure, note)
         else:
             largest = max(largest, trial.figure)
     if untried is not None:
-        reason = f"Trait {untried.trait!r} is suspect, but too few people are left to try a remedy"
+        reason = f"Trait {untried.trait!r} is suspect, but the remedy could not be fitted"
         return CheckResult(check.name, np.nan, fact("not_checked", reason))
     return CheckResult(check.name, largest, fact("checked", check.all_clear))

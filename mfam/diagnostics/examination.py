@@ -10,10 +10,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, option
+from mfam._errors import InputError
 from mfam._typing import Ints
+from mfam.diagnostics.animal_model import AnimalModel, heritability_name
 from mfam.diagnostics.screening import FEWEST_SCREENED, Sampler
+from mfam.families.few_values import n_categories
 from mfam.families.members import Covariate, Members, has_value
+from mfam.families.terms import factors
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Settings, Source
 from mfam.results.views import parameter_names
@@ -104,9 +107,29 @@ class Examination(ABC):
     def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
         """Take out some rows of `kept`, by role; and their sibships, if that is asked or needed."""
 
+    def full_sibships(self, group: Members) -> Ints:
+        """As `sibships`, but with half-sibs apart wherever they are known."""
+        return self.sibships(group)
+
+    @cached_property
+    def animal_model(self) -> AnimalModel | None:
+        """The mixed model of the same study, or None if nothing says how people are related."""
+        return None
+
+    def used_covariates(self, role: str) -> list[str]:
+        """The covariates that the fit allows for in a role."""
+        known = self.everyone[role].covariates
+        return [name for term in self.terms[role] for name in factors(term, known)]
+
+    def n_categories(self, trait: str) -> int:
+        """How many values a trait has, if they are few; or else 0."""
+        groups = [group for group in self.kept.values() if trait in group.traits]
+        columns = [group.values[:, group.traits.index(trait)] for group in groups]
+        return n_categories(np.concatenate([np.empty(0), *columns]))
+
     def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
         """The change in an estimate when people with gaps are allowed for, and that remedy."""
-        return self.shift_to(self.everyone, trait), f"Use {option('missing', 'pairwise')}"
+        return None, ""
 
     @property
     def terms(self) -> Adjustment:
@@ -170,17 +193,39 @@ class Examination(ABC):
 
 
 def tabulate(source: Source) -> pd.DataFrame:
-    """`REFIT_COLUMNS` for each correlation that a source can estimate."""
+    """`REFIT_COLUMNS` for each correlation that a source can estimate.
+
+    A pedigree is refitted one trait at a time. Its table also has that `trait`, and each
+    relationship's `additive` coefficient.
+    """
     tables = []
     for entries in source.settings.blocks():
         if len(entries) and source.why_not_estimable(entries.pair) is None:
             counts, se = source.counts(entries), np.sqrt(source.errors(entries).variance)
             columns = [source.estimate(entries), se, counts.n_pairs, counts.n_families]
             names = parameter_names(entries, source.settings.traits)
-            tables.append(pd.DataFrame(np.column_stack(columns), names, REFIT_COLUMNS))
+            table = pd.DataFrame(np.column_stack(columns), names, REFIT_COLUMNS)
+            if kind := (source.settings.relationships or {}).get(entries.pair):
+                trait = source.settings.traits[entries.pair[0]][0]
+                table = table.assign(additive=kind.coefficients.additive, trait=trait)
+            tables.append(table)
     if not tables:
         raise InputError("No block can be estimated.")
     return pd.concat(tables).dropna()
+
+
+def with_heritability(table: pd.DataFrame) -> pd.DataFrame:
+    """A refit's estimates and errors; and in a pedigree, the heritability that they roughly give.
+
+    That is the weighted regression of the correlations on the coefficients of relationship.
+    """
+    estimates = table[["estimate", "se"]].copy()
+    if "additive" in table and len(kin := table[(table.additive > 0) & (table.se > 0)]):
+        weight = kin.additive / kin.se**2
+        precision = weight @ kin.additive
+        name = heritability_name(kin.trait.iloc[0])
+        estimates.loc[name] = [weight @ kin.estimate / precision, precision**-0.5]
+    return estimates
 
 
 def only(people: People, *traits: str) -> dict[str, Members]:
@@ -195,6 +240,7 @@ def only(people: People, *traits: str) -> dict[str, Members]:
 
 def worst_shift(before: pd.DataFrame, after: pd.DataFrame) -> Shift | None:
     """The most harmful change between two refits; None, if they share no estimate."""
+    before, after = with_heritability(before), with_heritability(after)
     shared = before.index.intersection(after.index)
     columns = before.estimate[shared], after.estimate[shared], after.se[shared]
     shifts: Iterable[Shift] = (Shift(*row) for row in zip(shared, *columns, strict=True))

@@ -10,6 +10,7 @@ from mfam._typing import Bools
 from mfam.diagnostics.check import Check, Suspect, Trial, in_role
 from mfam.diagnostics.examination import Examination
 from mfam.diagnostics.screening import FEWEST_SCREENED, Residuals, Sampler, screen_in_blocks
+from mfam.families.members import all_traits
 from mfam.families.terms import factors
 
 #: Fewer people with gaps than this are no group: if they differ, they are outliers.
@@ -26,6 +27,10 @@ class InformativeMissingness(Check):
         return exam.once(
             self.name, lambda: [s for role in exam.everyone for s in _screen(exam, role)]
         )
+
+    def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
+        # Losing people changes the sizes of families, and the make-up of groups, in every trait.
+        return set(all_traits(exam.kept.values())) if failed else set()
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]

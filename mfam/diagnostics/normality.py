@@ -19,6 +19,7 @@ from mfam.diagnostics.screening import (
     skewness_and_kurtosis,
     standardised,
 )
+from mfam.families.few_values import few_values_remedy
 from mfam.families.members import all_traits
 from mfam.families.transforms import TRANSFORMS
 from mfam.reduction.covariates import fitted_values
@@ -43,6 +44,9 @@ class Normality(ResidualCheck):
     name = "normality"
     all_clear = "No trait is far enough from normal to matter"
     harmless = 1.0
+
+    def spares(self, exam: Examination, trait: str) -> bool:
+        return exam.n_categories(trait) == 2  # Reading such a trait has drawn the warning.
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         for role, residuals in block.items():
@@ -89,7 +93,9 @@ class Normality(ResidualCheck):
         ranks_fail = tail_inflation(*ranked_shape, n_pairs, p) >= _TOO_OFTEN or (
             not bad_p_values and bool(is_marked(*np.array(ranked_shape)))
         )
-        if ranks_fail:
+        if exam.n_categories(suspect.trait):
+            remedy = few_values_remedy()
+        elif ranks_fail:
             remedy = _without_ranks(bad_p_values, has_sandwich=len(robust) > 0)
         else:
             remedy = _with_ranks([other.trait for other in suspects], bad_p_values)
@@ -115,7 +121,8 @@ def _try_normal_scores(exam: Examination, suspect: Suspect, traits: list[str]) -
     values, seen = _without_outliers(residuals)
     shape = _far_from_normal(suspect.trait, *_shape(values[seen[:, 0], 0]))
     finding = f"{shape}, and taking normal scores moves {shift}"
-    return Trial(max(shift.harm, 1), shift.harm > 1, finding, _with_ranks(traits, True))
+    remedy = few_values_remedy() if exam.n_categories(suspect.trait) else _with_ranks(traits, True)
+    return Trial(max(shift.harm, 1), shift.harm > 1, finding, remedy)
 
 
 def tail_inflation(skewness: float, kurtosis: float, n_pairs: float, p: float) -> float:

@@ -25,6 +25,7 @@ class Outliers(ResidualCheck):
 
     name = "outliers"
     all_clear = "No outlier moves an estimate enough to matter"
+    spares_few_values = True
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         details: dict[str, dict[str, tuple[Ints, float]]] = {}
@@ -73,7 +74,8 @@ class InfluentialFamily(ResidualCheck):
 
     name = "influence"
     all_clear = "No odd family moves an estimate enough to matter"
-    defers_to = ("outliers", "normality")
+    defers_to = ("outliers", "normality", "selection")
+    spares_few_values = True
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         level = FALSE_ALARMS / exam.n_tests / (len(exam.samplers) + 1)

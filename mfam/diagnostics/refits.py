@@ -9,8 +9,8 @@ import pandas as pd
 
 from mfam._errors import InputError, listing, worded
 from mfam._typing import Ints
+from mfam.diagnostics.animal_model import AnimalModel, heritability_name, proportions
 from mfam.diagnostics.examination import (
-    REFIT_COLUMNS,
     Adjustment,
     Examination,
     LeftOut,
@@ -24,11 +24,13 @@ from mfam.diagnostics.screening import Sampler
 from mfam.families.container import Families
 from mfam.families.members import Members
 from mfam.families.pedigree_data import PedigreeData
+from mfam.families.terms import factors
 from mfam.forms.named import ANOVA, SRIVASTAVA, Named
-from mfam.inference.parameters import Correlations
 from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
 from mfam.mixed.estimator import MixedEstimator
-from mfam.mixed.records import usable
+from mfam.mixed.records import fill_by_role, usable
+from mfam.mixed.roles import pedigree_of_roles, role_covariate
+from mfam.mixed.terms import full_sibships
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
@@ -88,6 +90,25 @@ class NuclearExamination(Examination):
     def sibships(self, group: Members) -> Ints:
         return group.family
 
+    @cached_property
+    def animal_model(self) -> AnimalModel | None:
+        families = self.settings.families
+        assert families is not None
+        adjust = tuple(dict.fromkeys(term for terms in self.terms.values() for term in terms))
+        if (data := families._pedigree_data) is not None:
+            # A pedigree knows no roles, so it cannot adjust for them.
+            known = data.people.covariates
+            adjust = tuple(t for t in adjust if all(name in known for name in factors(t, known)))
+            return AnimalModel.of(data, data.people, adjust)
+        try:
+            data = pedigree_of_roles(families, needs_links=True)
+        except InputError:
+            return None
+        role = role_covariate(families)
+        terms = dict.fromkeys(data.people.traits, (role, *adjust))
+        records = fill_by_role(data.people, terms, role, [])
+        return replace(AnimalModel.of(data, records, adjust), terms=terms)
+
     def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
         families = np.concatenate([self.kept[role].family[rows[role]] for role in rows])
         ids = list(dict.fromkeys(self.study.ids[families].astype(str)))
@@ -108,9 +129,7 @@ class NuclearExamination(Examination):
             return self.shift_to(self.everyone, trait), f"Use {route}"
         # This trait's own entries have everyone. The harm is to the trait whose gaps it predicts.
         group = self.kept[role]
-        values, gaps = group.values[:, group.traits.index(trait)], np.isnan(group.values)
-        link = np.nan_to_num(values - np.nanmean(values)) @ gaps / np.sqrt(gaps.sum(axis=0) + 1)
-        people = only({role: group}, trait, group.traits[np.abs(link).argmax()])
+        people = only({role: group}, trait, _predicted_gaps(group, trait))
         if people[role].largest_size < 2:
             people = only(self.kept, *people[role].traits)
         study, settings = self._substudy(people, {r: self.terms[r] for r in people}, "normal")
@@ -122,6 +141,13 @@ class NuclearExamination(Examination):
             return worst_shift(tabulate(pairwise), tabulate(likelihood)), f"Use {route}"
         except InputError:
             return None, ""
+
+
+def _predicted_gaps(group: Members, trait: str) -> str:
+    """The trait whose gaps follow another trait's values most closely."""
+    values, gaps = group.values[:, group.traits.index(trait)], np.isnan(group.values)
+    link = np.nan_to_num(values - np.nanmean(values)) @ gaps / np.sqrt(gaps.sum(axis=0) + 1)
+    return group.traits[np.abs(link).argmax()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +162,13 @@ class PedigreeExamination(Examination):
         parent = np.where(father < 0, mother, father)
         return pd.factorize(np.where(parent < 0, -1 - np.arange(len(group)), parent))[0]
 
+    def full_sibships(self, group: Members) -> Ints:
+        return full_sibships(self.pedigree_data, group.person_numbers)
+
+    @cached_property
+    def animal_model(self) -> AnimalModel | None:
+        return AnimalModel.of(self.pedigree_data, self.everyone[""], self.terms[""])
+
     def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
         group = self.kept[""]
         unit = self.sibships(group) if with_sibs else group.person_numbers
@@ -143,7 +176,7 @@ class PedigreeExamination(Examination):
         return LeftOut(
             {"": group.take(~gone)},
             f"for person {names(group.person_numbers[rows['']])[0]!r}",
-            f"use a missing value for {listing(names(group.person_numbers[gone]), 10)}",
+            f"use a missing value for {listing(names(pd.unique(group.person_numbers[gone])), 10)}",
         )
 
 
@@ -174,12 +207,23 @@ class RelativesExamination(PedigreeExamination):
             raise InputError("Nobody is left.")
         group = people[""]
         # A refit with sandwich errors follows the same one with normal theory, and shares its work.
-        key = (group.traits, terms[""], group.person_numbers.tobytes())
+        key = (group.traits, terms[""], group.person_numbers.tobytes(), group.values.tobytes())
         if key not in self._latest:
             self._latest.clear()
             self._latest[key] = self.spec.estimator(self.spec.kinship(group), group, terms[""])
         source = self._latest[key]
         return tabulate(replace(source, settings=replace(source.settings, covariance=covariance)))
+
+    def restore(self, trait: str, role: str) -> tuple[Shift | None, str]:
+        # Pairwise deletion is no remedy: the other trait's entries keep only the chosen people.
+        model, traits = self.animal_model, [trait, _predicted_gaps(self.everyone[""], trait)]
+        assert model is not None
+        remedy = f"Use {model.call()}, which allows gaps to depend on the other traits"
+        before = model.fit(traits, complete=True) if traits[0] != traits[1] else None
+        if before is None or (after := model.fit(traits)) is None:
+            return self.shift_to(self.everyone, trait), remedy
+        has_everyone = [heritability_name(trait)] if self.settings.missing == "pairwise" else []
+        return worst_shift(before.table.drop(has_everyone), after.table), remedy
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +241,20 @@ class MixedExamination(PedigreeExamination):
         study = ReducedStudy(pd.RangeIndex(len(data.pedigree)), kept, terms)
         settings = Settings(study.traits, "", "", "normal", len(study), missing="use")
         return cls(study, settings, kept, {"": everyone}, data, fit)
+
+    @cached_property
+    def animal_model(self) -> AnimalModel | None:
+        fit = self.fit
+        return (
+            AnimalModel(fit.spec, fit.records, fit.terms, None)
+            if "A" in fit.spec.components
+            else None
+        )
+
+    def used_covariates(self, role: str) -> list[str]:
+        known = self.fit.records.covariates
+        random = [name for term in self.fit.spec.components for name in factors(term, known)]
+        return [*super().used_covariates(role), *random]
 
     @cached_property
     def samplers(self) -> dict[str, Sampler]:
@@ -218,15 +276,8 @@ class MixedExamination(PedigreeExamination):
             for trait in records.traits
         }
         fit = MixedEstimator(spec, usable(records, by_trait, []), by_trait)
-        traits, tables = np.arange(len(records.traits)), []
-        for name, chosen in zip(spec.components, np.eye(len(spec.components)), strict=True):
-            shares = Correlations(fit.proportion_forms(chosen, traits, traits), fit.theta)
-            se = np.sqrt(np.maximum(shares.variance(fit.covariance), 0))
-            what = "heritability" if name == "A" else f"proportion {name!r}"
-            names = [f"the {what} of {trait!r}" for trait in records.traits]
-            columns = shares.value, se, len(records), len(records)
-            tables.append(pd.DataFrame(dict(zip(REFIT_COLUMNS, columns, strict=True)), names))
-        return pd.concat(tables[:-1] or tables)
+        table = pd.concat([proportions(fit, name) for name in spec.components[:-1] or ["E"]])
+        return table.assign(n_pairs=len(records), n_families=len(records))
 
     def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
         left_out, records = super().leave_out(rows, with_sibs), self.fit.records

@@ -90,7 +90,7 @@ def _intraclass(ratio: Ratio) -> Floats:
 class _SibCheck(Check):
     """A check of each role that has sibs. A suspect's detail is the remedy's `Shift`."""
 
-    defers_to = ("outliers", "normality")
+    defers_to = ("outliers", "normality", "missing values")
 
     def applies(self, exam: Examination) -> bool:
         return isinstance(exam, NuclearExamination)
@@ -119,6 +119,7 @@ class OnlyChildren(_SibCheck):
 
     name = "only children"
     all_clear = "Only children vary as the rest do, or have no weight"
+    spares_few_values = True
 
     def why_skipped(self, exam: Examination) -> str | None:
         n_alone = [

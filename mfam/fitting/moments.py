@@ -4,7 +4,7 @@ from mfam._errors import InputError, choose, option, worded
 from mfam.diagnostics.driver import run_checks
 from mfam.diagnostics.refits import NuclearExamination
 from mfam.families.container import Families
-from mfam.fitting.notes import describe_adjustment, opening_notes
+from mfam.fitting.notes import describe_adjustment, notes_on_levels, opening_notes
 from mfam.forms.bmatrices import BMatrices
 from mfam.forms.named import resolve
 from mfam.forms.weights import Weights
@@ -105,7 +105,7 @@ def estimate(
         details,
         families=families,
     )
-    notes = opening_notes(families, study, covariance)
+    notes = [*opening_notes(families, study, covariance), *notes_on_levels(study)]
     options = SchemeOptions(between, within, slopes, bool(truncate), bool(cross_traits))
     source = (
         PairwiseEstimator(study, options, settings, progress)

@@ -4,9 +4,13 @@ import numpy as np
 
 from mfam._errors import counted, option, worded
 from mfam._notes import Note, announce, doubt
+from mfam.diagnostics.animal_model import mixed_model_call
 from mfam.families.container import Families
 from mfam.inference.sandwich import ENOUGH_CLUSTERS, Clusters
 from mfam.reduction.study import ReducedStudy
+
+#: A factor uses up the families if it has at least so many levels, and so many to each family.
+_MANY_LEVELS, _LEVELS_PER_FAMILY = 10, 0.75
 
 
 def opening_notes(families: Families, study: ReducedStudy, covariance: str) -> list[Note]:
@@ -34,6 +38,25 @@ def _dependence(families: Families) -> list[Note]:
         remedy = "The clusters are too few to allow for that; adjusting for them may do."
     finding = f"The standard errors assume independent families, but {cause}."
     return [doubt("related_families", finding, remedy)]
+
+
+def notes_on_levels(study: ReducedStudy) -> list[Note]:
+    """A warning if a factor's levels leave a regression between families next to nothing."""
+    for role, terms in study.covariates.items():
+        if not terms:
+            continue
+        (sizes, count), columns = study.size_table, study.design(role).names
+        n_families = int(count @ (sizes[role] > 0))
+        for term in terms:
+            n_levels = 1 + sum(name.startswith(f"{term}[") for name in columns)
+            if n_levels >= max(_MANY_LEVELS, _LEVELS_PER_FAMILY * n_families):
+                finding = (
+                    f"The {n_levels:,} levels of {term!r} use up the {n_families:,} families of "
+                    f"role {role!r}, and leave little from which to tell how families differ."
+                )
+                call = mixed_model_call([term], [other for other in terms if other != term])
+                return list(announce([doubt("levels_use_up_families", finding, f"Use {call}.")]))
+    return []
 
 
 def describe_adjustment(study: ReducedStudy) -> dict[str, str]:

@@ -22,6 +22,7 @@ from scipy.special import bdtrc, pdtrc
 from mfam._errors import counted, listing, option
 from mfam._notes import Note, fact, warning
 from mfam._typing import Floats, Ints
+from mfam.families.few_values import few_values_remedy
 from mfam.families.members import Members, concatenate, unmeasured
 from mfam.families.pedigree_data import count_pairs
 from mfam.intake import missing_codes
@@ -194,8 +195,8 @@ class DataSummary:
             yield warning(
                 "binary_trait",
                 f"{subject} {listing(binary)} has only two values. Its correlations are those of "
-                "the two numbers, and understate those of a liability behind them, for which you "
-                "need a threshold model.",
+                "the two numbers, and understate those of a liability behind them.",
+                few_values_remedy(),
             )
 
 

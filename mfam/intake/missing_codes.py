@@ -20,6 +20,7 @@ import pandas as pd
 from mfam._errors import counted, option, worded
 from mfam._notes import Note, warning
 from mfam._typing import Floats, Ints
+from mfam.families.few_values import n_categories
 from mfam.families.members import Members
 from mfam.io.options import PLACEHOLDER
 
@@ -80,9 +81,10 @@ class ValueSample:
 
     def two_valued(self) -> list[str]:
         """The traits in which ten or more people have only two values between them."""
-        at_end = (self.sample == self.extremes[:, :1]) | (self.sample == self.extremes[:, 1:])
-        is_binary = (at_end | np.isnan(self.sample)).all(axis=1) & (at_end.sum(axis=1) >= 10)
-        is_binary &= self.extremes[:, 0] < self.extremes[:, 1]
+        is_binary = [
+            n_categories(np.append(values, ends)) == 2 and np.isfinite(values).sum() >= 10
+            for values, ends in zip(self.sample, self.extremes, strict=True)
+        ]
         return sorted(self.traits.intersection(compress(self.names, is_binary)))
 
     def outlying_values(self, codes_only: bool) -> Iterator[tuple[str, list[float]]]:

@@ -210,7 +210,10 @@ def _how_to_keep(role: str, cases: CaseSummary, n_traits: int, can_keep_gaps: bo
         return "Select fewer traits to keep more."
     saved = "all of them" if n_saved == cases.n_lost else f"{n_saved:,} of them"
     if not role:
-        return f"With {option('missing', 'pairwise')}, {saved} would stay."
+        return (
+            f"With {option('missing', 'pairwise')}, {saved} would stay, but the gaps must be "
+            "unrelated to the traits. After culling, use mfam.mixed_model."
+        )
     rules = worded(
         "missing='pairwise' in estimate and missing='use' in maximum_likelihood",
         "--missing pairwise and --missing use with --method ml",

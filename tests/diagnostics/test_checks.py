@@ -196,7 +196,9 @@ def test_a_thousand_skewed_traits_get_one_warning_and_ranks_end_the_false_discov
 def test_ranks_are_not_advised_for_a_trait_that_is_mostly_zero():
     table = sibships(np.tile([2, 3], 60), 0.2)
     families = read(table.assign(x=(table.x > 1.6) * 1.0 + (table.x > 1.9)))
-    assert "Ranking would not mend" in warned("normality", mfam.estimate, families)[1]
+    sentence = warned("normality", mfam.estimate, families)[1]
+    assert "threshold model" in sentence
+    assert "rank_normal" not in sentence
 
 
 def test_ranks_are_not_advised_where_they_leave_the_adjusted_values_far_from_normal():

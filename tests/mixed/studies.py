@@ -72,6 +72,10 @@ def culled(n_people, rng, genetic, residual):
 
 
 def selected(n_people, rng, genetic, residual, generations=5):
+    return pedigrees.read(selected_table(n_people, rng, genetic, residual, generations))
+
+
+def selected_table(n_people, rng, genetic, residual, generations):
     """Each generation's parents are the best fifth of males, and half of females, on one trait."""
     size, people = n_people // generations, pedigrees.Population(rng)
     latest = people.founders(size, np.arange(size) % 2)
@@ -87,7 +91,7 @@ def selected(n_people, rng, genetic, residual, generations=5):
         mendelian = drift[latest] - drift[couples].mean(axis=0)
         genes = np.vstack([genes, genes[couples].mean(axis=0) + mendelian])
         values = np.vstack([values, genes[latest] + effects(latest, residual, rng)])
-    return people.families(values)
+    return people.table(values)
 
 
 def inbred(n_people, rng, genetic, residual, generations=5):

@@ -8,6 +8,7 @@ import pandas as pd
 
 import mfam
 from mfam.families.members import Members
+from tests import pedigrees
 from tests.simulations.common import TWO_CLASSES, generator, main, show
 from tests.simulations.small_samples import DESIGNS, sibships
 
@@ -37,10 +38,14 @@ def with_gaps(families, share, rng):
     return mfam.Families(members, families._ids)
 
 
-def tally(studies, **options):
+def by_moments(families):
+    return mfam.estimate(families, cross_traits=False)
+
+
+def tally(studies, fit=by_moments):
     failed, n_runs = Counter(), 0
     for families in studies:
-        table = mfam.estimate(families, cross_traits=False, **options).diagnostics()
+        table = fit(families).diagnostics()
         names = list(table.index[table.verdict == "warning"])
         failed.update([*names, *["any"] * bool(names)])
         n_runs += 1
@@ -63,6 +68,31 @@ def clean():
         studies = (sibships(draw(rng), rng.uniform(0, 0.7), 2, rng)[0] for _ in range(1000))
         rows.append({"study": f"{name}, 2 traits", **tally(studies)})
     show("Clean normal studies", rows)
+
+
+def with_idle_factors(people, rng):
+    """A heritable trait, and factors with no effect: a pen that most sibs share, and the sire."""
+    values = people.traits(rng.uniform(0, 0.8), rng)
+    pen = np.where(
+        rng.random(len(people)) < 0.7, people.mother, rng.choice(people.mother, len(people))
+    )
+    sire = np.where(people.father < 0, np.nan, people.father)
+    return people.families(values, pen=pen, sire=sire)
+
+
+def clean_pedigrees(n_runs=100):
+    designs = {
+        "40 pedigrees, with twins": lambda rng: pedigrees.human(40, rng, twins=0.2),
+        "20 sires": lambda rng: pedigrees.sires(20, rng, dams=9),
+        "a closed population of 600": lambda rng: pedigrees.closed(120, 5, rng),
+    }
+    rows = []
+    for name, draw in designs.items():
+        for fit in (mfam.estimate_relatives, mfam.mixed_model):
+            rng = generator("clean", name, fit.__name__)
+            studies = (with_idle_factors(draw(rng), rng) for _ in range(n_runs))
+            rows.append({"study": name, "fit": fit.__name__, **tally(studies, fit)})
+    show("Clean normal pedigrees, with two unused factors", rows)
 
 
 def faulty():
@@ -101,4 +131,4 @@ def faulty():
 
 
 if __name__ == "__main__":
-    main(clean, faulty)
+    main(clean, clean_pedigrees, faulty)

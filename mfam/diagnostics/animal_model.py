@@ -1,0 +1,124 @@
+"""The mixed model as a remedy: a check fits it to see what it would change, and names its call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, worded
+from mfam._typing import Ints
+from mfam.families.members import Members, has_value
+from mfam.families.pedigree_data import PedigreeData
+from mfam.inference.parameters import Correlations
+from mfam.mixed.estimator import MixedEstimator
+from mfam.mixed.records import TraitTerms, usable
+from mfam.mixed.spec import BUILT_IN, MixedSpec
+from mfam.pedigree.links import components
+
+#: A larger study is tried on so many records, which show any harm that matters.
+_MOST_RECORDS = 8000
+
+
+def mixed_model_call(random: Sequence[str] = (), adjust: Sequence[str] = ()) -> str:
+    """The call of `mixed_model` with some terms, as a remedy names it."""
+    terms = {"random": random, "adjust": adjust}
+    given = " and ".join(f"{name}={list(names)}" for name, names in terms.items() if names)
+    call = f"mfam.mixed_model with {given}" if given else "mfam.mixed_model"
+    return worded(call, f"Python's {call}")
+
+
+def heritability_name(trait: str) -> str:
+    """What a warning calls a trait's heritability."""
+    return f"the heritability of {trait!r}"
+
+
+def proportions(fit: MixedEstimator, component: str) -> pd.DataFrame:
+    """The `estimate` and `se` of a component's proportion of each variance and covariance."""
+    traits = fit.records.traits
+    first, second = np.triu_indices(len(traits))
+    chosen = (np.array(fit.spec.components) == component).astype(float)
+    shares = Correlations(fit.proportion_forms(chosen, first, second), fit.theta)
+
+    def name(a: str, b: str) -> str:
+        if component != "A":
+            return f"the proportion {component!r} of {a!r}" + f" and {b!r}" * (a != b)
+        return heritability_name(a) if a == b else f"the coheritability of {a!r} and {b!r}"
+
+    se = np.sqrt(np.maximum(shares.variance(fit.covariance), 0))
+    names = [name(traits[i], traits[j]) for i, j in zip(first, second, strict=True)]
+    return pd.DataFrame({"estimate": shares.value, "se": se}, names)
+
+
+@dataclass(frozen=True, eq=False)
+class AnimalModel:
+    """The mixed model of a study, ready to be fitted to a few of its traits.
+
+    Attributes:
+        records: Everyone's records, with their gaps.
+        adjust: The terms that the user would name, which leave out the roles' means. None, if the
+            user has fitted this very model.
+    """
+
+    spec: MixedSpec
+    records: Members
+    terms: TraitTerms
+    adjust: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, data: PedigreeData, records: Members, adjust: tuple[str, ...]) -> "AnimalModel":
+        """The model with additive genes alone, in which every trait has the same terms."""
+        spec = MixedSpec(data, ("A", "E"), None, reml=True, allow_negative=False)
+        return cls(spec, records, dict.fromkeys(records.traits, adjust), adjust)
+
+    def call(self, *more: str) -> str:
+        """The call that fits it, with some more random factors."""
+        random = [name for name in self.spec.components if name not in BUILT_IN]
+        if self.adjust is None:
+            return f"the same mixed_model call with random={[*random, *more]}"
+        return mixed_model_call([*random, *more], self.adjust)
+
+    @cached_property
+    def connected(self) -> Ints:
+        """A code for the connected pedigree of each person in the pedigree."""
+        pedigree = self.spec.pedigree_data.pedigree
+        parents = np.concatenate([pedigree.father, pedigree.mother])
+        children = np.tile(np.arange(len(pedigree)), 2)
+        return components(children[parents >= 0], parents[parents >= 0], len(pedigree))
+
+    def fit(
+        self, traits: Sequence[str], random: Sequence[str] = (), complete: bool = False
+    ) -> "AnimalFit | None":
+        """The fit to some traits, with more random factors. None, if it cannot be made.
+
+        Args:
+            complete: Whether to use only the records that have all of those traits.
+        """
+        if not set(traits) <= set(self.records.traits):
+            return None
+        records = self.records.with_traits(list(traits))
+        rows = np.flatnonzero(has_value(records.values))
+        n_records = len(rows)
+        if n_records > _MOST_RECORDS:
+            person = records.person_numbers[rows]
+            rows = rows[np.lexsort([person, self.connected[person]])[:_MOST_RECORDS]]
+        fraction = len(rows) / max(n_records, 1)
+        if complete:
+            rows = rows[~np.isnan(records.values[rows]).any(axis=1)]
+        terms = {trait: self.terms[trait] for trait in traits}
+        spec = replace(self.spec, components=(*self.spec.components[:-1], *random, "E"))
+        try:
+            fit = MixedEstimator(spec, usable(records.take(rows), terms, []), terms)
+        except InputError:
+            return None
+        table = proportions(fit, "A")
+        return AnimalFit(table.assign(se=table.se * fraction**0.5), fit.loglik)
+
+
+@dataclass(frozen=True, eq=False)
+class AnimalFit:
+    """The additive `proportions` of a fit, with errors for the whole study; and its likelihood."""
+
+    table: pd.DataFrame
+    loglik: float

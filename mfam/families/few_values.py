@@ -1,0 +1,27 @@
+"""Traits with few values, such as a disease or a score: how to tell them, and what to advise."""
+
+import numpy as np
+
+from mfam._errors import option
+from mfam._typing import Floats
+
+#: A score has at most so many values.
+_MOST_SCORES = 7
+
+
+def n_categories(values: Floats) -> int:
+    """How many values a trait has, if they are two or a few whole numbers in a row; or else 0."""
+    if len(np.unique(values[:50])) > _MOST_SCORES + 1:  # Most traits need no more sorting.
+        return 0
+    distinct = np.unique(values[~np.isnan(values)])
+    is_score = 2 < len(distinct) <= _MOST_SCORES and (np.diff(distinct) == 1).all()
+    return len(distinct) if is_score or len(distinct) == 2 else 0
+
+
+def few_values_remedy() -> str:
+    """What to do about such a trait."""
+    return (
+        "A liability needs a threshold model. For the numbers as they are, use the moment "
+        f"estimators with {option('covariance', 'sandwich')}, and take "
+        "p-values below 0.01 as rough"
+    )
