@@ -29,7 +29,13 @@ _FEWEST = 10
 class _CommonMoment(Check):
     """A suspect's detail is the relationship, and its first group's moment less its second's."""
 
-    defers_to = ("outliers", "sex and role", "missing values", "selection", "shared factor")
+    defers_to: tuple[str, ...] = (
+        "outliers",
+        "sex and role",
+        "missing values",
+        "selection",
+        "shared factor",
+    )
     moment: str
     unit: str
     #: The power of the residuals whose mean is the moment.
@@ -167,7 +173,7 @@ class CommonVariance(_CommonMoment):
         people = exam.kept[""].with_traits([trait])
         residuals = Residuals(exam.samplers[""].everyone, [trait], people.values, exam.n_tests)
         values, seen = residuals.values[:, 0], residuals.seen[:, 0]
-        variances = divide(np.bincount(group, values**2), np.bincount(group, seen))
+        variances = np.bincount(group, values**2) / np.maximum(np.bincount(group, seen), 1)
         rescaled = divide(values, np.sqrt(variances[group]))[:, None]
         rescaled[np.isnan(people.values)] = np.nan
         return exam.shift_to({"": replace(people, values=rescaled)}, trait)

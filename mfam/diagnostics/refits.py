@@ -147,7 +147,7 @@ def _predicted_gaps(group: Members, trait: str) -> str:
     """The trait whose gaps follow another trait's values most closely."""
     values, gaps = group.values[:, group.traits.index(trait)], np.isnan(group.values)
     link = np.nan_to_num(values - np.nanmean(values)) @ gaps / np.sqrt(gaps.sum(axis=0) + 1)
-    return group.traits[np.abs(link).argmax()]
+    return group.traits[int(np.abs(link).argmax())]
 
 
 @dataclass(frozen=True, eq=False)

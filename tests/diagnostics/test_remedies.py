@@ -28,9 +28,18 @@ QUICK = [
 ]
 
 
+def from_parents(fit):
+    """The first trait's additive share with the last, without the cost of a joint covariance."""
+    if isinstance(fit, mfam.MixedModel):
+        return remedies.additive(fit, second=-1)
+    return 2 * fit.block("parent").estimate.values[0, -1]
+
+
 @pytest.mark.parametrize(("name", "method"), QUICK)
 def test_the_remedy_as_printed_moves_the_estimate_the_right_way(name, method):
     fault = FAULTS[name]
+    if name in ("culling", "selection"):
+        fault = replace(fault, measure=from_parents)
     outcome = remedies.trial(fault, method, generator("remedy", name, method.__name__))
     assert outcome["warned"]
     assert outcome["stays"]
