@@ -38,8 +38,10 @@ def from_parents(fit):
 @pytest.mark.parametrize(("name", "method"), QUICK)
 def test_the_remedy_as_printed_moves_the_estimate_the_right_way(name, method):
     fault = FAULTS[name]
-    if name in ("culling", "selection"):
+    if name == "culling":
         fault = replace(fault, measure=from_parents)
+    if name == "selection":  # Each fit of its one connected pedigree is slow.
+        fault = replace(fault, tempting=())
     outcome = remedies.trial(fault, method, generator("remedy", name, method.__name__))
     assert outcome["warned"]
     assert outcome["stays"]

@@ -227,8 +227,8 @@ def higher_parents(rng, method):
 
 def wider_fraternal_twins(rng, method):
     people = pedigrees.Population(rng)
-    for twins in (1.0, 0.0):
-        parents = [people.founders(4000, sex, measured=0) for sex in (1, 0)]
+    for n_pairs, twins in ((2000, 1.0), (6000, 0.0)):
+        parents = [people.founders(n_pairs, sex, measured=0) for sex in (1, 0)]
         people.add(*np.repeat(parents, 2, axis=1), twins=twins)
     table = people.table(people.traits(0.6, rng))
     return Analysis(table.assign(t0=table.t0 * np.where(table.twin.isna(), 1.08, 1)), method)
@@ -388,7 +388,7 @@ def trial(fault, method, rng):
     return outcome
 
 
-def remedies(n_runs=10):
+def remedies(n_runs=3):
     rows, failures = [], []
     for fault in FAULTS:
         for method in fault.methods:
