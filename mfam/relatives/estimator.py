@@ -185,7 +185,7 @@ class RelativesEstimator(Source):
         if not self.unbiased:
             finding = (
                 "Pearson's r over pairs is biased here by more than its standard error. The "
-                "interval allows for that, but the estimate does not"
+                "interval allows for that only in part, and the estimate not at all"
             )
             remedy = f"Use {option('weights', 'adaptive')}"
             notes[doubt("pearson_bias", finding, remedy)] = bias**2 > variance
