@@ -102,6 +102,11 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
     add("--repeats", choices=REPEATS, help="for an ID with several rows", usual="raise")
     add("--traits", **_several("COLUMN"), help="the traits", usual="all, for PLINK and Merlin")
     add("--categorical", **_several("COLUMN"), help="covariates whose numbers are only codes")
+    add(
+        "--ordinal",
+        **_several("TRAIT"),
+        help="traits that are ordered categories; TRAIT=LOW,...,HIGH gives the order of text",
+    )
     if not pedigree_only:
         add("--role", metavar="COLUMN", help="roles", usual="everyone is a child")
         add("--no-family", choices=NO_FAMILY, help="for rows with no family ID", usual="raise")

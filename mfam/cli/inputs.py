@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mfam import datasets
-from mfam._errors import InputError, counted, option
+from mfam._errors import InputError, counted, distinct, option
 from mfam._notes import announce, warning
 from mfam.families.container import Families
 from mfam.families.terms import factors
@@ -30,6 +30,7 @@ _FILES = ("phenotypes", "covariate_file", "dat")
 _PASSED = (
     *("family", "role", "traits", "categorical", "cluster", "repeated", "no_family", "repeats"),
     *("id", "father", "mother", "sex", "by", "twins", "hermaphrodites", "phenotype_id", *_FILES),
+    "ordinal",
 )
 
 
@@ -104,6 +105,8 @@ def _implied_format(args: Namespace) -> str:
 def _arguments(kind: str, args: Namespace) -> dict[str, Any]:
     _, *parameters = inspect.signature(_READERS[kind]).parameters.values()
     given = {name: value for name in _PASSED if (value := getattr(args, name)) is not None}
+    if args.ordinal:
+        given["ordinal"] = _orders(args.ordinal)
     if args.member:
         given["roles"] = _members(args.member)
     for name in given.keys() - {parameter.name for parameter in parameters}:
@@ -157,6 +160,13 @@ def _missing_values(items: list[str] | None) -> dict[str | None, list[str]] | No
             value if column and value else item
         )
     return values or None
+
+
+def _orders(items: list[str]) -> dict[str, list[str] | None]:
+    """The categories of each TRAIT=LOW,...,HIGH, and None for a bare TRAIT."""
+    parts = [item.partition("=") for item in items]
+    distinct("ordinal trait", [trait for trait, _, _ in parts])
+    return {trait: order.split(",") if equals else None for trait, equals, order in parts}
 
 
 def _flag(name: str) -> str:

@@ -93,7 +93,7 @@ class Normality(ResidualCheck):
             not bad_p_values and bool(is_marked(*np.array(ranked_shape)))
         )
         if exam.n_categories(suspect.trait):
-            remedy = few_values_remedy()
+            remedy = few_values_remedy(suspect.trait)
         elif ranks_fail:
             remedy = _without_ranks(bad_p_values, has_sandwich=len(robust) > 0)
         else:
@@ -120,7 +120,11 @@ def _try_normal_scores(exam: Examination, suspect: Suspect, traits: list[str]) -
     values, seen = _without_outliers(residuals)
     shape = _far_from_normal(suspect.trait, *_shape(values[seen[:, 0], 0]))
     finding = f"{shape}, and taking normal scores moves {shift}"
-    remedy = few_values_remedy() if exam.n_categories(suspect.trait) else _with_ranks(traits, True)
+    remedy = (
+        few_values_remedy(suspect.trait)
+        if exam.n_categories(suspect.trait)
+        else _with_ranks(traits, True)
+    )
     return Trial(max(shift.harm, 1), shift.harm > 1, finding, remedy)
 
 

@@ -1,6 +1,6 @@
 """`Families`: the people of a study, by family and role; and their display as text or HTML."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mfam._display import framed, html_table, note_lines, text_table
-from mfam._errors import InputError, choose, counted, distinct, listing, unknown
+from mfam._errors import InputError, choose, counted, distinct, listing, unknown, worded
 from mfam._notes import Note, announce, fact, not_yet_shown
 from mfam._typing import Bools, Ints
 from mfam.families import reshaping
-from mfam.families.members import Members, has_value, measured, persons
+from mfam.families.members import Members, all_traits, has_value, known_traits, measured, persons
 from mfam.families.pedigree_data import PedigreeData, person_names
 from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
@@ -40,9 +40,11 @@ class Families:
         notes: Iterable[Note] = (),
         pedigree_data: PedigreeData | None = None,
         person_keys: pd.MultiIndex | None = None,
+        ordinal: Mapping[str, tuple[str, ...]] | None = None,
     ) -> None:
         # cluster: a code for each family. notes: sentences on who was left out, and why.
         # person_keys: the family ID, or "", and the own ID of each `Members.person`.
+        # ordinal: each ordinal trait's categories, lowest first. Its values are their places there.
         notes = list(notes)
         members = measured(members, notes)
         sizes = np.zeros((len(members), len(ids)), dtype=np.intp)
@@ -66,6 +68,9 @@ class Families:
         self._notes = tuple(notes)
         self._pedigree_data = pedigree_data
         self._person_keys = person_keys if pedigree_data is None else pedigree_data.keys
+        held = all_traits([*members.values(), *([pedigree_data.people] if pedigree_data else [])])
+        ordinal = ordinal or {}
+        self._ordinal: Mapping[str, tuple[str, ...]] = {t: ordinal[t] for t in held if t in ordinal}
         self._cache: dict[Hashable, Any] = {}  # The latest study of these families.
 
     @property
@@ -176,13 +181,16 @@ class Families:
             how: `"log"`; `"rank_normal"`, the normal quantile of (rank - 3/8) / (n + 1/4), in
                 which ties share their mean rank; or a function from an array of one trait's
                 observed values to as many numbers.
-            traits: The traits to transform; all by default.
+            traits: The traits to transform; all by default. An ordinal trait is refused.
 
         Examples:
             >>> import mfam
             >>> mfam.datasets.galton().transform("log").notes
             ("Transformed 'height' by log.",)
         """
+        groups = [self._pedigree_data.people] if self._pedigree_data else self._members.values()
+        chosen = all_traits(groups) if traits is None else known_traits(traits, groups)
+        self._refuse_ordinal("A transform", chosen)
         notes: list[Note] = []
         members, pedigree_data = transform_all(
             self._members, self._pedigree_data, how, traits, notes
@@ -235,7 +243,7 @@ class Families:
 
         The covariate "role" that `merge` leaves is called `former_role` here. Clusters and a
         pedigree are not in the table. With `repeats="keep"` there is a row for each record, and
-        the column `person` says whose it is.
+        the column `person` says whose it is. An ordinal trait is an ordered categorical.
         """
         ids, tables = self.ids, []
         for role, people in self._members.items():
@@ -253,7 +261,29 @@ class Families:
                 twice = table.columns[table.columns.duplicated()]
                 raise InputError(f"The table would have two columns called {listing(twice)}.")
             tables.append(table.set_axis(group.family))
-        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+        table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+        for trait in self._ordinal.keys() & all_traits(self._members.values()):
+            codes = table[trait].fillna(-1).to_numpy(np.intp)
+            table[trait] = pd.Categorical.from_codes(
+                codes, pd.Index(self._ordinal[trait]), ordered=True
+            )
+        return table
+
+    def _refuse_ordinal(self, purpose: str, traits: Collection[str] | None = None) -> None:
+        """Refuse a purpose that would take codes for measurements, of some `traits` or of any."""
+        if names := [name for name in self._ordinal if traits is None or name in traits]:
+            route = worded("mfam.estimate or mfam.estimate_relatives", "--method moments")
+            others = worded(
+                "choose the other traits with families.select(traits=...)",
+                "leave them out of --traits and --ordinal",
+            )
+            if traits is not None:
+                others = "name only the other traits"
+            raise InputError(
+                f"{purpose} cannot take the ordinal {'trait' if len(names) == 1 else 'traits'} "
+                f"{listing(names)}. Use {route} for categories as they are, on the liability "
+                f"scale; or {others}."
+            )
 
     def _person_names(self, people: Ints) -> NDArray[Any]:
         """Some people's IDs as text, with None for those who have none."""
@@ -277,8 +307,9 @@ class Families:
         return np.bincount(self._sizes[role])
 
     def _overview_notes(self) -> list[Note]:
-        """The notes under the table of roles: on covariates, clusters and gaps, then the rest."""
-        notes = []
+        """The notes under the table of roles: on the kinds of columns and gaps, then the rest."""
+        ordered = [f"{t!r} ({' < '.join(names)})" for t, names in self._ordinal.items()]
+        notes = [fact("ordinal", f"Ordinal: {', '.join(ordered)}.")] if ordered else []
         if names := dict.fromkeys(n for m in self._members.values() for n in m.covariates):
             notes.append(fact("covariates", f"Covariates: {listing(names)}."))
         if self._cluster is not None:
@@ -338,6 +369,7 @@ class Families:
             cluster=self._cluster,
             pedigree_data=pedigree_data,
             person_keys=self._person_keys,
+            ordinal=self._ordinal,
         )
         losses = [n for n in families._notes if not (notes and n.code == _EMPTY_FAMILIES)]
         families._notes = (*self._notes, *notes, *losses)

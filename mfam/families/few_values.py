@@ -1,5 +1,7 @@
 """Traits with few values, such as a disease or a score: how to tell them, and what to advise."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mfam._errors import option
@@ -7,6 +9,8 @@ from mfam._typing import Floats
 
 #: A score has at most so many values.
 _MOST_SCORES = 7
+#: The most traits that a remedy names.
+_MOST_NAMED = 8
 
 
 def n_categories(values: Floats) -> int:
@@ -18,10 +22,13 @@ def n_categories(values: Floats) -> int:
     return len(distinct) if is_score or len(distinct) == 2 else 0
 
 
-def few_values_remedy() -> str:
-    """What to do about such a trait."""
+def few_values_remedy(traits: str | Sequence[str]) -> str:
+    """What to do about one such trait, or several."""
+    names = [traits] if isinstance(traits, str) else list(traits)
+    declaration = option("ordinal", names[0] if len(names) == 1 else names[:_MOST_NAMED])
+    rest = ", and name the others there too" if len(names) > _MOST_NAMED else ""
     return (
-        "A liability needs a threshold model. For the numbers as they are, use the moment "
-        f"estimators with {option('covariance', 'sandwich')}, and take "
-        "p-values below 0.01 as rough"
+        f"For a threshold model of the liability, read the data with {declaration}{rest}. For the "
+        "numbers as they are, use the moment estimators with "
+        f"{option('covariance', 'sandwich')}, and take p-values below 0.01 as rough"
     )

@@ -12,7 +12,7 @@ from mfam.likelihood.constraints import Restrictions
 from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
 from mfam.likelihood.notes import likelihood_notes
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import prepare_study
+from mfam.reduction.prepare import as_families, prepare_study
 from mfam.results.likelihood_fit import LikelihoodFit
 from mfam.results.source import Settings
 
@@ -79,6 +79,7 @@ def maximum_likelihood(
     method = "reml" if reml else "ml"
     model = LikelihoodModel(bool(reml), bool(allow_negative), restrictions)
 
+    as_families(families)._refuse_ordinal("The normal likelihood")
     study = prepare_study(families, adjust, missing)
     if covariance == "sandwich":
         study.require_people("The sandwich")

@@ -84,6 +84,7 @@ def mixed_model(
     families, notes = as_families(families), list[Note]()
     if isinstance(families, PartitionedFamilies):
         refuse_on_dask("A mixed model", "Use maximum_likelihood")
+    families._refuse_ordinal("A mixed model")
     letters = tuple(choose("model", model, MODELS))
     random = list(dict.fromkeys([random] if isinstance(random, str) else random or ()))
     data = families._pedigree_data

@@ -31,7 +31,7 @@ from mfam.moments.blocks import Blocks, SchemeOptions
 from mfam.moments.estimator import COVARIANCES, MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import prepare_study
+from mfam.reduction.prepare import as_families, prepare_study
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import IntervalOptions, Settings
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
@@ -126,6 +126,7 @@ def compare_schemes(
     """
     choose("covariance", covariance, COVARIANCES)
     choose("interval for many schemes", interval, GENERAL)
+    as_families(families)._refuse_ordinal("A comparison of schemes")
     study = prepare_study(families, adjust)
     if covariance == "sandwich":
         study.require_people("The sandwich")

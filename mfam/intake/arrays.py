@@ -69,7 +69,7 @@ def read_values(values: Any, what: str, notes: list[Note]) -> tuple[tuple[str, .
     """The trait names and values of an array of people by traits, checked as a table is."""
     source = open_frame(_frame(values, what), what, Reading.of({}), notes)
     names = distinct("trait", source.names)
-    return tuple(names), source.load([], names).numbers(names)
+    return tuple(names), source.load([], names).numbers(names, may_be_ordinal=False)
 
 
 def read_labels(values: Any, what: str, notes: list[Note]) -> Labels:

@@ -27,6 +27,7 @@ from mfam.families.members import Members, concatenate, unmeasured
 from mfam.families.pedigree_data import count_pairs
 from mfam.intake import missing_codes
 from mfam.intake.missing_codes import ValueSample
+from mfam.intake.ordinal import Categories
 from mfam.intake.roles import check_parents
 from mfam.io.table import case_warning, differing_in_case
 
@@ -130,10 +131,17 @@ class DataSummary:
             self.tally + other.tally,
         )
 
-    def add_notes(self, key: Sequence[str], remedy: str, notes: list[Note]) -> None:
+    def add_notes(
+        self,
+        key: Sequence[str],
+        remedy: str,
+        notes: list[Note],
+        ordinal: Mapping[str, Categories] | None = None,
+    ) -> None:
         """Add notes on what became of the rows, and warnings of whatever looks wrong.
 
         `key` names the columns of family IDs, and `remedy` is the advice on people entered twice.
+        `ordinal` has the categories of the ordinal traits.
         """
         for (event, role), n_rows in sorted((+self.tally).items()):
             if event == "unmeasured":
@@ -145,7 +153,7 @@ class DataSummary:
         check_parents(self.most_per_role, notes)
         placed = {role: self.sample[role] for role in sorted(self.sample) if role != _UNPLACED}
         is_complete = all(len(group) == self.n_people[role] for role, group in placed.items())
-        notes.extend(self._value_warnings())
+        notes.extend(self._value_warnings(ordinal or {}))
         for note in duplicate_warnings(placed, self.n_sampled, remedy):
             advice = note.remedy if is_complete else f"{note.remedy} (Counted in a sample.)"
             notes.append(warning(note.code, note.finding, advice))
@@ -154,8 +162,8 @@ class DataSummary:
         if key:
             notes.extend(missing_codes.family_warnings(self.sizes, key))
 
-    def _value_warnings(self) -> Iterator[Note]:
-        """Warnings of values that may be missing-value codes, and of binary traits."""
+    def _value_warnings(self, ordinal: Mapping[str, Categories]) -> Iterator[Note]:
+        """Warnings of values that may be missing-value codes, and of undeclared binary traits."""
         profiles = [
             ValueSample.of(
                 _with_numeric_covariates(group),
@@ -174,6 +182,9 @@ class DataSummary:
         for profile in [*profiles, pooled] if len(profiles) > 1 else profiles:
             for name, values in profile.outlying_values(codes_only=profile not in profiles):
                 outlying.setdefault(name, set()).update(values)
+        for name, (_, numbers) in ordinal.items():
+            if codes := missing_codes.codes_among_categories(numbers or ()):
+                outlying.setdefault(name, set()).update(codes)
         for name in islice(sorted(outlying), 5):
             *first, last = map(_as_typed, sorted(outlying[name]))
             subject = (
@@ -190,13 +201,13 @@ class DataSummary:
                 "outlying_values",
                 f"Values stand far from the rest in {listing(sorted(outlying)[5:])} too.",
             )
-        if binary := pooled.two_valued():
+        if binary := [trait for trait in pooled.two_valued() if trait not in ordinal]:
             subject = "Trait" if len(binary) == 1 else "Each of the traits"
             yield warning(
                 "binary_trait",
                 f"{subject} {listing(binary)} has only two values. Its correlations are those of "
                 "the two numbers, and understate those of a liability behind them.",
-                few_values_remedy(),
+                few_values_remedy(binary),
             )
 
 

@@ -1,6 +1,6 @@
 """Joining a pedigree to the tables that describe its people, and cutting out nuclear families."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -18,6 +18,7 @@ from mfam.families.pedigree_data import PedigreeData, id_text
 from mfam.families.reshaping import CONFLICTING, shared_code, varies
 from mfam.intake import columns
 from mfam.intake.identity import KeyedTable, PedigreeColumns, PersonRegister
+from mfam.intake.ordinal import Categories, Orders, check_traits, coded, refuse_repeats
 from mfam.intake.people import (
     REPEATS,
     People,
@@ -48,17 +49,22 @@ def join(
     traits: Sequence[str],
     covariates: Mapping[str, bool],
     by: str,
+    orders: Orders,
     settle: Callable[[TypedTable, Sequence[str], Sequence[str]], TypedTable] | None = None,
+    statuses: Collection[str] = (),
 ) -> Families:
     """Families from a pedigree, which is the first table, and the tables that describe its people.
 
     Each trait and covariate is taken from the last table that has it.
 
     Args:
+        orders: The ordinal traits, with their categories if those are given.
         settle: Applies a format's rules to a table, given its traits and numeric covariates.
+        statuses: The traits that may be an affection status, in which 2 is affected.
     """
     choose("grouping", by, ("both", "mother", "father"))
     choose("rule for repeats", links.repeats, REPEATS)
+    check_traits(orders, traits)
     first = tables[0]
     notes = first.raw.notes
     structure = {"father": links.father, "mother": links.mother, "twins": links.twins}
@@ -83,6 +89,7 @@ def join(
     }
     register, recorded, records = None, [], None
     by_person: dict[str, Covariate] = {}
+    categories: dict[str, Categories] = {}
     for source in tables:
         table_traits = [name for name in traits if table_of[name] is source]
         table_covariates = {
@@ -96,6 +103,8 @@ def join(
         columns.check_missing(table.reading.missing, *(other.raw for other in tables))
         if settle is not None:
             table = settle(table, table_traits, maybe_numeric)
+        table, table_categories = coded(table, orders, {n: [n] for n in table_traits}, statuses)
+        categories |= table_categories
         covariate_columns = {
             name: table.covariate(name, text) for name, text in table_covariates.items()
         }
@@ -154,7 +163,7 @@ def join(
             f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.",
         )
     )
-    return nuclear_people(pedigree_data, everyone, notes).to_families(notes)
+    return nuclear_people(pedigree_data, everyone, notes).to_families(notes, categories)
 
 
 def _table_with(name: str, tables: Sequence[KeyedRawTable]) -> KeyedRawTable:
@@ -185,6 +194,7 @@ def _one_row_each(
     people = rows.take(kept).as_members(family=person, person=person)
     if not has_repeats:
         return people
+    refuse_repeats(table, people, person[kept])
     if keep and not rows.traits:
         for name in filter(partial(varies, people), rows.covariates):
             raise InputError(

@@ -14,6 +14,7 @@ from mfam.families.members import Covariate, Members, has_value
 from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.data_warnings import Tally
+from mfam.intake.ordinal import refuse_repeats
 from mfam.intake.people import REPEATS, People, averaged, records_kept
 from mfam.io.cells import Labels, blank_labels, multi_index
 from mfam.io.table import TypedTable
@@ -202,6 +203,7 @@ class LongLayout:
                 f"several). To average a person's records, give {option('repeats', 'mean')}; to "
                 f"keep them for a mixed model, {option('repeats', 'keep')}",
             )
+        refuse_repeats(table, group, person)
         if self.repeats == "mean":
             tally["averaged", role] = len(group) - len(distinct_keys)
         return averaged(group, person, table.notes, keep=self.repeats == "keep")

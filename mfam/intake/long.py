@@ -14,6 +14,7 @@ from mfam.families.members import Covariate, persons
 from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.layout import LongLayout
+from mfam.intake.ordinal import Ordinal, check_traits, coded, declared
 from mfam.intake.partitions import from_partitions
 from mfam.intake.people import People, keep_observed_traits
 from mfam.intake.roles import (
@@ -42,6 +43,7 @@ def from_long(
     covariates: Names = (),
     cluster: str | None = None,
     categorical: Names = (),
+    ordinal: Ordinal = (),
     id: str | None = None,
     repeats: str = "raise",
     no_family: str = "raise",
@@ -62,6 +64,9 @@ def from_long(
             of days. A column called "sex" is kept unasked, if its coding is plain.
         cluster: A column that groups related families, for the sandwich and the bootstrap.
         categorical: Covariates whose numbers are only codes, such as a batch.
+        ordinal: Traits that are ordered categories, such as a disease or a grade, to be analysed
+            on the liability scale. Text other than no and yes needs its order, lowest first:
+            `{"pain": ["none", "mild", "severe"], "stutter": None}`.
         id: The column of people's IDs, which need be unique only within a family.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
             `"keep"` also keeps each record, with its own covariates, for a mixed model.
@@ -78,7 +83,11 @@ def from_long(
     reading = Reading.of(options)
     extra = columns.covariate_names(covariates, categorical)
     cluster = columns.optional_name(cluster, "cluster")
+    orders = declared(ordinal)
+    check_traits(orders, layout.columns)
     if is_dask(table):
+        if orders:
+            refuse_on_dask("The liability scale", "Leave out the traits in ordinal=")
         if cluster is not None:
             refuse_on_dask("The sandwich or bootstrap over clusters", "Leave out cluster=")
         if repeats == "keep":
@@ -93,6 +102,7 @@ def from_long(
     loaded = source.load(
         [*labels, *sexed, *(n for n in extra if extra[n])], [*layout.columns, *extra]
     )
+    loaded, categories = coded(loaded, orders, {trait: [trait] for trait in orders})
     if layout.role is None:
         warn_of_role_columns(role_words(source, [*labels, *extra]), notes)
     spellings = layout.spellings(loaded)
@@ -109,7 +119,7 @@ def from_long(
     people = replace(
         people, members=members if layout.by_role else keep_observed_traits(members, notes)
     )
-    return (people if layout.id is None else _linked(people, notes)).to_families(notes)
+    return (people if layout.id is None else _linked(people, notes)).to_families(notes, categories)
 
 
 def _linked(people: People, notes: list[Note]) -> People:

@@ -92,7 +92,7 @@ class CovariateType:
                 days = parsing.parse_days(column, table.reading.missing.at(name))
             if days is not None:
                 return days[: len(table)]
-        return table.numbers([name])[:, 0]
+        return table.numbers([name], may_be_ordinal=False)[:, 0]
 
     def decode(self, values: Floats) -> Covariate:
         """The covariate that some encoded values stand for."""

@@ -1,6 +1,6 @@
 """Nuclear families from pedigrees: any table of parents, and PLINK, Merlin and SOLAR files."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Unpack
 
 from mfam._errors import InputError, listing, option
@@ -10,6 +10,7 @@ from mfam.intake import columns
 from mfam.intake.columns import Names, optional_name
 from mfam.intake.identity import PedigreeColumns
 from mfam.intake.joining import KeyedRawTable, join
+from mfam.intake.ordinal import Ordinal, declared
 from mfam.io import linkage
 from mfam.io.files import FilePath
 from mfam.io.formats import open_table
@@ -36,6 +37,7 @@ def from_pedigree(
     by: str = "both",
     sex: str | None = None,
     categorical: Names = (),
+    ordinal: Ordinal = (),
     phenotype_id: str | None = None,
     twins: str | None = None,
     repeats: str = "raise",
@@ -61,6 +63,7 @@ def from_pedigree(
             `"father"` groups children by that parent alone, half-sibs too.
         sex: The column of sexes; by default one called "sex", in any case.
         categorical: Covariates whose numbers are only codes.
+        ordinal: Traits that are ordered categories, as in `from_long`.
         phenotype_id: The column of IDs in `phenotypes`, if it has another name there.
         twins: A column in which identical twins share a value. Others have a blank or 0.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
@@ -104,7 +107,7 @@ def from_pedigree(
     links = PedigreeColumns(
         father, mother, sex, twins, hermaphrodites=hermaphrodites, repeats=repeats
     )
-    return join(tables, links, names, extra, by)
+    return join(tables, links, names, extra, by, declared(ordinal))
 
 
 @within_memory
@@ -117,6 +120,7 @@ def read_plink(
     covariates: Names | None = None,
     by: str = "both",
     categorical: Names = (),
+    ordinal: Ordinal = (),
     repeats: str = "raise",
     hermaphrodites: bool = False,
     **options: Unpack[ReadOptions],
@@ -132,6 +136,7 @@ def read_plink(
         covariate_file: A covariate file, or any table with the columns IID and perhaps FID.
         traits: By default every numeric column of `phenotypes`, or else every phenotype of `fam`.
         covariates: By default every column of `covariate_file`.
+        ordinal: As in `from_long`. A phenotype of 1 and 2 is "unaffected" and "affected".
     """
     reading = Reading.of(options, linkage.PLINK_MISSING)
     notes: list[Note] = []
@@ -152,6 +157,7 @@ def read_plink(
     if covariates is None and described:
         covariates = [*value_columns(described[0]), *_optional_column(described[0].raw, "SEX")]
     extra = columns.covariate_names(covariates, categorical)
+    orders = declared(ordinal)
     if traits is None:
         trait_table = [*measures, pedigree][0]
         taken = {name.casefold() for name in columns.in_columns(extra, trait_table.raw)}
@@ -159,6 +165,7 @@ def read_plink(
             trait_table.raw,
             [n for n in value_columns(trait_table) if n.casefold() not in taken],
             not measures,
+            orders,
         )
     father, mother = (_required_column(pedigree.raw, name) for name in ("PAT", "MAT"))
     tables = [pedigree, *described, *measures]
@@ -167,11 +174,13 @@ def read_plink(
         father, mother, sex, numbered_sex=True, hermaphrodites=hermaphrodites, repeats=repeats
     )
     names = columns.column_names(traits, "traits", required=True)
-    return join(tables, links, names, extra, by, linkage.apply_plink_rules)
+    return join(tables, links, names, extra, by, orders, linkage.apply_plink_rules, statuses=names)
 
 
-def _numeric_phenotypes(source: RawTable, names: Sequence[str], is_pedigree: bool) -> list[str]:
-    """The columns among `names` that PLINK would take as numeric phenotypes."""
+def _numeric_phenotypes(
+    source: RawTable, names: Sequence[str], is_pedigree: bool, ordinal: Collection[str]
+) -> list[str]:
+    """The columns among `names` that PLINK would take as numeric phenotypes, or are `ordinal`."""
     if not names and is_pedigree:
         count = "five" if len(source.names) == 5 else len(source.names)
         raise InputError(
@@ -186,7 +195,7 @@ def _numeric_phenotypes(source: RawTable, names: Sequence[str], is_pedigree: boo
         with_text = [name for name in names if linkage.has_words(words.get(name, ()))]
         table = source.load([], with_text) if with_text else None
         skipped = [name for name in with_text if table and table.holds_text(name)]
-    if skipped:
+    if skipped := [name for name in skipped if name not in ordinal]:
         source.notes.append(
             fact(
                 "phenotypes_skipped",
@@ -205,6 +214,7 @@ def read_merlin(
     covariates: Names | None = None,
     by: str = "both",
     categorical: Names = (),
+    ordinal: Ordinal = (),
     repeats: str = "raise",
     hermaphrodites: bool = False,
     **options: Unpack[ReadOptions],
@@ -217,12 +227,17 @@ def read_merlin(
     Args:
         ped: The pedigree file.
         dat: The file that names its columns.
-        traits: By default every trait (T) of `dat`.
+        traits: By default every trait (T) of `dat`, and any affection status (A) in `ordinal`.
         covariates: By default every covariate (C) of `dat`.
+        ordinal: As in `from_long`. An affection status is "unaffected" and "affected".
     """
     reading = Reading.of(options, ("x", "X", "-99.999"))
-    source, kinds = linkage.open_merlin(ped, dat, reading, notes=[])
-    names = columns.column_names(kinds["T"] if traits is None else traits, "traits", required=True)
+    orders = declared(ordinal)
+    source, kinds = linkage.open_merlin(ped, dat, reading, notes=[], ordinal=orders)
+    affection = {name.casefold() for name in kinds["A"]}
+    statuses = [name for name in orders if name.casefold() in affection]
+    traits = [*kinds["T"], *statuses] if traits is None else traits
+    names = columns.column_names(traits, "traits", required=True)
     extra = columns.covariate_names(kinds["C"] if covariates is None else covariates, categorical)
     family, person, father, mother, sex = PEDIGREE_COLUMNS
     # In a zygosity column, MZ or an odd number marks identical twins.
@@ -238,7 +253,15 @@ def read_merlin(
         hermaphrodites=hermaphrodites,
         repeats=repeats,
     )
-    return join([KeyedRawTable(source, person, [family])], links, names, extra, by)
+    return join(
+        [KeyedRawTable(source, person, [family])],
+        links,
+        names,
+        extra,
+        by,
+        orders,
+        statuses=statuses,
+    )
 
 
 @within_memory
@@ -250,6 +273,7 @@ def read_solar(
     covariates: Names = (),
     by: str = "both",
     categorical: Names = (),
+    ordinal: Ordinal = (),
     repeats: str = "raise",
     hermaphrodites: bool = False,
     **options: Unpack[ReadOptions],
@@ -259,6 +283,7 @@ def read_solar(
     Args:
         pedigree: Has ID or EGO, FA or SIRE, MO or DAM; and perhaps SEX, FAMID and MZTWIN.
         phenotypes: Has ID or EGO, perhaps FAMID, and the traits.
+        ordinal: Traits that are ordered categories, as in `from_long`.
     """
     reading = Reading.of(options, ())
     notes: list[Note] = []
@@ -285,7 +310,14 @@ def read_solar(
         hermaphrodites=hermaphrodites,
         repeats=repeats,
     )
-    return join(tables, links, names, columns.covariate_names(covariates, categorical), by)
+    return join(
+        tables,
+        links,
+        names,
+        columns.covariate_names(covariates, categorical),
+        by,
+        declared(ordinal),
+    )
 
 
 def _required_column(source: RawTable, *aliases: str) -> str:

@@ -16,6 +16,7 @@ from mfam.families.members import Covariate, Members, concatenate, has_value
 from mfam.intake import columns
 from mfam.intake.columns import Names
 from mfam.intake.data_warnings import EXAMINED_IN_FULL
+from mfam.intake.ordinal import Ordinal, check_traits, coded, declared
 from mfam.intake.people import People, TableRows
 from mfam.intake.sexes import implicit_sex_column, plain_sex
 from mfam.io.cells import Labels
@@ -41,6 +42,7 @@ def from_wide(
     covariates: Names | Places = (),
     cluster: str | None = None,
     categorical: Names = (),
+    ordinal: Ordinal = (),
     no_family: str = "raise",
     **options: Unpack[ReadOptions],
 ) -> Families:
@@ -57,6 +59,7 @@ def from_wide(
             member's own.
         cluster: A column that groups related families.
         categorical: Covariates whose numbers are only codes.
+        ordinal: Traits that are ordered categories, as in `from_long`. Name traits, not columns.
         no_family: For a row with no family ID: `"raise"`, `"drop"`, or `"alone"`, its own family.
         **options: `na_values`, `sep`, `decimal`, `encoding` and `sheet`.
 
@@ -81,6 +84,11 @@ def from_wide(
         )
     traits = distinct("column", [c for role in slots.values() for s in role for c in s.values()])
     columns.check_apart({"family": key, "cluster": cluster}, traits)
+    columns_of: dict[str, list[str]] = {}
+    for trait, column in (item for role in slots.values() for s in role for item in s.items()):
+        columns_of.setdefault(trait, []).append(column)
+    orders = declared(ordinal)
+    check_traits(orders, columns_of)
     notes: list[Note] = []
     labels = [*key, *filter(None, [cluster])]
     reading = Reading.of(options)
@@ -105,6 +113,7 @@ def from_wide(
         [*labels, *sex_columns, *(c for c in is_categorical if is_categorical[c])],
         [*traits, *is_categorical],
     )
+    loaded, categories = coded(loaded, orders, columns_of)
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
     used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
     ids, without_id = _family_ids(loaded, key, used, no_family)
@@ -140,7 +149,7 @@ def from_wide(
     # A pair's second entry can be anywhere in a twin registry's file, so more is examined.
     return People(
         members, ids.levels, clusters, None, key, remedy, tally, 20 * EXAMINED_IN_FULL
-    ).to_families(notes)
+    ).to_families(notes, categories)
 
 
 def _slots(places: Places, argument: str) -> _Slots:
@@ -251,11 +260,12 @@ class _RepeatedMember:
         first[person[::-1]] = rows[::-1]
         for place in np.flatnonzero(column[rows] != column[first[person]])[:1]:
             row, earlier = rows[place], first[person[place]]
+            cells = self.table.columns[name].to_numpy() if name in self.table.ordinal else column
             raise self.table.error(
                 name,
                 row,
                 f"the {self.role} of family {str(self.ids.levels[self.ids.codes[row]])!r} has "
-                f"{column[row]} here and {column[earlier]} in row {self.table.index[earlier]}. A "
+                f"{cells[row]} here and {cells[earlier]} in row {self.table.index[earlier]}. A "
                 "repeated person's values must agree",
             )
         return column[first]

@@ -1,7 +1,7 @@
 """The whitespace files of PLINK and Merlin, whose columns have fixed or separately given names."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -115,12 +115,12 @@ def apply_plink_rules(
 
 
 def open_merlin(
-    ped: FilePath, dat: FilePath, reading: Reading, notes: list[Note]
+    ped: FilePath, dat: FilePath, reading: Reading, notes: list[Note], ordinal: Collection[str] = ()
 ) -> tuple[RawTable, dict[str, list[str]]]:
     """Open a `.ped` file with the columns that its `.dat` file names.
 
     Also returns the names of the columns of each type: T (trait), C (covariate), A (affection
-    status) and Z (zygosity).
+    status) and Z (zygosity). In a status that is `ordinal`, 0 and -9 are always missing.
     """
     names, kinds = _read_dat(dat, reading, notes)
     data, origin = _read_merlin_text(ped, reading, notes)
@@ -139,6 +139,10 @@ def open_merlin(
     if not missing.chosen:
         statuses = {name.casefold(): Missing.of(0) for name in kinds["A"]}
         missing = replace(missing, any_text=True, by_column=statuses | dict(missing.by_column))
+    for name in {name.casefold() for name in kinds["A"]} & {name.casefold() for name in ordinal}:
+        rule = missing.by_column.get(name, Missing.of(()))
+        rule = replace(rule, numbers=(*rule.numbers, 0.0, -9.0))
+        missing = replace(missing, by_column={**missing.by_column, name: rule})
     reading = replace(reading, missing=missing)
     return TextBody(
         data, origin, [*PEDIGREE_COLUMNS, *names], WHITESPACE, 1, reading, notes

@@ -263,6 +263,18 @@ def _open_pandas(table: pd.DataFrame, origin: str, reading: Reading, notes: list
     return RawTable(origin, [*names, *map(clean, levels)], fetch, top, notes)
 
 
+def _stated_order(column: Any) -> list[str] | None:
+    """The categories of an Enum or of Arrow's ordered dictionary; None for any other column."""
+    import narwhals as nw
+
+    native = column.to_native()
+    if column.dtype == nw.Enum:
+        return list(column.dtype.categories)
+    if getattr(getattr(native, "type", None), "ordered", False):
+        return native.combine_chunks().dictionary.cast("string").drop_null().to_pylist() or None
+    return None
+
+
 def _to_pandas(frame: Any, columns: dict[int, bool]) -> pd.DataFrame:
     """Convert without needing pyarrow, and without letting an ID pass through floats."""
     import narwhals as nw
@@ -272,7 +284,8 @@ def _to_pandas(frame: Any, columns: dict[int, bool]) -> pd.DataFrame:
         column = frame.get_column(name)
         dtype = column.dtype
         if dtype in (nw.Categorical, nw.Enum):
-            converted[place] = pd.Categorical(column.cast(nw.String).to_numpy())
+            order = _stated_order(column)
+            converted[place] = pd.Categorical(column.cast(nw.String).to_numpy(), order, bool(order))
         elif dtype.is_float() or (dtype.is_integer() and not (text and column.null_count())):
             converted[place] = column.to_numpy()
         else:

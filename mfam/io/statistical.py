@@ -226,7 +226,10 @@ def _r_vector(values: Any) -> "pd.Series[Any]":
 
 def _r_factor(codes: Any, attributes: Mapping[str, Any]) -> "pd.Series[Any]":
     """An R factor, whose codes count from 1, as a categorical column."""
-    return _r_vector(codes).map(dict(enumerate(attributes["levels"], 1))).astype("category")
+    column = _r_vector(codes).map(dict(enumerate(attributes["levels"], 1)))
+    if "ordered" not in attributes["class"]:
+        return column.astype("category")
+    return column.astype(pd.CategoricalDtype(pd.Index(attributes["levels"]).dropna(), ordered=True))
 
 
 def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> "pd.Series[Any]":

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
@@ -65,6 +65,9 @@ class TypedTable:
     """The fetched columns of a table, to be read as IDs, categories or numbers.
 
     The columns are as they came. They may be the caller's own arrays, and are never written to.
+
+    Attributes:
+        ordinal: The codes of the columns that hold ordinal traits, which `numbers` gives for them.
     """
 
     origin: str
@@ -73,6 +76,7 @@ class TypedTable:
     reading: Reading
     notes: list[Note]
     value_labels: Mapping[str, Mapping[float, str]]
+    ordinal: Mapping[str, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -140,11 +144,21 @@ class TypedTable:
                 )
             )
 
-    def numbers(self, names: Sequence[str], rows: Ints | None = None) -> Floats:
-        """A new array on (row, column), with NaN for missing; of some `rows`, or of all."""
+    def numbers(
+        self, names: Sequence[str], rows: Ints | None = None, *, may_be_ordinal: bool = True
+    ) -> Floats:
+        """A new array on (row, column), with NaN for missing; of some `rows`, or of all.
+
+        Args:
+            may_be_ordinal: Whether the error for text should point to `ordinal=`.
+        """
+        advice = f" If the values are categories, name the trait in {option('ordinal')}."
         values = np.empty((len(names), len(self) if rows is None else len(rows)))
         ready = []  # The places of the columns that need only be copied.
         for place, name in enumerate(names):
+            if name in self.ordinal:
+                values[place] = self.ordinal[name][slice(None) if rows is None else rows]
+                continue
             missing = self.reading.missing.at(name)
             if self.columns.is_float(name) and not missing.numbers:
                 ready.append(place)
@@ -152,7 +166,7 @@ class TypedTable:
             with self.locating(name, rows):
                 column = self.columns[name] if rows is None else self.columns[name].iloc[rows]
                 values[place], not_number = parsing.parse_numbers(column, missing, self.reading)
-                self._refuse_text(name, column, not_number)
+                self._refuse_text(name, column, not_number, advice if may_be_ordinal else "")
         for run in chunks(len(ready), len(self), _BLOCK):
             block = self.columns.floats([names[place] for place in ready[run]])
             if rows is None:
@@ -287,6 +301,8 @@ class TypedTable:
                 with self.locating(names[place], rows):
                     raise CellError(infinite.argmax(), "the value is infinite")
         for name, column_values in zip(names, values, strict=True):
+            if name in self.ordinal:  # Its own numbers were checked before they became codes.
+                continue
             labels = self.value_labels.get(name, {})
             for code in value_labels.non_answers(labels, column_values) if labels else ():
                 self.notes.append(

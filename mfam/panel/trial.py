@@ -50,6 +50,7 @@ class SchemeExplorer:
     """Some families, reduced and checked once, on which schemes are tried."""
 
     def __init__(self, families: Families, adjust: Adjust) -> None:
+        as_families(families)._refuse_ordinal("The panel")
         if (widest := max(map(len, as_families(families).traits.values()))) > MOST_SHOWN:
             raise InputError(
                 f"The panel shows {MOST_SHOWN} traits at most, not {widest:,}. "

@@ -54,6 +54,7 @@ def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
         for role in (a, b)
     }
     chosen = families.select(traits=wanted)
+    chosen._refuse_ordinal("A scatter plot", {x for names in wanted.values() for x in names})
     fit = estimate(chosen, adjust=adjust)
     block, influences = fit.block((a, b)), fit.influence((a, b))
     study = prepare_study_quietly(chosen, adjust, "drop")

@@ -276,6 +276,7 @@ class PartitionedFamilies(Families):
         self._cluster = None
         self._pedigree_data = None
         self._person_keys = None
+        self._ordinal = {}
         self._notes = tuple(notes)
         self._cache = {}
         for role, cases in self._sums.cases.items():

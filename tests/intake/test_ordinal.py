@@ -1,0 +1,167 @@
+"""Traits declared in `ordinal=`, through every constructor."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mfam
+from mfam import InputError
+from mfam.cli import arguments, inputs
+
+GRADES = ["none", "mild", "severe"]
+CODES = np.random.default_rng(1).integers(0, 3, 60)
+STATUS = CODES % 2
+
+
+def table(y):
+    x = np.random.default_rng(2).normal(size=60)
+    family = np.arange(60) // 2
+    links = {"id": np.arange(60) + 1, "fa": family + 101, "mo": family + 201}
+    return pd.DataFrame({"f": family, **links, "g": family % 2, "x": x, "y": y})
+
+
+def long(data, ordinal="y", **options):
+    return mfam.from_long(data, family="f", traits=["x", "y"], ordinal=ordinal, **options)
+
+
+def pedigree(data, ordinal="y", **options):
+    links = {"id": "id", "father": "fa", "mother": "mo"}
+    return mfam.from_pedigree(data, **links, traits=["x", "y"], ordinal=ordinal, **options)
+
+
+def wide(data, ordinal="y"):
+    sides = [data[n::2].reset_index(drop=True).add_suffix(str(n)) for n in (0, 1)]
+    roles = {"child": [{"x": f"x{n}", "y": f"y{n}"} for n in (0, 1)]}
+    return mfam.from_wide(pd.concat(sides, axis=1), roles=roles, ordinal=ordinal)
+
+
+def solar(data, ordinal="y"):
+    return mfam.read_solar(data, data, traits=["x", "y"], ordinal=ordinal)
+
+
+def codes(families, trait="y"):
+    return families.to_pandas()[trait].cat.codes.tolist()
+
+
+@pytest.mark.parametrize("read", [long, wide, pedigree, solar])
+@pytest.mark.parametrize(
+    ("y", "order", "names", "expected"),
+    [
+        (CODES * 5 + 5, None, ["5", "10", "15"], CODES),
+        (STATUS == 1, None, ["False", "True"], STATUS),
+        (np.array(["no", "yes"])[STATUS], None, ["no", "yes"], STATUS),
+        (pd.Categorical.from_codes(CODES, GRADES, ordered=True), None, GRADES, CODES),
+        (np.array(GRADES)[CODES], [*GRADES, "dire"], [*GRADES, "dire"], CODES),
+        (CODES, [2, 1, 0], ["2", "1", "0"], 2 - CODES),
+    ],
+)
+def test_categories_are_ordered(read, y, order, names, expected):
+    families = read(table(y), {"y": order})
+    assert families._ordinal == {"y": tuple(names)}
+    assert codes(families) == list(expected)
+
+
+def test_files_keep_their_order(tmp_path):
+    data = table(pd.Categorical.from_codes(CODES, GRADES, ordered=True))
+    data.to_stata(tmp_path / "a.dta")
+    data.to_parquet(tmp_path / "a.parquet")
+    polars = pytest.importorskip("polars")
+    enum = polars.from_pandas(data).cast({"y": polars.String}).cast({"y": polars.Enum(GRADES)})
+    for source in (tmp_path / "a.dta", tmp_path / "a.parquet", enum):
+        assert long(source)._ordinal == {"y": tuple(GRADES)}
+        assert codes(long(source)) == list(CODES)
+
+
+def test_affection_statuses(tmp_path):
+    data = table(np.r_[STATUS[:-2] + 1, 0, -9]).assign(f=1, sex=1)
+    ped, dat = tmp_path / "a.fam", tmp_path / "a.dat"
+    data[["f", "id", "fa", "mo", "sex", "y"]].to_csv(ped, sep=" ", header=False, index=False)
+    dat.write_text("A PHENO1\n")
+    for read in (
+        mfam.read_plink(ped, ordinal="PHENO1"),
+        mfam.read_merlin(ped, dat, ordinal="PHENO1"),
+    ):
+        assert read._ordinal == {"PHENO1": ("unaffected", "affected")}
+        assert codes(read, "PHENO1") == list(STATUS[:-2])
+
+
+def test_the_command_takes_an_order(tmp_path):
+    table(np.array(GRADES)[CODES]).to_csv(path := tmp_path / "a.csv")
+    flags = ["--family", "f", "--traits", "y", "g", "--ordinal", "g", "y=none,mild,severe"]
+    families = inputs.read(arguments.parse(["estimate", str(path), *flags]))
+    assert families._ordinal == {"y": tuple(GRADES), "g": ("0", "1")}
+
+
+@pytest.mark.parametrize("read", [long, pedigree])
+def test_categories_survive_reshaping(read):
+    families = read(table(np.array(GRADES)[CODES]), {"y": GRADES}, covariates="g")
+    for other in (
+        families.select(traits="y"),
+        families.drop(families.ids[0]),
+        families.split("child", "g").merge(["0", "1"], "sib"),
+        families.groupby("g")[0],
+        families.transform("rank_normal", "x"),
+        pickle.loads(pickle.dumps(families)),
+    ):
+        assert other._ordinal == {"y": tuple(GRADES)}
+    assert families.select(traits="x")._ordinal == {}
+    assert "none < mild < severe" in repr(families)
+
+
+@pytest.mark.parametrize(
+    ("y", "ordinal", "message"),
+    [
+        (np.array(GRADES)[CODES], "y", "order of the categories of 'y'"),
+        (np.array(GRADES)[CODES], {"y": GRADES[:2]}, "'severe' is not among"),
+        (np.array(GRADES)[CODES], (), "is not a number.*ordinal="),
+        (CODES, {"y": "012"}, "as a list"),
+        (CODES, {"y": [0, 1, 2, "NA"]}, "means missing"),
+        (CODES, "g", "Unknown trait 'g'"),
+        (["no"] * 60, "y", "only the category 'no'"),
+        (np.arange(60), "y", "60 categories"),
+    ],
+)
+def test_bad_declarations_are_refused(y, ordinal, message):
+    with pytest.raises(InputError, match=message):
+        long(table(y), ordinal)
+
+
+@pytest.mark.parametrize("repeats", ["mean", "keep"])
+def test_a_person_has_one_record(repeats):
+    data = table(CODES)
+    for read, options in ((long, {"id": "id"}), (pedigree, {})):
+        again = data[:1].assign(x=0.5)
+        with pytest.raises(InputError, match="1 person has several records"):
+            read(pd.concat([data, again]), repeats=repeats, **options)
+        once = read(pd.concat([data, again.assign(y=np.nan)]), repeats=repeats, **options)
+        assert once._members["child"].values[:, 1].tolist() == list(CODES)
+
+
+@pytest.mark.parametrize("code", [9, -9, 99])
+@pytest.mark.parametrize("y", [STATUS, CODES + 1, np.arange(60) % 5 + 1])
+def test_a_missing_code_still_draws_its_warning(y, code):
+    with pytest.warns(mfam.DataWarning, match=f"value {code} stands far"):
+        long(table(np.r_[y[:-2], code, code]))
+
+
+def test_an_undeclared_status_is_a_number_with_a_warning():
+    with pytest.warns(mfam.DataWarning, match="ordinal='y'"):
+        assert long(table(STATUS), ())._ordinal == {}
+
+
+def test_what_needs_measurements_refuses():
+    families, block = long(table(CODES)), ("child", "child")
+    for call in (
+        mfam.maximum_likelihood,
+        mfam.mixed_model,
+        mfam.explore,
+        lambda f: f.transform("rank_normal"),
+        lambda f: mfam.compare_schemes(f, block),
+        lambda f: mfam.plot.pairs(f, block),
+    ):
+        with pytest.raises(InputError, match=r"ordinal trait 'y'.*mfam\.estimate"):
+            call(families)
+    with pytest.raises(InputError, match="liability scale"):
+        long(pytest.importorskip("dask.dataframe").from_pandas(table(CODES), 2))
