@@ -23,6 +23,7 @@ from mfam.intake.arrays import from_arrays
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
 from mfam.intake.wide import from_wide
+from mfam.liability.fit import LiabilityFit
 from mfam.mixed.model import MixedModel
 from mfam.panel.explorer import explore
 from mfam.results.compare_fits import compare_fits
@@ -39,6 +40,7 @@ __all__ = [
     "Fit",
     "InferenceWarning",
     "InputError",
+    "LiabilityFit",
     "LikelihoodFit",
     "MfamError",
     "MfamWarning",

@@ -30,7 +30,6 @@ from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.records import fill_by_role, usable
 from mfam.mixed.roles import pedigree_of_roles, role_covariate
-from mfam.mixed.terms import full_sibships
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
@@ -163,7 +162,7 @@ class PedigreeExamination(Examination):
         return pd.factorize(np.where(parent < 0, -1 - np.arange(len(group)), parent))[0]
 
     def full_sibships(self, group: Members) -> Ints:
-        return full_sibships(self.pedigree_data, group.person_numbers)
+        return self.pedigree_data.pedigree.full_sibships()[group.person_numbers]
 
     @cached_property
     def animal_model(self) -> AnimalModel | None:

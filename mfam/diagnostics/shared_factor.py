@@ -14,7 +14,6 @@ from mfam.diagnostics.covariates import GROUPINGS, level_codes
 from mfam.diagnostics.examination import Examination, worst_shift
 from mfam.diagnostics.screening import FALSE_ALARMS, Residuals, standardised
 from mfam.mixed.spec import BUILT_IN
-from mfam.mixed.terms import full_sibships
 from mfam.pedigree.sparse import Sparse, diagonal, selector
 
 #: The level of the screen. It can be lax, as a likelihood-ratio test follows.
@@ -130,7 +129,7 @@ def _is_shared(model: AnimalModel, name: str) -> bool:
     data, person = model.spec.pedigree_data, model.records.person_numbers
     codes = pd.factorize(model.records.covariates[name])[0]
     person, codes = person[codes >= 0], codes[codes >= 0]
-    for family in (model.connected[person], full_sibships(data, person)):
+    for family in (model.connected[person], data.pedigree.full_sibships()[person]):
         n_cells = len(np.unique(family * (codes.max() + 1) + codes))
         if n_cells == len(np.unique(family)) == codes.max() + 1:
             return False

@@ -1,18 +1,29 @@
 """`estimate`: from families to a fit, by the method of moments."""
 
-from mfam._errors import InputError, choose, option, worded
+from dataclasses import replace
+
+from mfam._errors import InputError, choose, listing, option, worded
+from mfam._notes import announce
 from mfam.diagnostics.driver import run_checks
 from mfam.diagnostics.refits import NuclearExamination
 from mfam.families.container import Families
+from mfam.families.members import all_traits
+from mfam.fitting.defaults import Default, unless_given
 from mfam.fitting.notes import describe_adjustment, notes_on_levels, opening_notes
 from mfam.forms.bmatrices import BMatrices
-from mfam.forms.named import resolve
+from mfam.forms.named import ForScores, resolve
+from mfam.forms.scheme import Scheme
 from mfam.forms.weights import Weights
+from mfam.liability.estimator import NuclearLiability, liability_details
+from mfam.liability.fit import LiabilityFit
+from mfam.liability.scores import Scores
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import COVARIANCES, MomentEstimator
+from mfam.moments.nuclear import NuclearEstimator
 from mfam.moments.pairwise import PairwiseEstimator
 from mfam.reduction.cases import Adjust
-from mfam.reduction.prepare import prepare_study
+from mfam.reduction.prepare import as_families, prepare_study
+from mfam.reduction.study import ReducedStudy
 from mfam.results.fit import Fit
 from mfam.results.source import Settings
 
@@ -23,9 +34,9 @@ MOST_TRAITS = 4000
 def estimate(
     families: Families,
     *,
-    interclass: str | Weights | BMatrices = "srivastava",
-    intraclass: str | Weights | BMatrices = "anova",
-    covariance: str = "normal",
+    interclass: str | Weights | BMatrices = Default("srivastava"),
+    intraclass: str | Weights | BMatrices = Default("anova"),
+    covariance: str = Default("normal"),
     adjust: Adjust = (),
     slopes: str = "pooled",
     missing: str = "drop",
@@ -37,6 +48,9 @@ def estimate(
 
     Each covariance is a quadratic form (X_a' B X_b + sum w S) / tr B in the families' means X and
     their within scatter S, and a scheme sets B and w (Konishi and Khatri 1990, 3.3).
+
+    If the families have `ordinal=` traits, the result is a `LiabilityFit`. The default schemes are
+    then the `adaptive` weights with the `unbiased` within rule, and the errors are the sandwich's.
 
     Args:
         families: The data.
@@ -62,7 +76,19 @@ def estimate(
         >>> round(fit.intraclass("son").estimate.item(), 4)
         0.3852
     """
-    choose("covariance", covariance, COVARIANCES)
+    traits = all_traits(as_families(families)._members.values())
+    ordinal = {trait: families._ordinal[trait] for trait in traits if trait in families._ordinal}
+    chosen: list[str | Scheme] = [interclass, intraclass]
+    if ordinal:
+        for within_role in (False, True):
+            suited = ForScores("adaptive, unbiased", within_role)
+            chosen[within_role] = unless_given(chosen[within_role], suited)
+        if (covariance := unless_given(covariance, "sandwich")) != "sandwich":
+            raise InputError(
+                f"Normal theory does not hold for the ordinal traits {listing(ordinal)}. Leave out "
+                f"{option('covariance')}, for the sandwich."
+            )
+    covariance = choose("covariance", str(covariance), COVARIANCES)
     choose("kind of slopes", slopes, ("pooled", "family"))
     if missing == "use":
         route = worded("is for maximum_likelihood", "needs --method ml or reml")
@@ -85,13 +111,14 @@ def estimate(
         covariance = "sandwich"
     if covariance == "sandwich":
         study.require_people("The sandwich")
-    schemes = [resolve(interclass, intraclass=False), resolve(intraclass, intraclass=True)]
+    schemes = [resolve(chosen[0], intraclass=False), resolve(chosen[1], intraclass=True)]
     if any(scheme._by_family for scheme in schemes):
         study.require_people("A weight for each family")
     between, within = (scheme._bound(families) for scheme in schemes)
     details = describe_adjustment(study)
     if details:
         details["slopes"] = slopes
+    details |= liability_details(ordinal)
     if truncate:
         details["truncate"] = "true"
     settings = Settings(
@@ -107,9 +134,20 @@ def estimate(
     )
     notes = [*opening_notes(families, study, covariance), *notes_on_levels(study)]
     options = SchemeOptions(between, within, slopes, bool(truncate), bool(cross_traits))
-    source = (
-        PairwiseEstimator(study, options, settings, progress)
-        if missing == "pairwise"
-        else MomentEstimator(study, options, settings)
-    )
-    return Fit(source, notes, run_checks(NuclearExamination.of(families, source, options)))
+
+    def fitted(study: ReducedStudy) -> NuclearEstimator:
+        if missing == "pairwise":
+            return PairwiseEstimator(study, options, settings, progress)
+        return MomentEstimator(study, options, settings)
+
+    source = fitted(study)
+    checks = run_checks(NuclearExamination.of(families, source, options))
+    if not ordinal:
+        return Fit(source, notes, checks)
+    scores = {
+        role: Scores(role, group, study.covariates[role], ordinal)
+        for role, group in study.members.items()
+    }
+    notes += announce(note for of_role in scores.values() for note in of_role.notes)
+    scored = replace(study, members={role: of_role.people for role, of_role in scores.items()})
+    return LiabilityFit(NuclearLiability(fitted(scored), scores), notes, checks)

@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, choose, counted, listing, option
+from mfam._notes import announce
 from mfam._typing import Seed
 from mfam.diagnostics.driver import run_checks
 from mfam.diagnostics.refits import RelativesExamination
 from mfam.families.container import Families
 from mfam.families.pedigree_data import PedigreeData
+from mfam.fitting.defaults import Default, unless_given
+from mfam.liability.estimator import PedigreeLiability, liability_details
+from mfam.liability.fit import LiabilityFit
+from mfam.liability.scores import Scores
 from mfam.pedigree.kinds import RELATIONSHIPS, Kind, kinds
 from mfam.reduction.prepare import prepare_pedigree
 from mfam.relatives.notes import notes_on_monte_carlo, notes_on_pairs
@@ -22,15 +27,17 @@ from mfam.results.fit import Fit
 WEIGHTS = ("adaptive", "pairwise", "uniform")
 #: The most traits for which every pair is estimated, in every relationship.
 MOST_TRAITS = 1000
+#: With as good as so many pedigrees of equal size, ordinal traits get the sandwich by default.
+_MANY_PEDIGREES = 200
 
 
 def estimate_relatives(
     families: Families,
     *,
-    weights: str | float = "adaptive",
+    weights: str | float = Default("adaptive"),
     by_sex: str | Sequence[str] = (),
     by_line: str | Sequence[str] = (),
-    covariance: str = "normal",
+    covariance: str = Default("normal"),
     adjust: str | Sequence[str] = (),
     missing: str = "drop",
     cross_traits: bool = True,
@@ -44,6 +51,10 @@ def estimate_relatives(
     X' P K P X are solved together for covariances that are unbiased under any weighting P, with
     loops and inbreeding too. Standard errors allow for all kinship, so one connected pedigree will
     do.
+
+    If the families have `ordinal=` traits, the result is a `LiabilityFit`. The default weights are
+    then 0. Its `"normal"` errors come from simulating normal liabilities, and the sandwich is the
+    default in 200 or more separate pedigrees.
 
     Args:
         families: From `from_pedigree`, `read_plink`, `read_merlin` or `read_solar`.
@@ -81,6 +92,10 @@ def estimate_relatives(
         )
     seed = int(np.random.default_rng(rng).integers(2**32))
     chosen = _kinds(pedigree_data, by_sex, by_line)
+    ordinal = {t: names for t, names in families._ordinal.items() if t in people.traits}
+    if ordinal:
+        # Unweighted forms hold no squares, whose noise is great and whose mean follows covariates.
+        weights = unless_given(weights, 0.0)
     spec = PedigreeSpec(pedigree_data, chosen, _weights(weights), bool(cross_traits), seed)
     kinship = spec.kinship(people)
     if covariance == "sandwich" and len(kinship.forest) < 3:
@@ -89,18 +104,33 @@ def estimate_relatives(
             f"few for the sandwich. Use {option('covariance', 'normal')}, which allows for all "
             "their kinship."
         )
-    source = spec.estimator(kinship, people, study.covariates[""])
+    terms, sizes = study.covariates[""], kinship.forest.sizes
+    if ordinal and sizes.sum() ** 2 >= _MANY_PEDIGREES * (sizes @ sizes):
+        covariance = unless_given(covariance, "sandwich")
+    scores = Scores("", people.take(kinship.forest.order), terms, ordinal) if ordinal else None
+    analysed = people if scores is None else scores.people.take(np.argsort(kinship.forest.order))
+    source = spec.estimator(kinship, analysed, terms)
     source.settings = replace(
-        source.settings, covariance=covariance, missing=missing, families=families
+        source.settings,
+        covariance=str(covariance),
+        missing=missing,
+        details={**source.settings.details, **liability_details(ordinal)},
+        families=families,
     )
     notes = [*pedigree_data.notes, *study.notes, *notes_on_pairs(kinship)]
     notes += notes_on_monte_carlo(kinship, source.theory.subsets)
-    return Fit(source, notes, run_checks(RelativesExamination.of(study, source, spec)))
+    if scores is None:
+        return Fit(source, notes, run_checks(RelativesExamination.of(study, source, spec)))
+    # The checks refit with other covariates, so they need the categories and not the scores.
+    coded = replace(source, people=people.take(kinship.forest.order))
+    checks = run_checks(RelativesExamination.of(study, coded, spec))
+    notes += announce(scores.notes)
+    return LiabilityFit(PedigreeLiability(source, scores, seed), notes, checks)
 
 
 def _weights(weights: str | float) -> str | float:
     if isinstance(weights, str):
-        return choose("weights", weights, WEIGHTS)
+        return choose("weights", str(weights), WEIGHTS)
     if isinstance(weights, bool) or not isinstance(weights, Real) or not 0 <= weights <= 0.99:
         raise InputError(
             f"{option('weights')} takes {listing(WEIGHTS)}, or a working heritability from 0 to "

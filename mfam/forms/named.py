@@ -128,6 +128,20 @@ class Named(Scheme):
         return far
 
 
+@dataclass(frozen=True)
+class ForScores(Named):
+    """The `adaptive` weights, with products of different people only.
+
+    The squares of a rare trait's scores are very noisy, and the `unbiased` rule takes them out.
+    """
+
+    @property
+    def rule(self) -> Rule:
+        if self.intraclass:
+            return Rule(lambda a, _: (a.k - 1) / (a.k * a.d**2), "unbiased")
+        return INTERCLASS["adaptive"]._replace(within="unbiased")
+
+
 ANOVA = Named("anova", intraclass=True)
 SRIVASTAVA = Named("srivastava", intraclass=False)
 
@@ -141,7 +155,7 @@ def resolve(scheme: str | Scheme, *, intraclass: bool) -> Scheme:
         raise InputError(
             f"An {kind} scheme is a name, a Weights or a BMatrices, not {type(scheme).__name__}."
         )
-    return Named(choose(f"{kind} scheme", scheme, table), intraclass)
+    return Named(choose(f"{kind} scheme", str(scheme), table), intraclass)
 
 
 def first_pass(rows: Rows) -> Callable[[str], Number]:

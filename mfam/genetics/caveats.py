@@ -41,7 +41,7 @@ def caveats(fit: Fit, blocks: Iterable[BlockRelationship], model: str) -> list[C
 
 def ignored_inbreeding(fit: Fit) -> list[Note]:
     """A warning if the people are inbred, and the fit cannot tell what its blocks then hold."""
-    source, families = fit._source, fit._settings.families
+    source, families = getattr(fit._source, "inner", fit._source), fit._settings.families
     data = None if families is None else families._pedigree_data
     by_relationship = isinstance(source, RelativesEstimator)
     if data is None or (isinstance(source, RelativesEstimator) and source.unbiased):

@@ -145,7 +145,7 @@ def variance_components(
     held = zip(blocks, coefficients[0], strict=False)
     used = [f"{fit._settings.name(pair)}: {_described(shares)}" for pair, shares in held]
     attrs = fit._attrs() | {"model": model, "level": level, "relationships": "; ".join(used)}
-    attrs |= proportion_of("adjust" in attrs)
+    attrs |= proportion_of(attrs)
     only_blocks = inputs.n_blocks == len(blocks)
     dataset = flagged_dataset(
         {name: laid_out(array) for name, array in values.items()},

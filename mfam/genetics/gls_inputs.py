@@ -13,7 +13,7 @@ from mfam._typing import Floats, Ints, Pair
 from mfam.inference.entries import Entries
 from mfam.relatives.estimator import RelativesEstimator
 from mfam.relatives.normal_errors import PedigreeTheory
-from mfam.results.source import Source
+from mfam.results.source import HasLinearisation, Source
 from mfam.results.tables import EntryTable
 
 #: Some pairs of traits, by their places among the traits that all the blocks have.
@@ -101,9 +101,19 @@ class GlsInputs:
             for orientation in self._orientations
         ]
 
-    def estimates(self, pairs: TraitPairs) -> Floats:
-        """The rows, on (entry, row). They are NaN where they have no estimate, or tell nothing."""
-        oriented = np.transpose([table.estimate for table in self.tables(pairs)])
+    def estimates(self, pairs: TraitPairs, model: Floats | None = None) -> Floats:
+        """The rows, on (entry, row). They are NaN where they have no estimate, or tell nothing.
+
+        Args:
+            model: The values about which to linearise them, if they are on the liability scale.
+        """
+        tables = self.tables(pairs)
+        oriented = np.transpose([table.estimate for table in tables])
+        if model is not None and isinstance(self.source, HasLinearisation):
+            for place, table in enumerate(tables):
+                if not table.entries.same_person:
+                    rho = at(model, pairs)[:, self._average[:, place].argmax()]
+                    oriented[:, place] = self.source.linearised(table.entries, rho)
         rows = np.nan_to_num(oriented) @ self._average.T
         rows[np.isnan(oriented) @ (self._average.T != 0)] = np.nan
         rows[pairs[0] == pairs[1], self.n_blocks :] = np.nan

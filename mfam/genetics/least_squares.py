@@ -67,6 +67,7 @@ class LeastSquares:
         self._sandwich = inputs.source.settings.covariance == "sandwich"
         self._model: Floats | None = None
         for _ in range(_ROUNDS):
+            self._rows = np.nan_to_num(inputs.estimates(pairs, self._model))
             self._weights = self._gls_weights(inputs.smooth(self._model, pairs, pairs))
             self._fitted = np.einsum("ecr,er->ec", self._weights, self._rows)
             self._model = self._implied_correlations(self._fitted)

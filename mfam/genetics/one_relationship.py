@@ -85,7 +85,7 @@ def heritability(
         flags[note] = np.ones(len(traits), dtype=bool)
     attrs = block_attrs(fit, entries.pair, level) | {"interval": interval}
     attrs |= {"relationship": shared.name, "share": float(np.nan_to_num(coefficient[0]))}
-    attrs |= proportion_of("adjust" in attrs)
+    attrs |= proportion_of(attrs)
     meanings = caveats(fit, [shared], "AE")
     return flagged_dataset(values, flags, {"trait": traits}, attrs, block.notes, meanings)
 

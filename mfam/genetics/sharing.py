@@ -13,9 +13,10 @@ from mfam.families.pedigree_data import PedigreeData, count_pairs
 from mfam.families.role_names import CHILDREN, PARENTS, WITHIN_ROLE
 from mfam.inference.entries import Entries
 from mfam.pedigree.kinds import RELATIONSHIPS, RelationshipCoefficients
-from mfam.relatives.estimator import HasKinship, RelativesEstimator
+from mfam.relatives.estimator import HasKinship
 from mfam.relatives.notes import doubtful_half_sibs
 from mfam.results.fit import Fit
+from mfam.results.source import HasCoefficients
 from mfam.results.tables import EntryTable
 
 #: A relationship's name; or its coefficient of relationship; or its coefficients of "A", "C" and
@@ -80,7 +81,7 @@ def coefficients_in(
     They are on (entry, block, component), for some pairs of traits. Only a fit by relationship
     can find that they are not those stated.
     """
-    if isinstance(fit._source, RelativesEstimator):
+    if isinstance(fit._source, HasCoefficients):
         return fit._source.coefficients(stated, *pairs)
     return np.tile(np.array([*stated.values(), (1, 1, 1)], dtype=float), (len(pairs[0]), 1, 1))
 

@@ -13,8 +13,7 @@ from mfam.inference.intervals import quantile
 from mfam.inference.parameters import Correlations
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.intervals import Correlation, Proportion, Variance, limits, n_profiled
-from mfam.mixed.terms import full_sibships, independent_term
-from mfam.pedigree.additive import genomes
+from mfam.mixed.terms import independent_term
 from mfam.results.variance import (
     BROAD_SENSE,
     MEAN_OF_RECORDS,
@@ -45,7 +44,7 @@ def components_dataset(
     }.items():
         for suffix, part in zip(_SUFFIXES, array, strict=True):
             values[(name + suffix).lstrip("_") or "estimate"] = np.where(unknown, np.nan, part)
-    attrs = {**attrs, "level": level, **proportion_of("adjust" in attrs)}
+    attrs = {**attrs, "level": level, **proportion_of(attrs)}
     coords = {"component": list(fit.spec.components), "trait_a": traits, "trait_b": traits}
     flags = _flags(fit, proportions, correlations)
     dataset = flagged_dataset(values, flags, coords, attrs, notes, caveats(fit))
@@ -65,8 +64,8 @@ def caveats(fit: MixedEstimator) -> list[Caveat]:
         data, probe = spec.pedigree_data, np.random.default_rng(0).standard_normal((len(person), 1))
         image = fit.random_terms[0].covariance_times(probe)
         groups = {
-            BROAD_SENSE: genomes(data.pedigree)[person],
-            UPPER_BOUND: full_sibships(data, person),
+            BROAD_SENSE: data.pedigree.genomes()[person],
+            UPPER_BOUND: data.pedigree.full_sibships()[person],
         }
         for caveat, group in groups.items():
             span = np.hstack(

@@ -12,7 +12,6 @@ from mfam.families.pedigree_data import PedigreeData
 from mfam.intake.kinship import MatchedKinship
 from mfam.mixed import terms
 from mfam.mixed.terms import RandomTerm
-from mfam.pedigree.additive import genomes
 
 MODELS = ("AE", "ACE", "ADE", "CE", "E")
 #: The components that mfam names itself.
@@ -54,14 +53,14 @@ class MixedSpec:
             return [terms.pedigree_term(data, person, everyone)]
         if component == "D":
             return [
-                terms.independent_term("D", terms.full_sibships(data, person), 1 / 4),
-                terms.independent_term("D", genomes(data.pedigree)[person], 3 / 4),
+                terms.independent_term("D", data.pedigree.full_sibships()[person], 1 / 4),
+                terms.independent_term("D", data.pedigree.genomes()[person], 3 / 4),
             ]
         return [terms.independent_term(component, self._codes(component, records))]
 
     def _codes(self, component: str, records: Members) -> Ints:
         if component == "C":
-            return terms.full_sibships(self.pedigree_data, records.person_numbers)
+            return self.pedigree_data.pedigree.full_sibships()[records.person_numbers]
         if component == "PE":
             return records.person_numbers
         return terms.factor_codes(component, records, self.pedigree_data)

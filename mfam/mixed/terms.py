@@ -18,7 +18,7 @@ from mfam._typing import Floats, Ints
 from mfam.families.members import Members, level_text
 from mfam.families.pedigree_data import PedigreeData
 from mfam.families.terms import factors
-from mfam.pedigree.additive import RelationshipMatrix, genomes
+from mfam.pedigree.additive import RelationshipMatrix
 from mfam.pedigree.pieces import needed_people, renumbered
 from mfam.pedigree.sparse import Sparse, diagonal, selector
 
@@ -166,14 +166,6 @@ def kinship_term(matrix: Floats, rows: Ints, everyone: bool) -> KinshipTerm:
     used = np.arange(len(matrix)) if everyone else np.unique(rows)
     matrix = matrix if len(used) == len(matrix) else matrix[np.ix_(used, used)]
     return KinshipTerm("A", np.searchsorted(used, rows), len(used), 1.0, matrix)
-
-
-def full_sibships(data: PedigreeData, person: Ints) -> Ints:
-    """A code that full sibs and identical twins share. Anybody else has one of their own."""
-    pedigree = data.pedigree
-    sibships, code = pedigree.sibships("both"), len(pedigree) + np.arange(len(pedigree))
-    code[sibships.children] = sibships.of_child
-    return code[genomes(pedigree)[person]]
 
 
 def factor_codes(term: str, records: Members, data: PedigreeData) -> Ints:

@@ -40,7 +40,7 @@ class RelationshipMatrix:
     """
 
     def __init__(self, pedigree: Pedigree, measured: Ints) -> None:
-        genome = genomes(pedigree)
+        genome = pedigree.genomes()
         depth = _generations(pedigree)
         people = np.flatnonzero(genome == np.arange(len(genome)))
         people = people[np.argsort(depth[people], kind="stable")]
@@ -127,14 +127,6 @@ class Inverse:
     def __matmul__(self, values: Floats) -> Floats:
         predicted = self._spread @ self._solver.solve(self._gather @ values)
         return np.asarray(np.subtract(values, predicted, out=predicted))
-
-
-def genomes(pedigree: Pedigree) -> Ints:
-    """A number for each person's genome: the person's, or that of the first identical twin."""
-    genome, twins = np.arange(len(pedigree)), np.flatnonzero(pedigree.twin >= 0)
-    _, first, group = np.unique(pedigree.twin[twins], return_index=True, return_inverse=True)
-    genome[twins] = twins[first][group]
-    return genome
 
 
 def _generations(pedigree: Pedigree) -> Ints:

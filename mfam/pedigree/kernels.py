@@ -13,7 +13,6 @@ import pandas as pd
 
 from mfam._errors import InputError
 from mfam._typing import Bools, Floats, Ints
-from mfam.pedigree.additive import genomes
 from mfam.pedigree.kinds import SEXES, UNKNOWN_SEXES, Kind
 from mfam.pedigree.links import Pedigree
 from mfam.pedigree.sparse import Sparse, diagonal, selector, stacked
@@ -78,7 +77,7 @@ class Paths:
 
     def __init__(self, pedigree: Pedigree, sex: Ints, measured: Ints) -> None:
         self._pedigree, self._sex, self._measured = pedigree, sex[measured], measured
-        self._genome = genomes(pedigree)
+        self._genome = pedigree.genomes()
         self._unsplit_kernels: dict[tuple[str, str], Kernel] = {}
         # Whoever lacks a parent is a sibship of one, or of identical twins.
         low, high = np.sort([pedigree.father, pedigree.mother], axis=0)

@@ -57,6 +57,19 @@ class Pedigree:
             parents.append(shared)
         return Sibships(children, of_child, *parents)
 
+    def genomes(self) -> Ints:
+        """A number for each person's genome: the person's, or that of the first identical twin."""
+        genome, twins = np.arange(len(self)), np.flatnonzero(self.twin >= 0)
+        _, first, group = np.unique(self.twin[twins], return_index=True, return_inverse=True)
+        genome[twins] = twins[first][group]
+        return genome
+
+    def full_sibships(self) -> Ints:
+        """A code that full sibs and identical twins share. Anybody else has one of their own."""
+        sibships, code = self.sibships("both"), len(self) + np.arange(len(self))
+        code[sibships.children] = sibships.of_child
+        return code[self.genomes()]
+
     def connected(self, connection: Literal["weak", "strong"]) -> Ints:
         """Each person's "weak" or "strong" component, with links from children to parents."""
         parents = np.column_stack([self.father, self.mother])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfam._typing import Bools, Floats, Ints
-from mfam.pedigree.additive import RelationshipMatrix, genomes
+from mfam.pedigree.additive import RelationshipMatrix
 from mfam.pedigree.kernels import Kernel, Paths
 from mfam.pedigree.kinds import SEXES, Kind, RelationshipCoefficients
 from mfam.pedigree.links import Pedigree, components
@@ -52,7 +52,7 @@ class Forest:
         ranking = np.lexsort([first, sizes])
         kept = kept[np.argsort(np.argsort(ranking)[connected], kind="stable")]
         ordered = renumbered(pedigree, kept)
-        twin = np.where(ordered.twin < 0, -1, genomes(ordered))
+        twin = np.where(ordered.twin < 0, -1, ordered.genomes())
         self.pedigree = Pedigree(ordered.father, ordered.mother, twin)
         self.sex, self.measured = sex[kept], row[kept] >= 0
         self.sizes, self.n_nodes = sizes[ranking], np.bincount(connected)[ranking]
@@ -91,7 +91,7 @@ def renumbered(pedigree: Pedigree, people: Ints) -> Pedigree:
 
 def _connected_pedigrees(pedigree: Pedigree) -> Ints:
     """Each person's connected pedigree. Identical twins are in one, even with no known parent."""
-    links = np.column_stack([pedigree.father, pedigree.mother, genomes(pedigree)])
+    links = np.column_stack([pedigree.father, pedigree.mother, pedigree.genomes()])
     person, side = np.nonzero((links >= 0) & (links != np.arange(len(links))[:, None]))
     return components(person, links[person, side], len(pedigree))
 

@@ -12,12 +12,12 @@ from math import isnan
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from mfam._notes import Note
-from mfam._typing import Bools, Floats, Pair, Seed
+from mfam._typing import Bools, Floats, Ints, Pair, Seed
 from mfam.families.container import Families
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import Estimates, Pivot
 from mfam.inference.plugin import Lookup
-from mfam.pedigree.kinds import Kind
+from mfam.pedigree.kinds import Kind, RelationshipCoefficients
 
 #: Notes on single entries, each with the mask of the entries that it concerns.
 EntryNotes: TypeAlias = Mapping[Note, Bools]
@@ -219,6 +219,24 @@ class HasSlopes(Protocol):
 
     def slopes(self, role: str) -> Slopes:
         """A role's regression coefficients, in the units of the data."""
+
+
+@runtime_checkable
+class HasLinearisation(Protocol):
+    """A source whose estimates are far from linear in the data, as on the liability scale."""
+
+    def linearised(self, entries: Entries, rho0: Floats) -> Floats:
+        """The estimates to first order about rho0, which can be averaged without bias."""
+
+
+@runtime_checkable
+class HasCoefficients(Protocol):
+    """A source that can find what its blocks really hold of the genetic components."""
+
+    def coefficients(
+        self, stated: Mapping[Pair, RelationshipCoefficients], i: Ints, j: Ints
+    ) -> Floats:
+        """Those of A, C and D in some blocks and then in the variance; on (entry, block, 3)."""
 
 
 @runtime_checkable

@@ -276,6 +276,7 @@ def _rows(block: IntervalTable) -> pd.DataFrame:
             **{name: getattr(table.counts, name).round().astype(int) for name in COUNTS},
             "note": text,
             "n_pairs": table.counts.n_pairs.round().astype(int),
+            **({"scale": settings.details["scale"]} if "scale" in settings.details else {}),
         },
         index=pd.Index(parameter_names(entries, settings.traits), name="parameter"),
     )

@@ -59,9 +59,13 @@ MEAN_OF_RECORDS = Caveat(
 )
 
 
-def proportion_of(adjusted: bool) -> dict[str, str]:
+def proportion_of(attrs: Mapping[str, Any]) -> dict[str, str]:
     """The attribute that says which variance the components are proportions of."""
-    variance = "the variance left after adjusting" if adjusted else "the phenotypic variance"
+    variance = (
+        "the variance left after adjusting" if "adjust" in attrs else "the phenotypic variance"
+    )
+    if "ordinal" in attrs:
+        variance += f" (of the liability, for {attrs['ordinal']})"
     return {"proportion_of": f"{variance}, in a population that is not inbred"}
 
 
@@ -93,6 +97,8 @@ def flagged_dataset(
         notes += [caveat.note for caveat in caveats]
     data = {name: (tuple(coords), array) for name, array in variables.items()}
     dataset = xr.Dataset(data, coords, {**attrs, **announced(notes)})
+    if "scale" in attrs:
+        dataset = dataset.assign_coords(scale=attrs["scale"])
     return dataset.assign_coords(caveat="; ".join(c.label for c in caveats)) if caveats else dataset
 
 

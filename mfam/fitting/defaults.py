@@ -1,0 +1,14 @@
+"""Arguments whose default differs for binary and ordinal traits."""
+
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class Default(str):
+    """An argument's default value, which can be told from the same text given by the user."""
+
+
+def unless_given(argument: T, instead: T) -> T:
+    """The user's argument, if there is one; and otherwise `instead` of the usual default."""
+    return instead if isinstance(argument, Default) else argument

@@ -1,0 +1,1 @@
+"""Binary and ordinal traits: correlations of normal liabilities, by way of scores."""

@@ -1,0 +1,381 @@
+"""Tetrachoric, polychoric and polyserial correlations, as a layer over a moment estimator.
+
+The estimator underneath is given scores in place of categories. Its correlation r of the scores,
+and all that is known of r's error, are mapped to the liabilities' correlation rho by Mehler's
+series. Entries between two continuous traits pass through unchanged.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mfam._linalg import divide
+from mfam._notes import Note, doubt
+from mfam._typing import Bools, Floats, Ints, Pair
+from mfam.inference.entries import Entries
+from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot
+from mfam.inference.sandwich import cross_product
+from mfam.liability import pairs as pair_sums
+from mfam.liability.pairs import Pairs
+from mfam.liability.pivot import QuasiLikelihood, VarianceFunction, pair_variance
+from mfam.liability.scores import Scores
+from mfam.liability.series import Curve, mean_products
+from mfam.liability.simulation import N_STUDIES, SimulatedStudies, fitted_model
+from mfam.moments.nuclear import NuclearEstimator
+from mfam.pedigree.kinds import RelationshipCoefficients
+from mfam.relatives.estimator import RelativesEstimator
+from mfam.relatives.kinship import Kinship
+from mfam.results.source import (
+    Counts,
+    HasSlopes,
+    IntervalMethod,
+    IntervalOptions,
+    Limits,
+    SamplingErrors,
+    Slopes,
+    Source,
+)
+
+#: No variance of a correlation is given as larger than this.
+_MOST_VARIANCE = 4.0
+#: With fewer pairs than this in a cell of an entry's two by two table, its estimate is rough.
+FEW_PAIRS = 5
+_EMPTY_CELL = doubt(
+    "no_concordant_pair",
+    "no pair is concordant, or none is discordant, so the data bound the correlation on one side "
+    "only",
+    "Quote the interval, and not the estimate",
+)
+_SMALL_CELL = doubt(
+    "few_concordant_pairs",
+    f"under {FEW_PAIRS} pairs are concordant, or discordant, so the estimate is rough",
+    "Quote the interval, and not the standard error",
+)
+
+
+def liability_details(categories: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """What a fit on the liability scale says of itself, in its heading and its attributes."""
+    return {"scale": "liability", "ordinal": ", ".join(categories)} if categories else {}
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """What is known of every entry of a block, in the order of `keys`.
+
+    Attributes:
+        keys: i times the number of the second role's traits, plus j.
+        r: The estimated correlations of the scores.
+        rho: Those of the liabilities.
+        fewest: The fewest pairs in a cell of the two by two table; infinite if there is none.
+        ordinal: Whether either trait is ordinal.
+    """
+
+    keys: Ints
+    r: Floats
+    rho: Floats
+    fewest: Floats
+    ordinal: Bools
+    curve: Curve
+
+    def __getitem__(self, places: Ints) -> "_Block":
+        return _Block(*(part[places] for part in vars(self).values()))
+
+
+class LiabilityEstimator(Source):
+    """Correlations on the liability scale, from an estimator that was fitted to scores.
+
+    Attributes:
+        inner: That estimator.
+        scores: The scores of each role.
+        pooled: Whether its correlations are scaled by everyone's variances.
+    """
+
+    inner: NuclearEstimator | RelativesEstimator
+    pooled = False
+
+    def __init__(
+        self, inner: NuclearEstimator | RelativesEstimator, scores: Mapping[str, Scores]
+    ) -> None:
+        self.inner, self.scores, self.settings = inner, scores, inner.settings
+        self._blocks: dict[tuple[Pair, bool], _Block] = {}
+        self._functions: dict[tuple[object, ...], tuple[VarianceFunction, Floats]] = {}
+
+    @abstractmethod
+    def _relatives(self, entries: Entries, sampled: bool) -> Pairs:
+        """The pairs of a block between two different people."""
+
+    def pairs(self, entries: Entries, sampled: bool) -> Pairs:
+        """All the pairs of the entries' block, or a sample that stands for them."""
+        if entries.same_person:
+            return pair_sums.with_themselves(len(self.scores[entries.pair[0]].people), sampled)
+        return self._relatives(entries, sampled)
+
+    def series(self, entries: Entries, of_cases: bool = False) -> tuple[Floats, Floats]:
+        """As `mean_products`, from a sample of the pairs unless that misses an entry."""
+        first, second = (self.scores[role] for role in entries.pair)
+        terms, ends = mean_products(first, second, self.pairs(entries, True), entries, of_cases)
+        if np.isnan(terms[0]).any():
+            return mean_products(first, second, self.pairs(entries, False), entries, of_cases)
+        return terms, ends
+
+    def _block(self, entries: Entries) -> _Block:
+        """The entries' part of their block, which is worked out whole and kept."""
+        width = len(self.settings.traits[entries.pair[1]])
+        if (key := (entries.pair, entries.same_person)) not in self._blocks:
+            every = Entries.distinct(entries.pair, self.settings.traits, self.settings.cross_traits)
+            self._blocks[key] = self._whole_block(replace(every, same_person=key[1]), width)
+        i, j = entries.i, entries.j
+        if entries.intraclass:
+            i, j = np.minimum(i, j), np.maximum(i, j)
+        return self._blocks[key][np.searchsorted(self._blocks[key].keys, i * width + j)]
+
+    def _whole_block(self, entries: Entries, width: int) -> _Block:
+        first, second = (self.scores[role] for role in entries.pair)
+        ordinal = first.is_ordinal[entries.i] | second.is_ordinal[entries.j]
+        ordinal &= ~(entries.same_person & (entries.i == entries.j))
+        terms, variances = self.series(entries)
+        curve = Curve.of(np.nan_to_num(divide(terms, np.sqrt(variances.prod(axis=0)))))
+        r, pairs = self.inner.estimate(entries), self.pairs(entries, False)
+        left, right = first.halves(pairs.first), second.halves(pairs.second)
+        cells = np.array([[pairs.sums(a, b, entries) for b in right] for a in left])
+        if entries.intraclass and not entries.same_person:
+            cells[[0, 1], [0, 1]] /= 1 + (entries.i == entries.j)  # Those stand in both orders.
+        has_table = ordinal & cells.any(axis=(0, 1))
+        fewest = np.where(has_table, cells.min(axis=(0, 1)), np.inf)
+        rho = np.where(ordinal, curve.inverse(r), r)
+        binary = first.is_binary[entries.i] & second.is_binary[entries.j]
+        # With an empty cell the likelihood is greatest at an end, wherever r happens to fall.
+        at_end = binary & (fewest == 0) & ~np.isnan(r)
+        rho = np.where(at_end, np.where(cells[0, 0] * cells[1, 1] > 0, 1.0, -1.0), rho)
+        return _Block(entries.i * width + entries.j, r, rho, fewest, ordinal, curve)
+
+    def _score_errors(self, entries: Entries) -> tuple[Floats, Floats]:
+        """Some values of the scores' correlations, and the estimates' variances at those."""
+        return self.inner.estimate(entries), self.inner.errors(entries).variance
+
+    def _score_covariance(self, first: Entries, second: Entries, paired: bool) -> Floats:
+        """The covariance of the scores' correlations, whose diagonal is in `_score_errors`."""
+        return self.inner.covariance(first, second, paired)
+
+    def _variance_function(self, entries: Entries) -> tuple[VarianceFunction, Floats]:
+        """The variances of the scores' correlations at any true values; and `_score_errors`'."""
+        key = entries.pair, entries.same_person, entries.i.tobytes(), entries.j.tobytes()
+        if key not in self._functions:
+            r, variance = self._score_errors(entries)
+            shapes = np.array([self.scores[role].shape[:, trait] for role, trait in entries.slots])
+            normal = np.broadcast_to(np.array([[0.0], [3.0]]), shapes.shape)
+            # Normal theory says how the design effect grows, as the pairs of a family overlap.
+            low = np.clip(np.nan_to_num(r), 0, 0.8)
+            at_low, at_high = (
+                self.inner.null_variance(entries, variance, x)
+                / pair_variance(x, normal, self.pooled)
+                for x in (low, low + 0.05)
+            )
+            growth = np.nan_to_num(np.sqrt(divide(at_high, at_low)) - 1).clip(0) / 0.05
+            n_pairs = self.inner.counts(entries).n_pairs
+            function = VarianceFunction.through(r, variance, n_pairs, shapes, self.pooled, growth)
+            self._functions[key] = function, variance
+        return self._functions[key]
+
+    def _variance_at(self, entries: Entries, r: Floats, rho: Floats) -> Floats:
+        """The delta method's variances of the liabilities' correlations."""
+        variance = self._variance_function(entries)[0](r)
+        slope = self._block(entries).curve.slope(rho)
+        return np.asarray(variance / np.maximum(slope**2, variance / _MOST_VARIANCE))
+
+    def why_not_estimable(self, pair: Pair) -> Note | None:
+        return self.inner.why_not_estimable(pair)
+
+    def estimate(self, entries: Entries) -> Floats:
+        return self._block(entries).rho
+
+    def linearised(self, entries: Entries, rho0: Floats) -> Floats:
+        """One step of Newton's method from rho0, which is unbiased if rho0 is near the truth."""
+        block = self._block(entries)
+        rho0 = np.clip(rho0, -0.3, 0.98)
+        step = divide(block.r - block.curve.at(rho0), block.curve.slope(rho0))
+        return np.where(block.ordinal, rho0 + step, block.rho)
+
+    def components(self, entries: Entries) -> tuple[Floats, Floats, Floats]:
+        first, second = (
+            np.where(self.scores[role].is_ordinal[trait], 1.0, variance)
+            for (role, trait), variance in zip(
+                entries.slots, self.inner.components(entries)[1:], strict=True
+            )
+        )
+        return self.estimate(entries) * np.sqrt(first * second), first, second
+
+    def counts(self, entries: Entries) -> Counts:
+        return self.inner.counts(entries)
+
+    def errors(self, entries: Entries) -> SamplingErrors:
+        block, inner = self._block(entries), self.inner.errors(entries)
+        variance = self._variance_at(entries, block.r, block.rho)
+        variance = np.where(
+            np.abs(block.rho) < 1, variance, np.maximum(variance, self._reach(entries) ** 2)
+        )
+        variance = np.where(block.ordinal, variance, self._variance_function(entries)[1])
+        notes = {_EMPTY_CELL: (block.fewest == 0) & (np.abs(block.rho) == 1)}
+        notes[_SMALL_CELL] = (block.fewest < FEW_PAIRS) & ~notes[_EMPTY_CELL] & ~np.isnan(block.r)
+        return SamplingErrors(variance, inner.bias * ~block.ordinal, {**inner.notes, **notes})
+
+    def _reach(self, entries: Entries) -> Floats:
+        """For an estimate of +/-1, the distance to the limit at one standard error; or else 0."""
+        block = self._block(entries)
+        if not (at_end := block.ordinal & (np.abs(block.rho) == 1)).any():
+            return np.zeros(len(entries))
+        pivot = QuasiLikelihood(block.r, block.curve, self._variance_function(entries)[0], None)
+        return np.where(at_end, np.abs(pivot.limit(block.rho) - block.rho), 0)
+
+    def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
+        block = self._block(entries)
+        at_null = self._variance_at(entries, block.curve.at(rho0), rho0)
+        if block.ordinal.all():
+            return at_null
+        score_variance = self._variance_function(entries)[1]
+        return np.where(
+            block.ordinal, at_null, self.inner.null_variance(entries, score_variance, rho0)
+        )
+
+    def _rescaling(self, entries: Entries) -> Floats:
+        """The standard errors of the liabilities' correlations, over those of the scores'."""
+        return np.sqrt(divide(self.errors(entries).variance, self._variance_function(entries)[1]))
+
+    def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
+        left, right = self._rescaling(first), self._rescaling(second)
+        return self._score_covariance(first, second, paired) * (
+            left * right if paired else np.outer(left, right)
+        )
+
+    def pivot(self, entries: Entries, known: Estimates) -> Pivot:
+        block, pieces = self._block(entries), list[tuple[Bools | Ints, Pivot]]()
+        if len(chosen := np.flatnonzero(block.ordinal)):
+            function, df = self._variance_function(entries)[0][chosen], known.take(chosen).df
+            # An estimate of +/-1 belongs to its interval, so r counts as no further in than that.
+            ends = block.curve.at(block.rho)
+            r = np.where(block.rho == -1, np.minimum(block.r, ends), block.r)
+            r = np.where(block.rho == 1, np.maximum(r, ends), r)
+            pieces.append((chosen, QuasiLikelihood(r[chosen], block.curve[chosen], function, df)))
+        if len(rest := np.flatnonzero(~block.ordinal)):
+            pieces.append((rest, self.inner.pivot(entries[rest], known.take(rest))))
+        return PiecewisePivot(pieces)
+
+    def from_scores(self, entries: Entries, r: Floats) -> Floats:
+        """The liabilities' correlations for any rows of the scores' correlations."""
+        block = self._block(entries)
+        return np.where(block.ordinal, [block.curve.inverse(row) for row in r], r)
+
+    def effective_n_clusters(self, entries: Entries) -> Floats:
+        """How many independent clusters of equal weight would be as informative on each entry."""
+        return self.inner.effective_n_clusters(entries)
+
+    def leave_one_out(self, entries: Entries) -> tuple[Sequence[str], Floats]:
+        """The families' IDs; and on (family, entry), to first order, the change that each makes."""
+        ids, change = self.inner.leave_one_out(entries)
+        block = self._block(entries)
+        return ids, change * np.where(block.ordinal, divide(1.0, block.curve.slope(block.rho)), 1)
+
+    def slopes(self, role: str) -> Slopes:
+        """A role's regression coefficients. Those of an ordinal trait are its probit's."""
+        assert isinstance(self.inner, HasSlopes)
+        slopes, scores = self.inner.slopes(role), self.scores[role]
+        values = {name: array.copy() for name, array in slopes.values.items()}
+        for column, probit in scores.probits.items():
+            fitted = np.where(probit.separated, np.nan, probit.slopes / scores.design.scale)
+            by_name = dict(zip(scores.design.names, fitted, strict=True))
+            for array in values.values():
+                array[..., column] = [by_name.get(name, np.nan) for name in slopes.covariates]
+        return slopes._replace(values=values)
+
+
+class NuclearLiability(LiabilityEstimator):
+    """Liabilities in nuclear families, whose errors come from the sandwich."""
+
+    inner: NuclearEstimator
+
+    def _relatives(self, entries: Entries, sampled: bool) -> Pairs:
+        return pair_sums.in_families(self.inner.study, entries, sampled)
+
+    def remedy_for_few_clusters(self) -> str:
+        """What to use when the clusters are too few for sandwich standard errors."""
+        return "Read the data as a pedigree, for mfam.estimate_relatives"
+
+    def interval_methods(self) -> Mapping[str, IntervalMethod]:
+        """The bootstrap, which holds the thresholds where they are."""
+        return {"bootstrap": self._bootstrap}
+
+    def _bootstrap(
+        self, blocks: Sequence[Entries], level: float, options: IntervalOptions
+    ) -> list[Limits]:
+        limits = self.inner.interval_methods()["bootstrap"](blocks, level, options)
+        return [
+            Limits(self.from_scores(entries, values), notes)
+            for entries, (values, notes) in zip(blocks, limits, strict=True)
+        ]
+
+
+class PedigreeLiability(LiabilityEstimator):
+    """Liabilities in a pedigree, whose errors come from the sandwich, or else from simulation."""
+
+    inner: RelativesEstimator
+
+    def __init__(self, inner: RelativesEstimator, scores: Scores, seed: int) -> None:
+        super().__init__(inner, dict.fromkeys(inner.settings.traits, scores))
+        self._people, self._seed, self.pooled = scores, seed, inner.unbiased
+        self.kinship: Kinship = inner.kinship
+
+    def _relatives(self, entries: Entries, sampled: bool) -> Pairs:
+        return pair_sums.in_pedigree(self.inner, entries, sampled)
+
+    def remedy_for_few_clusters(self) -> str:
+        """What to use when the pedigrees are too few for sandwich standard errors."""
+        return self.inner.remedy_for_few_clusters()
+
+    def coefficients(
+        self, stated: Mapping[Pair, RelationshipCoefficients], i: Ints, j: Ints
+    ) -> Floats:
+        """How much of A, C and D some blocks hold, as for the scores."""
+        return self.inner.coefficients(stated, i, j)
+
+    def counts(self, entries: Entries) -> Counts:
+        counts = self.inner.counts(entries)
+        return (
+            counts
+            if self.settings.sandwich
+            else counts._replace(df=np.minimum(counts.df, N_STUDIES))
+        )
+
+    @cached_property
+    def _studies(self) -> SimulatedStudies:
+        settings, p = self.settings, len(self._people.traits)
+        i, j = np.indices((p, p)).reshape(2, -1) if settings.cross_traits else [np.arange(p)] * 2
+        shape = (p, p) if settings.cross_traits else (p, 1, 1)
+        blocks = {
+            kind: (self.estimate(Entries(pair, i, j)).reshape(shape), self.kinship.pairs[kind])
+            for pair, kind in settings.relationships.items()
+            if self.why_not_estimable(pair) is None
+        }
+        role = next(iter(settings.traits))
+        phenotypic = self.estimate(Entries((role, role), i, j, same_person=True)).reshape(shape)
+        return SimulatedStudies(
+            self.inner, self._people, fitted_model(blocks, phenotypic), self._seed
+        )
+
+    def _score_errors(self, entries: Entries) -> tuple[Floats, Floats]:
+        if self.settings.sandwich:
+            return super()._score_errors(entries)
+        simulated = self._studies.correlations(entries)
+        return simulated.mean(axis=0), simulated.var(axis=0)
+
+    def _score_covariance(self, first: Entries, second: Entries, paired: bool) -> Floats:
+        if self.settings.sandwich:
+            return super()._score_covariance(first, second, paired)
+
+        def deviations(entries: Entries) -> Floats:
+            simulated = self._studies.correlations(entries)
+            return np.asarray((simulated - simulated.mean(axis=0)) / np.sqrt(N_STUDIES))
+
+        return cross_product(deviations, first, second, paired, N_STUDIES)

@@ -1,0 +1,114 @@
+"""How the variance of a correlation of scores depends on its true value, and the test from that.
+
+For a rare trait the estimate is much like a count of concordant pairs, whose variance is its mean.
+A standard error that is taken at the estimate is then too small just when the estimate is too low.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfam._linalg import divide
+from mfam._typing import Bools, Floats, Ints
+from mfam.inference.pivots import LARGEST_DEVIATE, Pivot, as_normal
+from mfam.liability.series import Curve
+
+#: The design effect is drawn towards 1, with the weight of so many concordant pairs.
+_PRIOR_PAIRS = 3
+#: The variance of one pair's term is kept above this.
+_LEAST_VARIANCE = 1e-4
+#: The points and weights by which the quasi-likelihood is integrated over [0, 1].
+_POINTS, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(12)) / 2 + [[0.5], [0]]
+
+
+def pair_variance(r: Floats, shapes: Floats, pooled: bool) -> Floats:
+    """N times the variance of a correlation r among N independent pairs.
+
+    It is exact for two binary traits (Yule's formula) and for two normal ones.
+
+    Args:
+        shapes: The skewness and the kurtosis of the two traits, on (2, 2, entry).
+        pooled: Whether r is scaled by everyone's variances, and not by those of its pairs.
+    """
+    (skew_a, kurtosis_a), (skew_b, kurtosis_b) = shapes
+    beyond_binary = np.maximum(kurtosis_a - 1 - skew_a**2, 0) * (kurtosis_b - 1 - skew_b**2)
+    squares = 1 + r * skew_a * skew_b + r**2 * np.sqrt(np.maximum(beyond_binary, 0))
+    if pooled:
+        return np.asarray(np.maximum(squares - r**2, _LEAST_VARIANCE))
+    variance = squares * (1 + r**2 / 2) - 3 / 4 * r**2 * (kurtosis_a + kurtosis_b)
+    return np.asarray(np.maximum(variance, _LEAST_VARIANCE))
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction:
+    """The sampling variance of some correlations of scores, at any true values.
+
+    It is that of independent pairs, times a design effect. The root of that grows linearly with a
+    positive correlation, as it does for normal traits in families of more than two.
+
+    Attributes:
+        factor: The design effect over the number of pairs, at the correlations `base`.
+        growth: The relative growth of its root.
+    """
+
+    shapes: Floats
+    pooled: bool
+    base: Floats
+    factor: Floats
+    growth: Floats
+
+    @classmethod
+    def through(
+        cls,
+        r: Floats,
+        variance: Floats,
+        n_pairs: Floats,
+        shapes: Floats,
+        pooled: bool,
+        growth: Floats,
+    ) -> "VarianceFunction":
+        """The function that has about this variance at the correlations r."""
+        per_pair = divide(1.0, n_pairs)
+        prior = _PRIOR_PAIRS * (shapes[0, 0] * shapes[1, 0]) ** 2 * per_pair
+        factor = (variance + prior * per_pair) / (pair_variance(r, shapes, pooled) + prior)
+        return cls(shapes, pooled, np.maximum(r, 0), factor, growth)
+
+    def __getitem__(self, entries: Ints | Bools) -> "VarianceFunction":
+        parts = (part[entries] for part in (self.base, self.factor, self.growth))
+        return VarianceFunction(self.shapes[..., entries], self.pooled, *parts)
+
+    def __call__(self, r: Floats) -> Floats:
+        clustering = np.clip(1 + self.growth * (np.maximum(r, 0) - self.base), 1 / 3, 3)
+        return np.asarray(pair_variance(r, self.shapes, self.pooled) * self.factor * clustering**2)
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiLikelihood(Pivot):
+    """The signed root of the quasi-likelihood ratio, corrected for skewness.
+
+    Attributes:
+        r: The estimated correlations of the scores.
+        curve: Gives those from the liabilities' correlations.
+        df: The degrees of freedom of the estimated variances, if they have few.
+    """
+
+    r: Floats
+    curve: Curve
+    variance: VarianceFunction
+    df: Floats | None
+
+    def deviate(self, rho: Floats) -> Floats:
+        trial = self.curve.at(rho)
+        gap, points = self.r - trial, _POINTS[:, None]
+        root = gap * np.sqrt(2 * _WEIGHTS @ (points / self.variance(self.r - points * gap)))
+        slope = (self.variance(trial + 1e-6) - self.variance(trial - 1e-6)) / 2e-6
+        skewness = np.clip(divide(slope, np.sqrt(self.variance(trial))), -1.5, 1.5)
+        return np.clip(as_normal(root + skewness / 6, self.df), -LARGEST_DEVIATE, LARGEST_DEVIATE)
+
+    def limit(self, deviate: Floats) -> Floats:
+        lower, upper = np.full(len(self.r), -1.0), np.full(len(self.r), 1.0)
+        for _ in range(36):
+            middle = (lower + upper) / 2
+            too_low = self.deviate(middle) > deviate
+            lower, upper = np.where(too_low, middle, lower), np.where(too_low, upper, middle)
+        return np.where(np.isnan(self.r), np.nan, ((lower + upper) / 2).round(9))

@@ -1,0 +1,157 @@
+"""One role's ordinal traits as scores, and the scores' expansion in Hermite polynomials.
+
+A person's score is the mean of the standard normal over the interval of their category, less their
+linear predictor. Where it jumps by J at a threshold t, its coefficients are
+
+    c_k = sum over thresholds of J phi(t) He_(k-1)(t) / sqrt(k!)
+
+and by Mehler's formula two people's scores have the covariance sum_k rho^k c_k(a) c_k(b), where rho
+is the correlation of their liabilities. A score's variance is c_1. A continuous trait has c_1 = 1.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mfam._errors import InputError, listing, option
+from mfam._notes import Note, fact, warning
+from mfam._typing import Bools, Floats, Ints
+from mfam.families.members import Members
+from mfam.liability.probit import Probit, density, interval_means, with_ends
+from mfam.reduction.covariates import Design
+
+#: Covariates separate a trait completely if its scores' variance is below this.
+_NOTHING_LEFT = 1e-6
+
+
+class Scores:
+    """The probits of a role's ordinal traits, and its people with scores in place of categories.
+
+    Args:
+        coded: The people, with each ordinal trait as the number of its category.
+        categories: The categories of each ordinal trait, lowest first.
+
+    Attributes:
+        probits: The probit of each ordinal trait, by its column.
+        present: The categories that somebody is in, for each of those.
+        category: On (person, trait), the place of each value among those; and -1 otherwise.
+        notes: On empty categories, and on covariates that separate them.
+    """
+
+    def __init__(
+        self,
+        role: str,
+        coded: Members,
+        terms: Sequence[str],
+        categories: Mapping[str, Sequence[str]],
+    ) -> None:
+        self.role, self.traits, self.categories = role, coded.traits, categories
+        self.design = Design.of(coded.covariates, len(coded), terms)
+        self.seen: Bools = ~np.isnan(coded.values)
+        self.is_ordinal = np.array([trait in categories for trait in coded.traits])
+        self.category = np.full(coded.values.shape, -1, dtype=np.int8, order="F")
+        self.probits: dict[int, Probit] = {}
+        self.present: dict[int, Ints] = {}
+        self.notes: list[Note] = []
+        values = np.array(coded.values, order="F")
+        for column in np.flatnonzero(self.is_ordinal & self.seen.any(axis=0)).tolist():
+            rows = slice(None) if coded.missing is None else np.flatnonzero(self.seen[:, column])
+            values[rows, column] = self._score(column, rows, values[rows, column].astype(np.intp))
+        self.people = replace(coded, values=values)
+
+    def _score(self, column: int, rows: Ints | slice, codes: Ints) -> Floats:
+        """Fit one trait's probit to the people who have it, and return their scores."""
+        occupied = np.bincount(codes) > 0
+        self.present[column], category = np.flatnonzero(occupied), (np.cumsum(occupied) - 1)[codes]
+        self.category[rows, column] = category
+        design = self.design.columns[rows]
+        probit = self.probits[column] = Probit.fit(category, design)
+        cuts, predictor = with_ends(probit.thresholds), design @ probit.slopes
+        scores = interval_means(cuts[category] - predictor, cuts[category + 1] - predictor)
+        self._take_notes(column, float(scores @ scores / len(scores)))
+        return scores
+
+    def _take_notes(self, column: int, variance: float) -> None:
+        trait, probit = self.traits[column], self.probits[column]
+        subject = f"{trait!r}" + (f" in role {self.role!r}" if self.role else "")
+        if empty := [
+            c for n, c in enumerate(self.categories[trait]) if n not in self.present[column]
+        ]:
+            self.notes.append(fact("empty_category", f"Nobody has {listing(empty)} for {subject}."))
+        if not probit.separated.any():
+            return
+        names = listing(np.array(self.design.names)[probit.separated], 4)
+        if variance < _NOTHING_LEFT:
+            raise InputError(
+                f"The covariates {names} predict {subject} exactly, so nothing is left for "
+                f"relatives to share. Take them out of {option('adjust')}."
+            )
+        finding = (
+            f"The covariates {names} separate the categories of {subject}: they settle some "
+            "people's category, and those people tell nothing of its correlations."
+        )
+        remedy = f"Merge rare levels, or take them out of {option('adjust')}."
+        self.notes.append(warning("separation", finding, remedy))
+
+    def cuts(self, rows: Ints, column: int) -> Floats:
+        """Some people's thresholds less their linear predictors, on (person, threshold)."""
+        probit = self.probits[column]
+        return probit.thresholds - (self.design.columns[rows] @ probit.slopes)[:, None]
+
+    def by_category(self, rows: Ints, column: int) -> Floats:
+        """The score that some people would have in each category, on (person, category)."""
+        cuts = with_ends(self.cuts(rows, column))
+        return interval_means(cuts[:, :-1], cuts[:, 1:])
+
+    def series(self, rows: Ints, of_cases: bool = False) -> Iterator[Floats]:
+        """The coefficients c_0, c_1, ... of some people's scores, each on (person, trait).
+
+        Args:
+            of_cases: Whether to expand the indicator of the highest category, and not the score.
+        """
+        width = max((len(probit.thresholds) for probit in self.probits.values()), default=0)
+        cuts, jumps = np.zeros((2, width, len(rows), len(self.traits)))
+        for column in self.probits:
+            steps = self.cuts(rows, column).T
+            cuts[: len(steps), :, column] = steps
+            if of_cases:
+                jumps[len(steps) - 1, :, column] = 1
+            else:
+                jumps[: len(steps), :, column] = np.diff(self.by_category(rows, column)).T
+        yield (jumps * special.ndtr(-cuts)).sum(axis=0) * of_cases
+        # J phi He_k / sqrt(k!), by the recurrence of the Hermite polynomials.
+        previous, current, k = np.zeros_like(cuts), jumps * density(cuts), 1
+        yield current.sum(axis=0) + ~self.is_ordinal
+        while True:
+            previous, current = current, (cuts * current - (k - 1) ** 0.5 * previous) / k**0.5
+            k += 1
+            yield current.sum(axis=0) / k**0.5
+
+    @cached_property
+    def is_binary(self) -> Bools:
+        """Which traits are ordinal, with people in just two categories."""
+        return np.array([len(self.present.get(t, ())) == 2 for t in range(len(self.traits))])
+
+    @cached_property
+    def shape(self) -> Floats:
+        """The skewness and the kurtosis of each trait's scores; a normal's, if it is continuous."""
+        shape = np.tile([[0.0], [3.0]], len(self.traits))
+        for column in self.probits:
+            scores = self.people.values[self.seen[:, column], column]
+            squares = scores * scores
+            if (variance := squares.mean()) > 0:
+                moments = np.array([squares @ scores, squares @ squares]) / len(scores)
+                shape[:, column] = moments / variance ** np.array([1.5, 2])
+        return shape
+
+    def halves(self, rows: Ints) -> Floats:
+        """On (2, person, trait), who is below and who above each trait's most central threshold."""
+        halves = np.zeros((2, len(rows), len(self.traits)))
+        for column, probit in self.probits.items():
+            if len(probit.thresholds):
+                category, cut = self.category[rows, column], np.abs(probit.thresholds).argmin()
+                halves[:, :, column] = (category >= 0) & (category <= cut), category > cut
+        return halves

@@ -1,0 +1,127 @@
+"""The sampling covariance of a pedigree's correlations of scores, by a parametric bootstrap.
+
+Liabilities are drawn from a model with genes and a common environment of sibs, cut at the fitted
+thresholds, and passed through the fit's own quadratic forms as extra traits.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mfam._linalg import chunks, positive_part, root
+from mfam._progress import track
+from mfam._typing import Floats, Ints
+from mfam.inference.entries import Entries
+from mfam.liability.scores import Scores
+from mfam.pedigree.kinds import Kind
+from mfam.relatives.estimator import RelativesEstimator
+from mfam.relatives.forms import RelationshipForms, ratio
+
+#: So many studies are drawn, which leaves an error of 3% in a standard error.
+N_STUDIES = 500
+#: About how many values are drawn at a time.
+_BLOCK = 1 << 19
+
+
+def fitted_model(blocks: Mapping[Kind, tuple[Floats, float]], phenotypic: Floats) -> Floats:
+    """Positive semidefinite matrices A, C and E that roughly give some correlations.
+
+    Args:
+        blocks: Each relationship's matrix of correlations, and its number of pairs.
+        phenotypic: The correlations within a person. Without cross traits, every matrix here is a
+            stack of 1 by 1 matrices.
+    """
+    weights = np.sqrt([n_pairs for _, n_pairs in blocks.values()])[:, None]
+    design = np.array([kind.coefficients[:2] for kind in blocks]) * weights
+    # A block with no concordant pair has the estimate -1, which should not count for much.
+    observed = np.clip(np.nan_to_num([matrix for matrix, _ in blocks.values()]), -0.3, 1)
+    observed = (observed + observed.swapaxes(-1, -2)).reshape(len(blocks), -1) / 2
+    shared = np.linalg.lstsq(design, observed * weights, rcond=1e-8)[0].reshape(
+        2, *phenotypic.shape
+    )
+    shared, total = positive_part(shared), positive_part(np.nan_to_num(phenotypic))
+    total += 1e-6 * np.eye(total.shape[-1])
+    excess = np.linalg.eigvals(np.linalg.solve(total, shared.sum(axis=0))).real.max(axis=-1)
+    shared /= np.maximum(excess / 0.99, 1)[..., None, None]
+    return np.array([*shared, total - shared.sum(axis=0)])
+
+
+class SimulatedStudies:
+    """The correlations of scores in studies that are drawn from a model of the liabilities.
+
+    Args:
+        scores: Those of the source's people, in its order.
+        model: As from `fitted_model`.
+    """
+
+    def __init__(
+        self, source: RelativesEstimator, scores: Scores, model: Floats, seed: int
+    ) -> None:
+        self._source, self._scores, self._model = source, scores, model
+        rng, subsets = np.random.default_rng([seed, 3]), source.theory.subsets
+        parts: dict[RelationshipForms, list[Floats]] = {forms: [] for forms, _ in subsets.fits}
+        for run in track(chunks(N_STUDIES, scores.seen.size, _BLOCK), "Simulating studies"):
+            values = self._draw(len(range(N_STUDIES)[run]), rng)
+            for forms, traits in subsets.fits:
+                parts[forms].append(_forms_of(forms, values[:, :, traits]))
+        self._forms = {forms: np.concatenate(values, axis=1) for forms, values in parts.items()}
+
+    def _draw(self, n_studies: int, rng: np.random.Generator) -> Floats:
+        """Scores on (person, study, trait)."""
+        source, scores = self._source, self._scores
+        n, p = scores.seen.shape
+        genes = [
+            piece.additive.breeding_values(
+                rng.standard_normal((piece.additive.n_nodes, n_studies * p))
+            )
+            for piece in source.kinship.pieces
+        ]
+        sibships = source.pedigree_data.pedigree.full_sibships()[source.people.person_numbers]
+        distinct, home = np.unique(sibships, return_inverse=True)
+        homes = rng.standard_normal((len(distinct), n_studies * p))[home]
+        values = np.zeros((n * n_studies, p))
+        noises: list[Floats] = [
+            np.concatenate(genes),
+            homes,
+            rng.standard_normal((n * n_studies, p)),
+        ]
+        for noise, covariance in zip(noises, self._model, strict=True):
+            if covariance.ndim > 2:
+                values += noise.reshape(-1, p) * np.sqrt(np.maximum(covariance[:, 0, 0], 0))
+            else:
+                factor = root(covariance)
+                values += noise.reshape(-1, p)[:, : len(factor)] @ factor
+        drawn, everyone = values.reshape(n, n_studies, p), np.arange(n)
+        for column in scores.probits:
+            category = (drawn[:, :, column, None] > scores.cuts(everyone, column)[:, None]).sum(
+                axis=2
+            )
+            drawn[:, :, column] = scores.by_category(everyone, column)[everyone[:, None], category]
+        return drawn
+
+    def correlations(self, entries: Entries) -> Floats:
+        """Some entries' estimates, on (study, entry)."""
+        kernel, i, j = self._source.cells(entries)
+
+        def get(forms: RelationshipForms, i: Ints, j: Ints) -> Floats:
+            cross, first, second = self._forms[forms][forms.triples[kernel]]
+            crossed = forms.cross_traits
+            r = ratio(cross[:, i, j * crossed], first[:, i, i * crossed], second[:, j, j * crossed])
+            return np.nan_to_num(r)  # A study may happen to have no case.
+
+        return self._source.theory.subsets.gather(kernel, i, j, N_STUDIES, get)
+
+
+def _forms_of(forms: RelationshipForms, values: Floats) -> Floats:
+    """A fit's forms of values on (person, study, trait); on (form, study, trait, trait or 1)."""
+    n, n_studies, p = values.shape
+    residuals = forms.projection @ (values.reshape(n, -1) * forms.projection.present[:, None])
+    total = np.zeros(())
+    for piece in forms.kinship.pieces:
+        left = residuals[piece.rows].reshape(-1, n_studies, p)
+        right = forms.apply_matrices(piece, residuals[piece.rows]).reshape(-1, *left.shape)
+        if forms.cross_traits and p > 1:
+            total = total + np.einsum("nsi,rnsj->rsij", left, right, optimize=True)
+        else:
+            total = total + np.einsum("nsi,rnsi->rsi", left, right)[..., None]
+    return np.tensordot(forms.mix, total, 1)
