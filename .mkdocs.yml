@@ -24,6 +24,7 @@ nav:
       - Pedigrees: pedigrees.md
       - Heritability: genetics.md
       - The mixed model: mixed-model.md
+      - Diseases and graded traits: liability.md
       - Planning a study: planning.md
   - Results:
       - Tables and saving: reporting.md

@@ -93,6 +93,10 @@ class Check(ABC):
         """Whether a trait has too few values for the check to mean anything."""
         return self.spares_few_values and exam.n_categories(trait) > 0
 
+    def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
+        """The remedy for an ordinal trait, which no likelihood takes."""
+        return usual
+
     def distinct(self, suspect: Suspect) -> object:
         """What tells suspects apart. Of those that share it, only the most marked is tried."""
         return suspect.trait

@@ -93,7 +93,11 @@ def _try_remedies(check: Check, exam: Examination, suspects: Sequence[Suspect]) 
             n_others = len({other.trait for other in suspects}) - 1
             others = counted(n_others, "more trait is", "more traits are")
             finding = f"{trial.finding} ({others} suspect)" if n_others else trial.finding
-            note = doubt(check.name.replace(" ", "_"), finding, trial.remedy)
+            remedy = trial.remedy
+            if suspect.trait in exam.ordinal:
+                finding += ", with its categories taken as numbers"
+                remedy = check.remedy_if_ordinal(suspect, remedy)
+            note = doubt(check.name.replace(" ", "_"), finding, remedy)
             return CheckResult(check.name, trial.figure, note)
         else:
             largest = max(largest, trial.figure)

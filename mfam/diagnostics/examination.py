@@ -1,7 +1,7 @@
 """A fit as the checks see it: its people, a way to refit them, and the meaning of harm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
@@ -121,8 +121,15 @@ class Examination(ABC):
         known = self.everyone[role].covariates
         return [name for term in self.terms[role] for name in factors(term, known)]
 
+    @property
+    def ordinal(self) -> Mapping[str, Sequence[str]]:
+        """The categories of each ordinal trait. The checks see those as the numbers 0, 1, ..."""
+        return {} if self.settings.families is None else self.settings.families._ordinal
+
     def n_categories(self, trait: str) -> int:
-        """How many values a trait has, if they are few; or else 0."""
+        """How many values a trait has, if it is ordinal or they are few; or else 0."""
+        if trait in self.ordinal:
+            return len(self.ordinal[trait])
         groups = [group for group in self.kept.values() if trait in group.traits]
         columns = [group.values[:, group.traits.index(trait)] for group in groups]
         return n_categories(np.concatenate([np.empty(0), *columns]))

@@ -32,6 +32,9 @@ class InformativeMissingness(Check):
         # Losing people changes the sizes of families, and the make-up of groups, in every trait.
         return set(all_traits(exam.kept.values())) if failed else set()
 
+    def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
+        return "Fit this trait alone, with only covariates that everyone has"
+
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:

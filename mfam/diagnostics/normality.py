@@ -45,7 +45,8 @@ class Normality(ResidualCheck):
     harmless = 1.0
 
     def spares(self, exam: Examination, trait: str) -> bool:
-        return exam.n_categories(trait) == 2  # Reading such a trait has drawn the warning.
+        # Reading an undeclared trait with two values has drawn the warning.
+        return trait in exam.ordinal or exam.n_categories(trait) == 2
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         for role, residuals in block.items():

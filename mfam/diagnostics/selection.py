@@ -54,6 +54,9 @@ class SelectedParents(ResidualCheck):
         for t in np.flatnonzero(clear & (np.abs(difference) > _LEAST_DIFFERENCE)).tolist():
             yield Suspect(deviate[t], residuals.traits[t], "", difference[t])
 
+    def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
+        return "mfam cannot correct an ordinal trait for that"
+
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:

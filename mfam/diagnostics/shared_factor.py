@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mfam._errors import option
 from mfam._linalg import divide, group_sums
 from mfam._typing import Floats, Ints
 from mfam.diagnostics.animal_model import AnimalModel
@@ -52,6 +53,9 @@ class SharedFactor(ResidualCheck):
         if model is None or name not in model.records.covariates:
             return True
         return exam.once(f"shared {name}", lambda: _is_shared(model, name))
+
+    def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
+        return f"Add {suspect.detail!r} to {option('adjust')}, if its levels have many people each"
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]

@@ -50,6 +50,11 @@ class Entries:
         return replace(self, i=self.i[index], j=self.j[index])
 
     @property
+    def key(self) -> tuple[object, ...]:
+        """A hashable value that equal entries share."""
+        return self.pair, self.same_person, self.i.tobytes(), self.j.tobytes()
+
+    @property
     def slots(self) -> tuple[Slot, Slot]:
         """The role and the traits of the first and of the second variable of the correlations."""
         return Slot(self.pair[0], self.i), Slot(self.pair[1], self.j)

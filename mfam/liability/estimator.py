@@ -17,7 +17,6 @@ from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot
-from mfam.inference.sandwich import cross_product
 from mfam.liability import pairs as pair_sums
 from mfam.liability.pairs import Pairs
 from mfam.liability.pivot import QuasiLikelihood, VarianceFunction, pair_variance
@@ -42,9 +41,9 @@ from mfam.results.source import (
 #: No variance of a correlation is given as larger than this.
 _MOST_VARIANCE = 4.0
 #: With fewer pairs than this in a cell of an entry's two by two table, its estimate is rough.
-FEW_PAIRS = 5
+FEW_PAIRS = 10
 _EMPTY_CELL = doubt(
-    "no_concordant_pair",
+    "extreme_estimate",
     "no pair is concordant, or none is discordant, so the data bound the correlation on one side "
     "only",
     "Quote the interval, and not the estimate",
@@ -101,6 +100,7 @@ class LiabilityEstimator(Source):
     ) -> None:
         self.inner, self.scores, self.settings = inner, scores, inner.settings
         self._blocks: dict[tuple[Pair, bool], _Block] = {}
+        self._errors: dict[tuple[object, ...], SamplingErrors] = {}
         self._functions: dict[tuple[object, ...], tuple[VarianceFunction, Floats]] = {}
 
     @abstractmethod
@@ -116,9 +116,17 @@ class LiabilityEstimator(Source):
     def series(self, entries: Entries, of_cases: bool = False) -> tuple[Floats, Floats]:
         """As `mean_products`, from a sample of the pairs unless that misses an entry."""
         first, second = (self.scores[role] for role in entries.pair)
-        terms, ends = mean_products(first, second, self.pairs(entries, True), entries, of_cases)
+        every = self.pairs(entries, False).weighted()
+        if every.as_second is not None:
+            as_first = every.times(np.ones((len(every.second), 1)))[:, 0]
+            first = first.recentred(every.first, as_first)
+            second = (
+                first if entries.intraclass else second.recentred(every.second, every.as_second)
+            )
+        sample = self.pairs(entries, True).weighted()
+        terms, ends = mean_products(first, second, sample, entries, of_cases)
         if np.isnan(terms[0]).any():
-            return mean_products(first, second, self.pairs(entries, False), entries, of_cases)
+            return mean_products(first, second, every, entries, of_cases)
         return terms, ends
 
     def _block(self, entries: Entries) -> _Block:
@@ -162,23 +170,24 @@ class LiabilityEstimator(Source):
 
     def _variance_function(self, entries: Entries) -> tuple[VarianceFunction, Floats]:
         """The variances of the scores' correlations at any true values; and `_score_errors`'."""
-        key = entries.pair, entries.same_person, entries.i.tobytes(), entries.j.tobytes()
-        if key not in self._functions:
+        if (key := entries.key) not in self._functions:
             r, variance = self._score_errors(entries)
             shapes = np.array([self.scores[role].shape[:, trait] for role, trait in entries.slots])
-            normal = np.broadcast_to(np.array([[0.0], [3.0]]), shapes.shape)
-            # Normal theory says how the design effect grows, as the pairs of a family overlap.
-            low = np.clip(np.nan_to_num(r), 0, 0.8)
-            at_low, at_high = (
-                self.inner.null_variance(entries, variance, x)
-                / pair_variance(x, normal, self.pooled)
-                for x in (low, low + 0.05)
-            )
-            growth = np.nan_to_num(np.sqrt(divide(at_high, at_low)) - 1).clip(0) / 0.05
             n_pairs = self.inner.counts(entries).n_pairs
-            function = VarianceFunction.through(r, variance, n_pairs, shapes, self.pooled, growth)
+            function = VarianceFunction.through(r, variance, n_pairs, shapes, self.pooled)
+            function = replace(function, growth=self._growth(entries, function, variance))
             self._functions[key] = function, variance
         return self._functions[key]
+
+    def _growth(self, entries: Entries, function: VarianceFunction, variance: Floats) -> Floats:
+        """How the design effect's root grows with r, as normal theory has it."""
+        normal = np.broadcast_to(np.array([[0.0], [3.0]]), function.shapes.shape)
+        low = np.minimum(np.nan_to_num(function.base), 0.8)
+        at_low, at_high = (
+            self.inner.null_variance(entries, variance, r) / pair_variance(r, normal, self.pooled)
+            for r in (low, low + 0.05)
+        )
+        return np.asarray(np.nan_to_num(np.sqrt(divide(at_high, at_low)) - 1).clip(0) / 0.05)
 
     def _variance_at(self, entries: Entries, r: Floats, rho: Floats) -> Floats:
         """The delta method's variances of the liabilities' correlations."""
@@ -212,6 +221,11 @@ class LiabilityEstimator(Source):
         return self.inner.counts(entries)
 
     def errors(self, entries: Entries) -> SamplingErrors:
+        if entries.key not in self._errors:
+            self._errors[entries.key] = self._find_errors(entries)
+        return self._errors[entries.key]
+
+    def _find_errors(self, entries: Entries) -> SamplingErrors:
         block, inner = self._block(entries), self.inner.errors(entries)
         variance = self._variance_at(entries, block.r, block.rho)
         variance = np.where(
@@ -227,7 +241,9 @@ class LiabilityEstimator(Source):
         block = self._block(entries)
         if not (at_end := block.ordinal & (np.abs(block.rho) == 1)).any():
             return np.zeros(len(entries))
-        pivot = QuasiLikelihood(block.r, block.curve, self._variance_function(entries)[0], None)
+        pivot = QuasiLikelihood(
+            block.curve.at(block.rho), block.curve, self._variance_function(entries)[0], None
+        )
         return np.where(at_end, np.abs(pivot.limit(block.rho) - block.rho), 0)
 
     def null_variance(self, entries: Entries, variance: Floats, rho0: Floats) -> Floats:
@@ -254,10 +270,8 @@ class LiabilityEstimator(Source):
         block, pieces = self._block(entries), list[tuple[Bools | Ints, Pivot]]()
         if len(chosen := np.flatnonzero(block.ordinal)):
             function, df = self._variance_function(entries)[0][chosen], known.take(chosen).df
-            # An estimate of +/-1 belongs to its interval, so r counts as no further in than that.
-            ends = block.curve.at(block.rho)
-            r = np.where(block.rho == -1, np.minimum(block.r, ends), block.r)
-            r = np.where(block.rho == 1, np.maximum(r, ends), r)
+            # This is r itself, unless the estimate has stopped at +/-1.
+            r = block.curve.at(block.rho)
             pieces.append((chosen, QuasiLikelihood(r[chosen], block.curve[chosen], function, df)))
         if len(rest := np.flatnonzero(~block.ordinal)):
             pieces.append((rest, self.inner.pivot(entries[rest], known.take(rest))))
@@ -348,6 +362,15 @@ class PedigreeLiability(LiabilityEstimator):
             else counts._replace(df=np.minimum(counts.df, N_STUDIES))
         )
 
+    def _growth(self, entries: Entries, function: VarianceFunction, variance: Floats) -> Floats:
+        # One relationship's error grows with the others' correlations too, and they rise together.
+        # Were all of them zero, the pairs would be as good as independent.
+        design_effect = np.fmax(function.factor * self.inner.counts(entries).n_pairs, 1)
+        from_zero = (
+            (1 - design_effect**-0.5) / np.fmax(function.base, 0.03) * (entries.i == entries.j)
+        )
+        return np.maximum(super()._growth(entries, function, variance), from_zero)
+
     @cached_property
     def _studies(self) -> SimulatedStudies:
         settings, p = self.settings, len(self._people.traits)
@@ -367,15 +390,11 @@ class PedigreeLiability(LiabilityEstimator):
     def _score_errors(self, entries: Entries) -> tuple[Floats, Floats]:
         if self.settings.sandwich:
             return super()._score_errors(entries)
-        simulated = self._studies.correlations(entries)
-        return simulated.mean(axis=0), simulated.var(axis=0)
+        mean, deviations = self._studies.correlations(entries)
+        return mean, (deviations**2).sum(axis=0)
 
     def _score_covariance(self, first: Entries, second: Entries, paired: bool) -> Floats:
         if self.settings.sandwich:
             return super()._score_covariance(first, second, paired)
-
-        def deviations(entries: Entries) -> Floats:
-            simulated = self._studies.correlations(entries)
-            return np.asarray((simulated - simulated.mean(axis=0)) / np.sqrt(N_STUDIES))
-
-        return cross_product(deviations, first, second, paired, N_STUDIES)
+        left, right = (self._studies.correlations(entries)[1] for entries in (first, second))
+        return np.asarray((left * right).sum(axis=0) if paired else left.T @ right)

@@ -65,13 +65,12 @@ class VarianceFunction:
         n_pairs: Floats,
         shapes: Floats,
         pooled: bool,
-        growth: Floats,
     ) -> "VarianceFunction":
-        """The function that has about this variance at the correlations r."""
+        """The function with about this variance at the correlations r, and no growth."""
         per_pair = divide(1.0, n_pairs)
         prior = _PRIOR_PAIRS * (shapes[0, 0] * shapes[1, 0]) ** 2 * per_pair
         factor = (variance + prior * per_pair) / (pair_variance(r, shapes, pooled) + prior)
-        return cls(shapes, pooled, np.maximum(r, 0), factor, growth)
+        return cls(shapes, pooled, np.maximum(r, 0), factor, np.zeros(len(r)))
 
     def __getitem__(self, entries: Ints | Bools) -> "VarianceFunction":
         parts = (part[entries] for part in (self.base, self.factor, self.growth))

@@ -10,6 +10,7 @@ is the correlation of their liabilities. A score's variance is c_1. A continuous
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from mfam._errors import InputError, listing, option
+from mfam._linalg import divide
 from mfam._notes import Note, fact, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members
@@ -95,6 +97,21 @@ class Scores:
         )
         remedy = f"Merge rare levels, or take them out of {option('adjust')}."
         self.notes.append(warning("separation", finding, remedy))
+
+    def recentred(self, rows: Ints, weight: Floats) -> "Scores":
+        """These scores, with each trait's thresholds moved to suit some weighted people.
+
+        A block's correlation is about the means of its own pairs, whose prevalences may not be
+        those of the whole role. One step of Newton's method moves the thresholds.
+        """
+        moved = copy(self)
+        moved.probits = {}
+        for column, probit in self.probits.items():
+            seen = weight * self.seen[rows, column]
+            mean = divide(seen @ np.nan_to_num(self.people.values[rows, column]), seen.sum())
+            shift = divide(mean, np.nanmean(self.people.values[:, column] ** 2))
+            moved.probits[column] = replace(probit, thresholds=probit.thresholds - shift)
+        return moved
 
     def cuts(self, rows: Ints, column: int) -> Floats:
         """Some people's thresholds less their linear predictors, on (person, threshold)."""

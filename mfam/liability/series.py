@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from scipy import special
 
 from mfam._linalg import divide
 from mfam._typing import Floats, Ints
@@ -12,7 +13,7 @@ from mfam.inference.entries import Entries
 from mfam.liability.pairs import Pairs
 from mfam.liability.scores import Scores
 
-#: So many terms leave an error below 1e-4 in a correlation of 0.97, and of 0.003 at worst.
+#: So many terms are summed. The rest matter only beyond a correlation of 0.97.
 _N_TERMS = 200
 #: The series is tabulated at the sines of so many equally spaced angles, which crowd at +/-1.
 _GRID = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 801))
@@ -32,6 +33,7 @@ class Curve:
     def of(cls, terms: Floats) -> "Curve":
         """The power series with some coefficients, on (power, entry)."""
         table, middle = np.vander(_GRID, len(terms), increasing=True) @ terms, len(_GRID) // 2
+        table += _tail(terms)
         # Where the function is flat, the series' last terms would make it ripple.
         table[middle:] = np.maximum.accumulate(table[middle:])
         table[middle::-1] = np.minimum.accumulate(table[middle::-1])
@@ -60,6 +62,20 @@ class Curve:
         first, start, slope = self._segment((self.table < values).sum(axis=0))
         rho = np.where(values >= self.table[-1], 1, first + divide(values - start, slope))
         return np.asarray(np.where(np.isnan(values), np.nan, np.clip(rho, -1, 1)))
+
+
+def _tail(terms: Floats) -> Floats:
+    """The sum of a series' later terms, on (point of the grid, entry).
+
+    Where two people's thresholds coincide, the terms fall only as k^-1.5, and that is integrated.
+    """
+    n = len(terms)
+    powers, rate = np.arange(n // 2, n), -np.log(np.maximum(_GRID, 1e-3))
+    size = np.maximum(powers**1.5 @ terms[powers] / len(powers), 0)
+    integral = np.exp(-rate * n) / np.sqrt(n) - np.sqrt(np.pi * rate) * special.erfc(
+        np.sqrt(rate * n)
+    )
+    return np.outer(2 * integral, size)
 
 
 def mean_products(

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mfam._linalg import chunks, positive_part, root
+from mfam._linalg import chunks, positive_part
 from mfam._progress import track
 from mfam._typing import Floats, Ints
 from mfam.inference.entries import Entries
@@ -20,7 +20,7 @@ from mfam.relatives.forms import RelationshipForms, ratio
 #: So many studies are drawn, which leaves an error of 3% in a standard error.
 N_STUDIES = 500
 #: About how many values are drawn at a time.
-_BLOCK = 1 << 19
+_BLOCK = 1 << 17
 
 
 def fitted_model(blocks: Mapping[Kind, tuple[Floats, float]], phenotypic: Floats) -> Floats:
@@ -57,17 +57,20 @@ class SimulatedStudies:
     def __init__(
         self, source: RelativesEstimator, scores: Scores, model: Floats, seed: int
     ) -> None:
-        self._source, self._scores, self._model = source, scores, model
+        variances, vectors = np.linalg.eigh(model)
+        self._factors = vectors * np.sqrt(np.maximum(variances, 0))[..., None, :]
+        self._source, self._scores = source, scores
+        self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
         rng, subsets = np.random.default_rng([seed, 3]), source.theory.subsets
         parts: dict[RelationshipForms, list[Floats]] = {forms: [] for forms, _ in subsets.fits}
         for run in track(chunks(N_STUDIES, scores.seen.size, _BLOCK), "Simulating studies"):
             values = self._draw(len(range(N_STUDIES)[run]), rng)
             for forms, traits in subsets.fits:
-                parts[forms].append(_forms_of(forms, values[:, :, traits]))
-        self._forms = {forms: np.concatenate(values, axis=1) for forms, values in parts.items()}
+                parts[forms].append(_forms_of(forms, values[:, traits]))
+        self._forms = {forms: np.concatenate(values, axis=-1) for forms, values in parts.items()}
 
     def _draw(self, n_studies: int, rng: np.random.Generator) -> Floats:
-        """Scores on (person, study, trait)."""
+        """Scores on (person, trait, study)."""
         source, scores = self._source, self._scores
         n, p = scores.seen.shape
         genes = [
@@ -79,49 +82,48 @@ class SimulatedStudies:
         sibships = source.pedigree_data.pedigree.full_sibships()[source.people.person_numbers]
         distinct, home = np.unique(sibships, return_inverse=True)
         homes = rng.standard_normal((len(distinct), n_studies * p))[home]
-        values = np.zeros((n * n_studies, p))
-        noises: list[Floats] = [
-            np.concatenate(genes),
-            homes,
-            rng.standard_normal((n * n_studies, p)),
-        ]
-        for noise, covariance in zip(noises, self._model, strict=True):
-            if covariance.ndim > 2:
-                values += noise.reshape(-1, p) * np.sqrt(np.maximum(covariance[:, 0, 0], 0))
-            else:
-                factor = root(covariance)
-                values += noise.reshape(-1, p)[:, : len(factor)] @ factor
-        drawn, everyone = values.reshape(n, n_studies, p), np.arange(n)
+        noises = np.array([np.concatenate(genes), homes, rng.standard_normal((n, n_studies * p))])
+        values, everyone = np.zeros((n, p, n_studies)), np.arange(n)
+        for noise, factor in zip(noises.reshape(3, *values.shape), self._factors, strict=True):
+            values += factor @ noise if factor.ndim == 2 else factor[:, 0] * noise
         for column in scores.probits:
-            category = (drawn[:, :, column, None] > scores.cuts(everyone, column)[:, None]).sum(
-                axis=2
-            )
-            drawn[:, :, column] = scores.by_category(everyone, column)[everyone[:, None], category]
-        return drawn
+            # A score rises by its jump at each threshold that the liability passes.
+            liability, table = values[:, column].copy(), scores.by_category(everyone, column)
+            values[:, column] = table[:, :1]
+            for cut, jump in zip(scores.cuts(everyone, column).T, np.diff(table).T, strict=True):
+                values[:, column] += (liability > cut[:, None]) * jump[:, None]
+        return values
 
-    def correlations(self, entries: Entries) -> Floats:
-        """Some entries' estimates, on (study, entry)."""
+    def correlations(self, entries: Entries) -> tuple[Floats, Floats]:
+        """Some entries' mean estimates; and on (study, entry), a root of their covariance."""
+        if entries.key not in self._known:
+            estimates = self._estimates(entries)
+            mean = estimates.mean(axis=0)
+            self._known[entries.key] = mean, (estimates - mean) / np.sqrt(N_STUDIES)
+        return self._known[entries.key]
+
+    def _estimates(self, entries: Entries) -> Floats:
         kernel, i, j = self._source.cells(entries)
 
         def get(forms: RelationshipForms, i: Ints, j: Ints) -> Floats:
             cross, first, second = self._forms[forms][forms.triples[kernel]]
             crossed = forms.cross_traits
-            r = ratio(cross[:, i, j * crossed], first[:, i, i * crossed], second[:, j, j * crossed])
+            r = ratio(cross[i, j * crossed], first[i, i * crossed], second[j, j * crossed]).T
             return np.nan_to_num(r)  # A study may happen to have no case.
 
         return self._source.theory.subsets.gather(kernel, i, j, N_STUDIES, get)
 
 
 def _forms_of(forms: RelationshipForms, values: Floats) -> Floats:
-    """A fit's forms of values on (person, study, trait); on (form, study, trait, trait or 1)."""
-    n, n_studies, p = values.shape
+    """A fit's forms of values on (person, trait, study); on (form, trait, trait or 1, study)."""
+    n, p, n_studies = values.shape
     residuals = forms.projection @ (values.reshape(n, -1) * forms.projection.present[:, None])
     total = np.zeros(())
     for piece in forms.kinship.pieces:
-        left = residuals[piece.rows].reshape(-1, n_studies, p)
+        left = residuals[piece.rows].reshape(-1, p, n_studies)
         right = forms.apply_matrices(piece, residuals[piece.rows]).reshape(-1, *left.shape)
-        if forms.cross_traits and p > 1:
-            total = total + np.einsum("nsi,rnsj->rsij", left, right, optimize=True)
+        if forms.cross_traits:
+            total = total + np.einsum("nis,rnjs->rijs", left, right)
         else:
-            total = total + np.einsum("nsi,rnsi->rsi", left, right)[..., None]
+            total = total + np.einsum("nis,rnis->ris", left, right)[:, :, None]
     return np.tensordot(forms.mix, total, 1)

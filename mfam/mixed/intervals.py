@@ -3,8 +3,8 @@
 Near its maximum the log-likelihood is a quadratic, given by the score and the average information.
 That is profiled exactly over the few parameters behind one quantity, within their own cone of
 possible values. Each limit is then moved for the third derivative in its direction, since the
-likelihood of a variance falls more slowly upwards than downwards. In a small study that is not
-enough, and each limit is the start of a short search along the true profile.
+likelihood of a variance falls more slowly upwards than downwards. In a small or a selected study
+that is not enough, and each limit is the start of a short search along the true profile.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +23,8 @@ from mfam.mixed.estimator import MixedEstimator
 #: Beyond this, the series in the third derivative no longer holds. It is about 9 degrees of
 #: freedom.
 _MOST_BEND = 0.7
-#: In a study of up to so many people, limits are taken from the true profile.
+#: In a study of up to so many people, limits are taken from the true profile. In a larger one only
+#: the first component's are, and only if that is cheap.
 _SMALL_STUDY = 1000
 #: That is done component by component, until about so many operations are spent: a few seconds.
 _MOST_WORK = 1e10
@@ -183,12 +184,12 @@ class Correlation(Quantity):
 
 def n_profiled(fit: MixedEstimator) -> int:
     """For how many components, from the first, the limits are taken from the true profile."""
-    if len(np.unique(fit.records.person_numbers)) > _SMALL_STUDY:
-        return 0
     equations = fit.point.equations
     p, n_parameters = equations.n_traits, len(fit.theta)
     step = 1000 * equations.n_observations * n_parameters + (equations.pattern.n_core * p) ** 3 / 4
-    return int(_MOST_WORK / (4 * step * p * (p + 1)))
+    affordable = _MOST_WORK / (4 * step * p * (p + 1))
+    is_small = len(np.unique(fit.records.person_numbers)) <= _SMALL_STUDY
+    return int(affordable) if is_small else int(affordable >= 4)
 
 
 def limits(

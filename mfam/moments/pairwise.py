@@ -126,7 +126,7 @@ class PairwiseEstimator(NuclearEstimator):
         return first.as_level(DataWarning) if every_entry_fails else None
 
     def estimate(self, entries: Entries) -> Floats:
-        if known := self._known.get(_key(entries)):
+        if known := self._known.get(entries.key):
             return known.estimate
         return self._each(entries, MomentEstimator.estimate)
 
@@ -297,7 +297,7 @@ class PairwiseEstimator(NuclearEstimator):
         return self._gather(entries, get, *shape)[0][0]
 
     def _statistics(self, entries: Entries) -> _Statistics:
-        if (key := _key(entries)) in self._known:
+        if (key := entries.key) in self._known:
             return self._known[key]
         has_f_test = entries.intraclass and not entries.same_person
         notes: dict[Note, Bools] = {}
@@ -317,10 +317,6 @@ class PairwiseEstimator(NuclearEstimator):
         errors = SamplingErrors(variance, bias, notes | reasons)
         known = _Statistics(estimate, errors, Counts(*np.nan_to_num(counts)), n_clusters, reference)
         return self._known.setdefault(key, known)
-
-
-def _key(entries: Entries) -> tuple[object, ...]:
-    return entries.pair, entries.same_person, entries.i.tobytes(), entries.j.tobytes()
 
 
 class StackedStudy(ReducedStudy):

@@ -246,10 +246,12 @@ def _notes(table: EntryTable, limits: Floats, method: str) -> dict[Note, Bools]:
         fisher_z = method == "fisher" and not table.entries.intraclass
         on_atanh = np.full(len(estimate), method.startswith("atanh") or fisher_z)
     extreme = ~intervals.has_atanh(estimate) & ~np.isnan(estimate)
+    explained = [mask for note, mask in table.errors.notes.items() if note.code == _EXTREME.code]
+    unexplained = extreme & ~np.any([np.zeros_like(extreme), *explained], axis=0)
     outside = (estimate < limits[0] - 1e-9) | (estimate > limits[1] + 1e-9)
     return notes | {
         _WALD_STANDS_IN: extreme & on_atanh,
-        _EXTREME: extreme & ~on_atanh,
+        _EXTREME: unexplained & ~on_atanh,
         _OUTSIDE: outside & ~extreme,
     }
 

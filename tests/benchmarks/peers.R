@@ -23,6 +23,7 @@ saturated <- function(names) {
 
 peers <- list(
   lme4 = function() logLik(lmer(t0 ~ 1 + (1 | family), people, REML = FALSE)),
+  mets = function() logLik(bptwin(t0 ~ 1, people, id = "family", zyg = "role", DZ = "dz", type = "u")),
   lavaan = function() {
     model <- paste("level: 1", saturated(traits), "level: 2", saturated(c(traits, parents)), sep = "\n")
     fit <- sem(model, children_with_parent(), cluster = "family", h1 = FALSE, baseline = FALSE, test = "none")

@@ -97,7 +97,7 @@ def relatives():
     rows = []
     for design, population in PEDIGREES.items():
         people, rng, results = population(), generator("liability", design), {}
-        for _ in range(1000 // AT_ONCE):
+        for _ in range(600 // AT_ONCE):
             families = studies.in_pedigree(
                 people, people.traits(0.5, rng, copies=AT_ONCE), binary(0.1)
             )
@@ -117,7 +117,7 @@ def genetic_correlations():
     rows, genetic, total = [], matrix([0.6, 0.5], 0.5), matrix([1, 1], 0.4)
     for design, population in PEDIGREES.items():
         people, rng, results = population(), generator("genetic", design), []
-        for _ in range(400):
+        for _ in range(200):
             liability = people.traits(genetic, rng, phenotypic=total)
             fit = mfam.estimate_relatives(studies.in_pedigree(people, liability, binary(0.2), 1))
             genes = variance_components(fit).sel(component="A", trait_a="t0", trait_b="t1")

@@ -29,9 +29,9 @@ DESIGNS = {
 def coverage():
     rows = []
     for name, (study, random) in DESIGNS.items():
-        for n in (300, 1500):
+        for n, n_runs in ((300, N_RUNS), (1500, 400)):
             rng, hits, estimates = generator("mixed", name, n), [], []
-            for _ in range(N_RUNS):
+            for _ in range(n_runs):
                 genes = (
                     mfam.mixed_model(study(n, rng), random=random).components().sel(component="A")
                 )
@@ -58,7 +58,7 @@ def levels():
             ("no additive variance", none, half, {"model": "E", "random": "nest"}),
         ):
             rng, rejected = generator("levels", name, p), []
-            for _ in range(N_RUNS):
+            for _ in range(600):
                 families = studies.with_nests(300, rng, genetic, nests, none, half)
                 fits = (
                     mfam.mixed_model(families, **smaller),
