@@ -12,8 +12,9 @@ a warning that says why.
 from mfam.genetics.components import variance_components
 from mfam.genetics.one_relationship import genetic_correlation, heritability
 from mfam.genetics.rao import rao_intraclass
+from mfam.results.variance import paper_table as table
 
-__all__ = ["genetic_correlation", "heritability", "rao_intraclass", "variance_components"]
+__all__ = ["genetic_correlation", "heritability", "rao_intraclass", "table", "variance_components"]
 
 
 def __dir__() -> list[str]:

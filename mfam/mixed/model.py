@@ -23,7 +23,7 @@ from mfam.mixed.terms import RandomTerm, factor_labels
 from mfam.pedigree.additive import RelationshipMatrix
 from mfam.results import labelled
 from mfam.results.source import CheckResult
-from mfam.results.variance import paper_table
+from mfam.results.variance import component_rows, paper_table
 
 
 class MixedModel:
@@ -94,7 +94,7 @@ class MixedModel:
         return self._components[level].copy(deep=True)
 
     def table(self, digits: int = 2, *, level: float = 0.95) -> pd.DataFrame:
-        """Proportions, correlations and variances as text, with a column for each component."""
+        """The table for a paper, as from `mfam.genetics.table`."""
         return paper_table(self.components(level), digits)
 
     def component_cov(self) -> xr.DataArray:
@@ -265,7 +265,7 @@ class MixedModel:
 
     def _display(self) -> tuple[list[str], list[list[str]]]:
         """The lines of the heading, and the rows of the table."""
-        attrs, table = self._attrs(), self.table()
+        attrs, table = self._attrs(), component_rows(self.components(), 2)
         people = counted(attrs["n_people"], "person", "people")
         if attrs["n_records"] > attrs["n_people"]:
             people = f"{attrs['n_records']:,} records of {people}"

@@ -127,9 +127,67 @@ def traits_of(parts: xr.Dataset) -> list[str]:
     return [str(trait) for trait in axes[0]]
 
 
-def paper_table(parts: xr.Dataset, digits: int) -> pd.DataFrame:
-    """Text with a column for each component; rows of proportions, correlations and variances."""
+def paper_table(parts: xr.Dataset, digits: int = 2) -> pd.DataFrame:
+    """Variance components as the table of a genetic paper, in text.
+
+    Heritabilities are on the diagonal, genetic correlations above it, and environmental ones below
+    it, each with its interval. The other components' proportions of variance stand to the right. In
+    a model without A, the first component takes its place.
+
+    Args:
+        parts: From `variance_components` or a mixed model's `components`, or read from their file.
+        digits: The number of decimals.
+
+    Returns:
+        A row for each trait. The name of the index is a key to the table, and `attrs["caption"]`
+        says the same in full. pandas' `to_latex(escape=True)`, `to_markdown` and `to_excel` take
+        it from there.
+
+    Examples:
+        >>> import mfam
+        >>> fit = mfam.estimate_relatives(mfam.datasets.simulated_pedigree(), adjust=["sex", "age"])
+        >>> mfam.genetics.table(mfam.genetics.variance_components(fit)).loc["height", "height"][:4]
+        '0.71'
+    """
     check_digits(digits)
+    traits, rows = traits_of(parts), component_rows(parts, digits)
+    table, (first, *others) = rows.loc["proportion"], rows.columns
+    key = ["h2" if first == "A" else first]
+    caption = "Heritabilities" if first == "A" else f"Proportions of variance from {first}"
+    if "correlation" in parts and len(traits) > 1:
+        cells, upper = (
+            np.full((len(traits),) * 2, "", dtype=object),
+            np.triu_indices(len(traits), 1),
+        )
+        cells[np.diag_indices(len(traits))] = table.iloc[:, 0]
+        cells[upper] = rows.loc["correlation"].iloc[:, 0]
+        kind, symbol = (
+            ("genetic correlations", "rG") if first == "A" else ("its correlations", f"r({first})")
+        )
+        key, caption = [*key, f"{symbol} above"], f"{caption} on the diagonal, {kind} above it"
+        if "E" in others:
+            cells[upper[::-1]] = rows.loc["correlation"]["E"]
+            key, caption = [*key, "rE below"], f"{caption}, and environmental ones below it"
+        table = pd.concat([pd.DataFrame(cells, table.index, traits), table.iloc[:, 1:]], axis=1)
+    caption += "; the other components are proportions of variance." if others else "."
+    if "level" in parts.attrs:
+        caption += f" In brackets are {100 * parts.attrs['level']:g}% confidence intervals."
+    if labels := qualifiers(parts):
+        key[0] += f" ({labels})"
+        caption += f" Note: {labels}."
+    table = table.rename_axis(", ".join(key))
+    table.attrs = {**parts.attrs, "caption": caption}
+    return exportable(table)
+
+
+def qualifiers(parts: xr.Dataset | xr.DataArray) -> str:
+    """A genetic result's scale and caveats, which belong wherever it is shown; or nothing."""
+    scale = [f"{parts.coords['scale'].item()} scale"] if "scale" in parts.coords else []
+    return "; ".join(scale + ([parts.coords["caveat"].item()] if "caveat" in parts.coords else []))
+
+
+def component_rows(parts: xr.Dataset, digits: int) -> pd.DataFrame:
+    """Text with a column for each component; rows of proportions, correlations and variances."""
     traits, rows = traits_of(parts), dict[tuple[str, str], list[str]]()
 
     def with_limits(numbers: Floats) -> list[str]:
@@ -158,8 +216,7 @@ def paper_table(parts: xr.Dataset, digits: int) -> pd.DataFrame:
         table.insert(
             table.shape[1], "repeatability", cells + [""] * (len(table) - len(cells)), True
         )
-    table.attrs.update(parts.attrs)
-    return exportable(table)
+    return table
 
 
 def _with_errors(variances: Floats, se: Floats, digits: int) -> list[str]:

@@ -270,7 +270,7 @@ def test_results_save_print_and_pickle(table, model, tmp_path):
         load = xr.load_dataset if isinstance(result, xr.Dataset) else xr.load_dataarray
         xr.testing.assert_allclose(load(tmp_path / "result.nc"), result)
     assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
-    assert model.table().loc[("proportion", "tarsus"), "A"] in repr(model)
+    assert model.table().loc["tarsus", "tarsus"] in repr(model)
     html = fit(table.rename(columns={"mass": "<b>"}), "<b>")._repr_html_()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html
