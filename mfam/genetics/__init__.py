@@ -5,6 +5,8 @@ additively, that mating is random, and that relatives share no environment. Full
 share dominance and a household, so from them a heritability is an upper bound.
 `variance_components` uses several relationships together, and can tell those causes apart.
 
+`table` lays components out for a paper.
+
 Nothing is clipped. A value that is undefined, out of range or unreliable has `flagged` set, with
 a warning that says why.
 """

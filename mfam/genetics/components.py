@@ -80,9 +80,10 @@ def variance_components(
         (across traits, of the product of two standard deviations): the diagonal of `"A"` is the
         heritability. `correlation`, with `correlation_se`, `correlation_lower` and
         `correlation_upper`, is each component's own correlation between two traits: that of `"A"`
-        is the genetic correlation. `chi_square`, `df` and `p_value` test the model, for each pair
-        of traits. Where A is not the usual heritability, as from full sibs alone, the coordinate
-        `caveat` says so.
+        is the genetic correlation. `covariance` and `covariance_se` are in the traits' units, with
+        their variances pooled over the roles: that of `"A"` is the G matrix. `chi_square`, `df` and
+        `p_value` test the model, for each pair of traits. Where A is not the usual heritability, as
+        from full sibs alone, the coordinate `caveat` says so.
 
     Examples:
         >>> import mfam
@@ -123,6 +124,7 @@ def variance_components(
     if crossed:
         values |= {f"correlation_{name}": array for name, array in ratio._asdict().items()}
         values = {name.removesuffix("_estimate"): array for name, array in values.items()}
+    values["covariance"], values["covariance_se"] = gls.covariances()
     same, absent = (i == j)[:, None], np.isnan(estimate)
     weak = (lower <= 0) & (estimate > 0)
     unreliable = (weak[i] | weak[j]) & (ratio.se > 0)

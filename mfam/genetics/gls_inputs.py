@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -53,7 +54,9 @@ class GlsInputs:
             }
             for pair in blocks
         ]
-        rows.append(person := self._within_person(blocks) if self._crossed else {})
+        self._people = self._within_person(blocks)
+        person = {role: n for role, n in self._people.items() if self._crossed and self._has(role)}
+        rows.append(person)
         self._orientations = [orientation for row in rows for orientation in row]
         average = np.array(
             [[row.get(orientation, 0) for orientation in self._orientations] for row in rows]
@@ -67,14 +70,14 @@ class GlsInputs:
         self._stretches: dict[bytes, Floats] = {}
 
     def _within_person(self, blocks: Sequence[Pair]) -> dict[_Orientation, float]:
-        """The roles that have correlations within a person, each with its number of people."""
+        """Each role within a person, with its number of people."""
         people: dict[_Orientation, float] = {}
         for pair in blocks:
             counts = self.source.counts(self._entries(_Orientation(pair), (np.zeros(1, int),) * 2))
             for role, n in zip(pair, (counts.n_a, counts.n_b), strict=True):
                 orientation = _Orientation((role, role), same_person=True)
                 people[orientation] = max(people.get(orientation, 0), n[0])
-        return {orientation: n for orientation, n in people.items() if self._has(orientation)}
+        return people
 
     def _has(self, orientation: _Orientation) -> bool:
         entries = self._entries(orientation, np.triu_indices(len(self.traits), 1))
@@ -135,6 +138,51 @@ class GlsInputs:
         """The covariance of the rows of the k-th of `first` with those of the k-th of `second`."""
         return self._averaged(self._joint(model, first, second), first, second)
 
+    def _variance_entries(self, traits: Ints) -> list[Entries]:
+        entries = (self._entries(role, (traits, traits)) for role in self._people)
+        return [replace(of_role, log_variance=True) for of_role in entries]
+
+    @cached_property
+    def _variance_parts(self) -> Floats:
+        """Each role's part in the traits' pooled variances, on (role, trait)."""
+        every = self._variance_entries(np.arange(len(self.traits)))
+        variances = np.array([self.source.components(entries)[1] for entries in every])
+        weights = np.array(list(self._people.values()))[:, None] * np.isfinite(variances)
+        return np.asarray(np.nan_to_num(variances) * divide(weights, weights.sum(axis=0)))
+
+    @property
+    def variances(self) -> Floats:
+        """The traits' variances, pooled over the roles."""
+        return np.asarray(self._variance_parts.sum(axis=0))
+
+    def _with_variances(self, entries: Entries, traits: Ints) -> Floats:
+        """The covariance of some entries with the logarithms of some traits' pooled variances."""
+        each = [
+            self.source.covariance(entries, v, paired=True) for v in self._variance_entries(traits)
+        ]
+        shares = divide(self._variance_parts, self.variances)[:, traits]
+        return np.asarray((np.nan_to_num(each) * shares).sum(axis=0))
+
+    def with_scale(self, pairs: TraitPairs) -> tuple[Floats, Floats]:
+        """The errors of the log of each pair's product of standard deviations.
+
+        Returns:
+            Its covariance with the rows, on (entry, row); and its variance.
+        """
+        shares = divide(self._variance_parts, self.variances)
+        oriented, variance = (
+            np.zeros((len(self._orientations), len(pairs[0]))),
+            np.zeros(len(pairs[0])),
+        )
+        for traits in pairs:
+            oriented += [self._with_variances(t.entries, traits) / 2 for t in self.tables(pairs)]
+            for others in pairs:
+                for entries, share in zip(self._variance_entries(others), shares, strict=True):
+                    variance += share[others] * self._with_variances(entries, traits) / 4
+        rows = oriented.T @ self._average.T
+        rows[pairs[0] == pairs[1], self.n_blocks :] = 0
+        return rows, variance
+
     def smooth(self, model: Floats | None, first: TraitPairs, second: TraitPairs) -> Floats:
         """`covariance` by normal theory, if the source has that: weights should not be noisy."""
         return self.covariance(model, first, second)
@@ -190,6 +238,9 @@ class PedigreeGlsInputs(GlsInputs):
 
     def _within_person(self, blocks: Sequence[Pair]) -> dict[_Orientation, float]:
         return {_Orientation((blocks[0][0],) * 2, same_person=True): 1.0}
+
+    def _has(self, orientation: _Orientation) -> bool:
+        return True
 
     def _entries(self, orientation: _Orientation, pairs: Sequence[Ints]) -> Entries:
         i, j = pairs[:: -1 if orientation.flipped else 1]

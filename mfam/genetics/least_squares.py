@@ -161,6 +161,15 @@ class LeastSquares:
         estimate = self.estimate / scale
         return np.array([estimate, self.se / scale * np.abs(1 + estimate * regression), *limits])
 
+    def covariances(self) -> tuple[Floats, Floats]:
+        """The components in the traits' own units, and their standard errors."""
+        (i, j), sd = self._pairs, np.sqrt(self._inputs.variances)
+        with_rows, of_scale = self._inputs.with_scale(self._pairs)
+        with_scale = np.einsum("ecr,er->ec", self._weights, with_rows)
+        variance = self.se**2 + self.estimate * (2 * with_scale + self.estimate * of_scale[:, None])
+        units = (sd[i] * sd[j])[:, None]
+        return self.estimate * units, np.sqrt(np.where(variance > 0, variance, np.nan)) * units
+
     def _limits(self, level: float) -> Floats:
         """The lower and upper confidence limits of `estimate`, on (2, entry, component)."""
         limits = np.full((2, *self.estimate.shape), np.nan)

@@ -22,12 +22,16 @@ class Entries:
 
     They belong to two different people, unless `same_person`: then they are the ordinary
     correlations between the traits of one role.
+
+    With `log_variance` too, and i equal to j, they stand for the logarithms of those traits'
+    variances. Such entries serve only to find covariances with the errors of other entries.
     """
 
     pair: Pair
     i: Ints
     j: Ints
     same_person: bool = False
+    log_variance: bool = False
 
     @classmethod
     def distinct(
@@ -52,7 +56,7 @@ class Entries:
     @property
     def key(self) -> tuple[object, ...]:
         """A hashable value that equal entries share."""
-        return self.pair, self.same_person, self.i.tobytes(), self.j.tobytes()
+        return self.pair, self.same_person, self.log_variance, self.i.tobytes(), self.j.tobytes()
 
     @property
     def slots(self) -> tuple[Slot, Slot]:

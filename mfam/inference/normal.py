@@ -95,7 +95,9 @@ class FormProducts:
     def covariance(self, local: Local, first: Entries, second: Entries) -> Floats:
         """The covariance of the two blocks' correlations, by the delta method."""
         rho = local.correlation(first), local.correlation(second, len(local.between) - 2)
-        return delta.propagate(self.forms(local), *rho)
+        # At a correlation of 0 the delta method follows the numerator alone.
+        scaled = not first.log_variance, not second.log_variance
+        return delta.propagate(self.forms(local), rho[0] * scaled[0], rho[1] * scaled[1])
 
 
 def double_sum(local: Local, sums: Floats, x: tuple[int, int], y: tuple[int, int]) -> Floats:

@@ -169,10 +169,11 @@ class Influence:
         """The influence on (cluster, entry), given those entries of the cross form."""
         ratio, i, j = self.ratio, entries.i, entries.j
         influence = self._cross(i, j)
-        influence -= cross
-        influence *= columns(self._sd_ratios[ratio.total_a], i)
-        influence *= columns(self._sd_ratios[ratio.total_b], j)
-        influence += cross
+        if not entries.log_variance:
+            influence -= cross
+            influence *= columns(self._sd_ratios[ratio.total_a], i)
+            influence *= columns(self._sd_ratios[ratio.total_b], j)
+            influence += cross
         influence *= self._jackknife_factor / ratio.scale(i, j)
         return influence
 

@@ -258,6 +258,8 @@ class LiabilityEstimator(Source):
 
     def _rescaling(self, entries: Entries) -> Floats:
         """The standard errors of the liabilities' correlations, over those of the scores'."""
+        if entries.log_variance:  # That of a liability is fixed.
+            return 1.0 - self.scores[entries.pair[0]].is_ordinal[entries.i]
         return np.sqrt(divide(self.errors(entries).variance, self._variance_function(entries)[1]))
 
     def covariance(self, first: Entries, second: Entries, paired: bool = False) -> Floats:
@@ -369,7 +371,7 @@ class PedigreeLiability(LiabilityEstimator):
         from_zero = (
             (1 - design_effect**-0.5) / np.fmax(function.base, 0.03) * (entries.i == entries.j)
         )
-        return np.maximum(super()._growth(entries, function, variance), from_zero)
+        return np.asarray(np.maximum(super()._growth(entries, function, variance), from_zero))
 
     @cached_property
     def _studies(self) -> SimulatedStudies:

@@ -80,7 +80,7 @@ def in_families(study: ReducedStudy, entries: Entries, sampled: bool) -> Pairs:
 
     def times(values: Floats) -> Floats:
         sums = group_sums(values, of_second, len(families))[of_first]
-        return sums - values if entries.intraclass else sums
+        return np.asarray(sums - values if entries.intraclass else sums)
 
     as_second = (size_a - entries.intraclass) * weight
     return Pairs(first, second, times, weight[a[first]], as_second[b[second]])

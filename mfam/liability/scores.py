@@ -109,7 +109,7 @@ class Scores:
         for column, probit in self.probits.items():
             seen = weight * self.seen[rows, column]
             mean = divide(seen @ np.nan_to_num(self.people.values[rows, column]), seen.sum())
-            shift = divide(mean, np.nanmean(self.people.values[:, column] ** 2))
+            shift = divide(mean, np.asarray(np.nanmean(self.people.values[:, column] ** 2)))
             moved.probits[column] = replace(probit, thresholds=probit.thresholds - shift)
         return moved
 

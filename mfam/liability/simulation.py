@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mfam._linalg import chunks, positive_part
+from mfam._linalg import chunks, divide, positive_part
 from mfam._progress import track
 from mfam._typing import Floats, Ints
 from mfam.inference.entries import Entries
@@ -108,6 +108,10 @@ class SimulatedStudies:
         def get(forms: RelationshipForms, i: Ints, j: Ints) -> Floats:
             cross, first, second = self._forms[forms][forms.triples[kernel]]
             crossed = forms.cross_traits
+            if entries.log_variance:
+                return np.asarray(
+                    divide(first[i, i * crossed].T, first[i, i * crossed].mean(axis=1))
+                )
             r = ratio(cross[i, j * crossed], first[i, i * crossed], second[j, j * crossed]).T
             return np.nan_to_num(r)  # A study may happen to have no case.
 

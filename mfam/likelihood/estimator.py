@@ -220,6 +220,9 @@ class LikelihoodEstimator(NuclearEstimator):
 
     def jacobian(self, entries: Entries) -> Floats:
         """The entries' derivatives: 0 if the constraints fix them, and NaN if they are unknown."""
+        if entries.log_variance:
+            rows = self.layout.forms(entries)[0]
+            return np.asarray(rows / (rows @ self.point.theta)[:, None])
         jacobian = self._correlations(entries).jacobian
         if len(self.free) > self.free.shape[1]:
             jacobian[np.abs(jacobian @ self.free).max(axis=1) < 1e-7] = 0

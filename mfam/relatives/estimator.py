@@ -58,7 +58,7 @@ class RelativesEstimator(Source):
     pedigree_data: PedigreeData
     people: Members
     scale: Floats
-    _influences: dict[tuple[int, bytes, bytes], Floats] = field(default_factory=dict)
+    _influences: dict[tuple[object, ...], Floats] = field(default_factory=dict)
 
     @property
     def unbiased(self) -> bool:
@@ -211,6 +211,12 @@ class RelativesEstimator(Source):
             # An influence is worked out for many entries at little more cost than for one.
             cost = len(self.kinship.forest) // (32 if paired else 1)
             return cross_product(self.influence, first, second, paired, cost)
+        if first.log_variance or second.log_variance:
+            kernels = np.array([self.cells(first).kernel]), np.array([self.cells(second).kernel])
+            scaled = not first.log_variance, not second.log_variance
+            return self.theory.joint(
+                kernels, (first.i, first.j), (second.i, second.j), scaled
+            ).ravel()
         if paired:
             parts = [(first[run], second[run]) for run in chunks(len(first), 32)]
             return np.concatenate([self.theory.covariance(*map(self.cells, p)) for p in parts])
@@ -223,6 +229,11 @@ class RelativesEstimator(Source):
     def _changes(self, entries: Entries) -> Floats:
         """Estimates less what they are without each connected pedigree, on (pedigree, entry)."""
         n = len(self.kinship.forest)
+        if entries.log_variance:
+            without = self._gather(entries, n, lambda forms, *cells: forms.leave_one_out(*cells)[0])
+            return np.asarray(
+                1 - without / self._gather(entries, 3, RelationshipForms.components)[0]
+            )
         without = self._gather(
             entries, n, lambda forms, *cells: ratio(*forms.leave_one_out(*cells))
         )
@@ -245,8 +256,7 @@ class RelativesEstimator(Source):
 
     def influence(self, entries: Entries) -> Floats:
         """The terms whose cross product is the jackknife's covariance."""
-        kernel, i, j = self.cells(entries)
-        if (terms := self._influences.get(key := (kernel, i.tobytes(), j.tobytes()))) is None:
+        if (terms := self._influences.get(key := entries.key)) is None:
             terms = self._changes(entries)
             terms *= np.sqrt(1 - divide(1.0, self.counts(entries).n_families))
             if sum(kept.size for kept in self._influences.values()) + terms.size <= _KEPT:

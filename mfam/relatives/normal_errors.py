@@ -142,7 +142,11 @@ class PedigreeTheory:
         return covariance
 
     def joint(
-        self, kernels: tuple[Ints, Ints], first: tuple[Ints, Ints], second: tuple[Ints, Ints]
+        self,
+        kernels: tuple[Ints, Ints],
+        first: tuple[Ints, Ints],
+        second: tuple[Ints, Ints],
+        scaled: tuple[bool, bool] = (True, True),
     ) -> Floats:
         """The covariances of two lists of kernels' estimates, on (entry, kernel, kernel).
 
@@ -150,6 +154,8 @@ class PedigreeTheory:
             kernels: The kernels on each side.
             first: The traits (i, j) of each entry on the first side.
             second: The traits of the matching entry on the second side.
+            scaled: Whether each side is a correlation, or else a covariance over the true
+                variances.
         """
         joint = np.full((len(first[0]), *map(len, kernels)), np.nan)
         for in_first, first_fit, _, _ in self.subsets.split(0, *first):
@@ -164,6 +170,7 @@ class PedigreeTheory:
                     self.subsets.tensor(first_fit, second_fit), *triples, second_fit.mirror, local
                 )
                 rho = self.at(i, j)[:, kernels[0], None], self.at(k, m)[:, None, kernels[1]]
+                rho = rho[0] * scaled[0], rho[1] * scaled[1]
                 kept = np.outer(first_fit.kept[kernels[0]], second_fit.kept[kernels[1]])
                 joint[places] = np.where(kept, delta.propagate(form_covariance, *rho), np.nan)
         return joint

@@ -151,7 +151,7 @@ def paper_table(parts: xr.Dataset, digits: int = 2) -> pd.DataFrame:
     """
     check_digits(digits)
     traits, rows = traits_of(parts), component_rows(parts, digits)
-    table, (first, *others) = rows.loc["proportion"], rows.columns
+    table, (first, *others) = pd.DataFrame(rows.xs("proportion")), rows.columns
     key = ["h2" if first == "A" else first]
     caption = "Heritabilities" if first == "A" else f"Proportions of variance from {first}"
     if "correlation" in parts and len(traits) > 1:
@@ -160,13 +160,14 @@ def paper_table(parts: xr.Dataset, digits: int = 2) -> pd.DataFrame:
             np.triu_indices(len(traits), 1),
         )
         cells[np.diag_indices(len(traits))] = table.iloc[:, 0]
-        cells[upper] = rows.loc["correlation"].iloc[:, 0]
+        correlations = pd.DataFrame(rows.xs("correlation"))
+        cells[upper] = correlations.iloc[:, 0]
         kind, symbol = (
             ("genetic correlations", "rG") if first == "A" else ("its correlations", f"r({first})")
         )
         key, caption = [*key, f"{symbol} above"], f"{caption} on the diagonal, {kind} above it"
         if "E" in others:
-            cells[upper[::-1]] = rows.loc["correlation"]["E"]
+            cells[upper[::-1]] = correlations["E"]
             key, caption = [*key, "rE below"], f"{caption}, and environmental ones below it"
         table = pd.concat([pd.DataFrame(cells, table.index, traits), table.iloc[:, 1:]], axis=1)
     caption += "; the other components are proportions of variance." if others else "."
