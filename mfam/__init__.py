@@ -22,6 +22,7 @@ from mfam.inference.differences import mover
 from mfam.intake.arrays import from_arrays
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
+from mfam.intake.twins import from_twins
 from mfam.intake.wide import from_wide
 from mfam.liability.fit import LiabilityFit
 from mfam.mixed.model import MixedModel
@@ -57,6 +58,7 @@ __all__ = [
     "from_arrays",
     "from_long",
     "from_pedigree",
+    "from_twins",
     "from_wide",
     "genetics",
     "likelihood_ratio_test",

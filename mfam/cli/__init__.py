@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from mfam._errors import InputError, MfamError, MfamWarning, command_wording, option
 from mfam._notes import announce
-from mfam.cli import arguments, inputs, outputs
+from mfam.cli import arguments, heritability, inputs, outputs
 from mfam.families.container import Families
 from mfam.fitting.likelihood import maximum_likelihood
 from mfam.fitting.moments import estimate
@@ -58,25 +58,40 @@ def _run(args: Namespace) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MfamWarning)
         try:
-            outputs.check(args.output, inputs.paths(args))
-            families = inputs.read(args)
-            fit = _fit(families, args)
-            # Every output shows the same bootstrap, seeded or not.
-            seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
-            options = {"level": args.level, "interval": args.interval, "rng": seed}
-            display = (fit._matrices if args.matrices else fit._listing)(**options)
-            announce(note for note in display.notes if note.entries)
-            outputs.write(fit, args.output, options)
+            analyse = _components if args.command == "heritability" else _correlations
+            families, text = analyse(args)
         finally:  # A warning often explains the error that follows it.
             for message in dict.fromkeys(str(warning.message) for warning in caught):
                 _say("warning", message)
     _say("found", inputs.census(families, args))
-    return display.text()
+    return text
+
+
+def _correlations(args: Namespace) -> tuple[Families, str]:
+    outputs.check(args.output, inputs.paths(args), outputs.WRITERS)
+    families = inputs.read(args)
+    fit = _fit(families, args)
+    # Every output shows the same bootstrap, seeded or not.
+    seed = int.from_bytes(os.urandom(8)) if args.seed is None else args.seed
+    options = {"level": args.level, "interval": args.interval, "rng": seed}
+    display = (fit._matrices if args.matrices else fit._listing)(**options)
+    announce(note for note in display.notes if note.entries)
+    outputs.write(outputs.Correlations(fit, options), args.output, outputs.WRITERS)
+    return families, display.text()
+
+
+def _components(args: Namespace) -> tuple[Families, str]:
+    method = heritability.choose_method(args)
+    outputs.check(args.output, inputs.paths(args), heritability.WRITERS)
+    families = inputs.read(args)
+    result = heritability.analyse(families, args, method)
+    outputs.write(result, args.output, heritability.WRITERS)
+    return families, result.text()
 
 
 def _fit(families: Families, args: Namespace) -> Fit:
     shared = {"covariance": args.covariance, "missing": args.missing}
-    shared["adjust"] = inputs.adjustment(args, families)
+    shared["adjust"] = inputs.adjustment(args, families.roles)
     if args.command == "relatives":
         return estimate_relatives(
             families,
@@ -94,6 +109,7 @@ def _fit(families: Families, args: Namespace) -> Fit:
         name, value = next(iter(given.items()))
         flag = option(name, value if isinstance(value, bool) else None)
         raise InputError(f"{flag} does not apply to --method {args.method}.")
+    shared["covariance"] = str(args.covariance)
     return maximum_likelihood(families, reml=args.method == "reml", **shared)
 
 

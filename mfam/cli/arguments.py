@@ -9,29 +9,53 @@ from typing import Any, NoReturn
 from mfam import datasets
 from mfam._errors import InputError
 from mfam.families.transforms import TRANSFORMS
+from mfam.fitting.defaults import Default
 from mfam.fitting.relatives import WEIGHTS
 from mfam.forms.named import INTERCLASS, INTRACLASS
+from mfam.inference.intervals import GENERAL
 from mfam.intake.columns import NO_FAMILY
 from mfam.intake.people import REPEATS
+from mfam.mixed.spec import MODELS
 from mfam.moments.estimator import COVARIANCES
 from mfam.results.tables import DEFAULT_INTERVAL, INTERVALS
 
-FORMATS = ("long", "wide", "pedigree", "plink", "merlin", "solar")
-_EXAMPLES = """examples:
-  mfam example galton
-  mfam estimate study.csv --family family --role role --traits height weight --adjust age
-  mfam estimate twins.xlsx --member twin bmi=bmi1 age=age1 --member twin bmi=bmi2 age=age2 \\
-      --adjust age
-  mfam estimate herd.csv --id id --father sire --mother dam --traits milk -o fit.csv
-  mfam relatives herd.csv --id id --father sire --mother dam --traits milk fat --adjust herd"""
+PEDIGREE_FORMATS = ("pedigree", "plink", "merlin", "solar")
+FORMATS = ("long", "wide", "twins", *PEDIGREE_FORMATS)
+_TWIN_OPTIONS = ("zygosity", "suffixes", "identical", "fraternal")
+_MISSING = ("drop", "raise", "pairwise")
+_PEDIGREE_COVARIANCES = ("normal", "sandwich")
+_TABLES = ".csv, .xlsx, .nc, .html"
+_EXAMPLES = {
+    "example": ["mfam example galton", "mfam example galton --roles father son --method reml"],
+    "estimate": [
+        "mfam estimate study.csv --family family --role role --traits height weight --adjust age",
+        "mfam estimate twins.xlsx --zygosity zyg --suffixes 1 2 --traits bmi --adjust age",
+        "mfam estimate trios.csv --member mother bmi=mum --member child bmi=kid",
+        "mfam estimate herd.csv --id id --father sire --mother dam --traits milk -o fit.csv",
+    ],
+    "relatives": [
+        "mfam relatives herd.csv --id id --father sire --mother dam --traits milk --adjust herd",
+        "mfam relatives study.fam --phenotypes study.pheno --by-sex sib -o fit.csv",
+    ],
+    "heritability": [
+        "mfam heritability twins.csv --zygosity zyg --suffixes 1 2 --traits ht wt --model ACE",
+        "mfam heritability twins.csv --zygosity zyg --family pair --traits gout --ordinal gout",
+        "mfam heritability herd.csv --id id --father sire --mother dam --phenotypes yields.csv \\\n"
+        "      --traits milk fat --repeats keep --adjust age --random herd -o h2.xlsx -o h2.png",
+        "mfam heritability mice.fam --phenotypes mice.pheno --kinship mice.grm.bin",
+    ],
+}
+
+
+def _examples(lines: Sequence[str]) -> str:
+    return "\n  ".join(["examples:", *lines])
 
 
 class _Parser(ArgumentParser):
     """Options cannot be shortened, so that adding one breaks no script."""
 
     def __init__(self, **options: Any) -> None:
-        options |= {"epilog": _EXAMPLES, "formatter_class": RawDescriptionHelpFormatter}
-        super().__init__(**options, allow_abbrev=False)
+        super().__init__(**options, formatter_class=RawDescriptionHelpFormatter, allow_abbrev=False)
         # argparse would take the values -99,9 and -1e30 for options.
         self._negative_number_matcher = re.compile(r"-[.,]?\d|-(?i:inf)")
 
@@ -53,23 +77,29 @@ def parse(argv: Sequence[str]) -> Namespace:
 
 def parser() -> ArgumentParser:
     """The parser of the command and its subcommands."""
-    top = _Parser(prog="mfam", description="Correlations between relatives.")
+    top = _Parser(
+        prog="mfam",
+        description="Correlations between relatives, and heritabilities.",
+        epilog=_examples([lines[0] for lines in _EXAMPLES.values()]),
+    )
     top.add_argument("--version", action="version", version=f"mfam {version('mfam')}")
     commands = top.add_subparsers(dest="command", required=True)
-    nuclear = commands.add_parser("estimate", help="analyse the nuclear families in a file")
+
+    def add_command(name: str, help: str) -> ArgumentParser:
+        return commands.add_parser(name, help=help, epilog=_examples(_EXAMPLES[name]))
+
+    nuclear = add_command("estimate", "analyse the nuclear families in a file")
     _add_input(nuclear)
-    whole = commands.add_parser("relatives", help="analyse every relationship in a pedigree")
-    _add_input(whole, pedigree_only=True)
-    whole.set_defaults(
-        **dict.fromkeys(["role", "no_family", "cluster", "member", "repeated", "by"])
-    )
-    _add_relatives(_group(whole, "analysis of a pedigree"))
-    _add_analysis(whole, ("drop", "raise", "pairwise"))
-    example = commands.add_parser("example", help="analyse a bundled study")
+    whole = add_command("relatives", "analyse every relationship in a pedigree")
+    _add_input(whole, pedigree_only=True, sibships=False)
+    _add_relatives(whole)
+    genetic = add_command("heritability", "estimate heritabilities and genetic correlations")
+    _add_input(genetic, sibships=False)
+    _add_heritability(genetic)
+    example = add_command("example", "analyse a bundled study")
     example.add_argument("name", choices=datasets.__all__, help="the study")
     for command in (nuclear, example):
-        _add_nuclear(_group(command, "analysis of nuclear families"))
-        _add_analysis(command, ("drop", "raise", "pairwise", "use"))
+        _add_nuclear(command)
     return top
 
 
@@ -93,9 +123,9 @@ def _switch(value: bool = True) -> dict[str, Any]:
     return {"action": "store_const", "const": value, "usual": "off"}
 
 
-def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
+def _add_input(command: ArgumentParser, pedigree_only: bool = False, sibships: bool = True) -> None:
     command.add_argument("file", metavar="FILE", help="text, Excel, Parquet, Stata, SPSS, SAS or R")
-    add, formats = _group(command, "columns"), FORMATS[2:] if pedigree_only else FORMATS
+    add, formats = _group(command, "columns"), PEDIGREE_FORMATS if pedigree_only else FORMATS
     add("--format", choices=formats, help="the table's shape", usual="as the other options imply")
     add("--family", action="append", metavar="COLUMN", help="family IDs; again for a longer key")
     add("--id", metavar="COLUMN", help="people's IDs")
@@ -106,6 +136,11 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
         "--ordinal",
         **_several("TRAIT"),
         help="traits that are ordered categories; TRAIT=LOW,...,HIGH gives the order of text",
+    )
+    command.set_defaults(
+        **dict.fromkeys(
+            ["role", "no_family", "cluster", "member", "repeated", "by", *_TWIN_OPTIONS]
+        )
     )
     if not pedigree_only:
         add("--role", metavar="COLUMN", help="roles", usual="everyone is a child")
@@ -120,13 +155,18 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
             help="once for each relative on a row; a NAME in --adjust is a covariate, not a trait",
         )
         add("--repeated", **_several("ROLE"), help="roles written again on each row of a family")
+        add = _group(command, "twins, with --suffixes for a row for each pair, or else --family")
+        add("--zygosity", metavar="COLUMN", help="tells identical pairs from fraternal ones")
+        add("--suffixes", nargs=2, metavar=("FIRST", "SECOND"), help="1 2 for ht1 and ht2")
+        add("--identical", **_several("VALUE"), help="identical pairs' zygosities", usual="MZ...")
+        add("--fraternal", **_several("VALUE"), help="fraternal pairs' zygosities", usual="DZ...")
     add = _group(command, "pedigrees")
     add("--father", metavar="COLUMN", help="the fathers' IDs")
     add("--mother", metavar="COLUMN", help="the mothers' IDs")
     add("--sex", metavar="COLUMN", help="the sexes", usual="a column called sex")
     add("--twins", metavar="COLUMN", help="a value that identical twins share")
     add("--hermaphrodites", **_switch(), help="one ID can be both a father and a mother")
-    if not pedigree_only:
+    if sibships:
         add("--by", choices=("both", "mother", "father"), help="who sibs share", usual="both")
     add("--phenotypes", metavar="FILE", help="a second file, with the traits")
     add("--phenotype-id", metavar="COLUMN", help="the IDs in that file", usual="as --id")
@@ -145,7 +185,8 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False) -> None:
     add("--sheet", help="a workbook's sheet, or an R file's data frame", usual="the one that fits")
 
 
-def _add_nuclear(add: Callable[..., object]) -> None:
+def _add_nuclear(command: ArgumentParser) -> None:
+    add = _group(command, "analysis of nuclear families")
     add("--split", nargs=2, metavar=("ROLE", "COLUMN"), help="divide a role, as children by sex")
     add("--roles", **_several("ROLE"), help="the roles to keep, in order", usual="all")
     add("--method", choices=("moments", "ml", "reml"), default="moments", help="the estimator")
@@ -153,22 +194,50 @@ def _add_nuclear(add: Callable[..., object]) -> None:
     add("--intraclass", metavar="SCHEME", help=", ".join(INTRACLASS), usual="anova")
     add("--slopes", choices=("pooled", "family"), help="slopes within families", usual="pooled")
     add("--truncate", **_switch(), help="no negative plug-in correlations")
-
-
-def _add_relatives(add: Callable[..., object]) -> None:
-    add(
-        "--weights",
-        type=_weights,
-        default="adaptive",
-        help=f"{', '.join(WEIGHTS)}, or a working heritability",
+    _add_preparation(add, "; ROLE:TERM for one role")
+    _add_moments(add, (*_MISSING, "use"), COVARIANCES)
+    _add_results(command, INTERVALS)(
+        "--seed", type=_seed, help="for the bootstrap", usual="a new one"
     )
+
+
+def _add_relatives(command: ArgumentParser) -> None:
+    add = _group(command, "analysis of a pedigree")
     several = _several("RELATIONSHIP") | {"default": []}
     add("--by-sex", **several, help="relationships to split by the two people's sexes")
     add("--by-line", **several, help="relationships to split into paternal and maternal")
+    _add_preparation(add)
+    _add_minque(add)
+    _add_moments(add, _MISSING, _PEDIGREE_COVARIANCES)
+    _add_results(command, GENERAL)
 
 
-def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
-    add = _group(command, "analysis")
+def _add_heritability(command: ArgumentParser) -> None:
+    add = _group(command, "the model")
+    add(
+        "--model",
+        choices=MODELS,
+        default="AE",
+        help="A is additive, C is shared by full sibs, D is dominance and E is the residual",
+    )
+    add(
+        "--method",
+        choices=("reml", "ml", "moments"),
+        help="a mixed model, or moments: a fit to the correlations between relatives",
+        usual="reml; with --ordinal, moments",
+    )
+    add("--roles", **_several("ROLE"), help="the roles to keep", usual="all")
+    _add_preparation(add, "; in a mixed model, TRAIT:TERM for one trait")
+    add = _group(command, "with --method reml or ml")
+    add("--random", **_several("TERM"), help="random effects: columns, or mother or father")
+    add("--kinship", metavar="FILE", help="a GCTA or PLINK relationship matrix, to stand for A")
+    add = _group(command, "with --method moments")
+    _add_minque(add)
+    _add_moments(add, _MISSING, _PEDIGREE_COVARIANCES, mixed_too=True)
+    _add_results(command, (), f"{_TABLES}; or a figure as .png, .pdf, .svg")
+
+
+def _add_preparation(add: Callable[..., object], more_on_adjust: str = "") -> None:
     add(
         "--transform",
         nargs="+",
@@ -180,29 +249,62 @@ def _add_analysis(command: ArgumentParser, missing: Sequence[str]) -> None:
         "--adjust",
         **_several("TERM"),
         default=[],
-        help="covariates, or terms such as 'age**2'; ROLE:TERM for one role",
+        help=f"covariates, or terms such as 'age**2'{more_on_adjust}",
     )
-    add("--missing", choices=missing, default="drop", help="for people who lack a trait")
-    add("--covariance", choices=COVARIANCES, default="normal", help="the kind of standard error")
+
+
+def _add_minque(add: Callable[..., object]) -> None:
+    add(
+        "--weights",
+        type=_weights,
+        default=Default("adaptive"),
+        help=f"in a pedigree: {', '.join(WEIGHTS)}, or a working heritability",
+        usual="adaptive; with --ordinal, 0",
+    )
+    add("--seed", type=_seed, help="for the Monte Carlo steps of a pedigree's fit", usual="0")
+
+
+def _add_moments(
+    add: Callable[..., object],
+    missing: Sequence[str],
+    covariances: Sequence[str],
+    mixed_too: bool = False,
+) -> None:
+    # The help shows the choices that work here. The others get an error that says why they do not.
+    add(
+        "--missing",
+        choices=(*_MISSING, "use"),
+        metavar=f"{{{','.join(missing)}}}",
+        default=None if mixed_too else "drop",
+        help="for people who lack a trait",
+        usual="drop",
+    )
+    add(
+        "--covariance",
+        choices=COVARIANCES,
+        metavar=f"{{{','.join(covariances)}}}",
+        default=Default("normal"),
+        help="the kind of standard error",
+        usual="normal; with --ordinal, sandwich if the families are separate",
+    )
     add(
         "--no-cross-traits",
         **_switch(False),
         dest="cross_traits",
         help="same-trait correlations only",
     )
+
+
+def _add_results(
+    command: ArgumentParser, intervals: Sequence[str], files: str = _TABLES
+) -> Callable[..., object]:
     add = _group(command, "results")
     add("--level", type=float, default=0.95, help="the confidence level")
-    add("--interval", default=DEFAULT_INTERVAL, metavar="METHOD", help=", ".join(INTERVALS))
-    add("--seed", type=_seed, help="for the bootstrap", usual="a new one")
-    add("--matrices", **_switch(), help="print each block as a matrix, in place of rows")
-    add(
-        "-o",
-        "--output",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=".csv, .xlsx, .nc, .html",
-    )
+    if intervals:
+        add("--interval", default=DEFAULT_INTERVAL, metavar="METHOD", help=", ".join(intervals))
+        add("--matrices", **_switch(), help="print each block as a matrix, in place of rows")
+    add("-o", "--output", action="append", default=[], metavar="FILE", help=files)
+    return add
 
 
 def _separator(text: str) -> str:

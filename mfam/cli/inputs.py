@@ -3,23 +3,28 @@
 import inspect
 import re
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mfam import datasets
 from mfam._errors import InputError, counted, distinct, option
 from mfam._notes import announce, warning
+from mfam.cli.arguments import PEDIGREE_FORMATS
 from mfam.families.container import Families
 from mfam.families.terms import factors
+from mfam.intake.columns import plain
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree, read_merlin, read_plink, read_solar
+from mfam.intake.twins import from_twins
 from mfam.intake.wide import from_wide
 from mfam.io.options import ReadOptions
+from mfam.mixed.terms import PARENT_TERMS
 from mfam.reduction.cases import Adjust
 
 _READERS: dict[str, Callable[..., Families]] = {
     "long": from_long,
     "wide": from_wide,
+    "twins": from_twins,
     "pedigree": from_pedigree,
     "plink": read_plink,
     "merlin": read_merlin,
@@ -30,13 +35,13 @@ _FILES = ("phenotypes", "covariate_file", "dat")
 _PASSED = (
     *("family", "role", "traits", "categorical", "cluster", "repeated", "no_family", "repeats"),
     *("id", "father", "mother", "sex", "by", "twins", "hermaphrodites", "phenotype_id", *_FILES),
-    "ordinal",
+    *("ordinal", "zygosity", "suffixes", "identical", "fraternal"),
 )
 
 
 def paths(args: Namespace) -> list[str]:
     """The files that will be read."""
-    return [path for name in ("file", *_FILES) if (path := getattr(args, name, None))]
+    return [path for name in ("file", "kinship", *_FILES) if (path := getattr(args, name, None))]
 
 
 def read(args: Namespace) -> Families:
@@ -45,7 +50,7 @@ def read(args: Namespace) -> Families:
     if args.command == "example":
         families = getattr(datasets, args.name)()
     else:
-        kind = args.format or _implied_format(args)
+        kind = _format(args)
         options = {name: getattr(args, name) for name in ReadOptions.__annotations__}
         options["na_values"] = _missing_values(args.na_values)
         families = _READERS[kind](args.file, **_arguments(kind, args), **options)
@@ -64,7 +69,7 @@ def read(args: Namespace) -> Families:
 
 def census(families: Families, args: Namespace) -> str:
     """How many people each role has; or a whole pedigree, if that is what is analysed."""
-    if args.command == "relatives" and (pedigree_data := families._pedigree_data):
+    if args.command in ("relatives", "heritability") and (pedigree_data := families._pedigree_data):
         people = counted(len(pedigree_data.pedigree), "person", "people")
         return f"a pedigree of {people}, of whom {len(pedigree_data.people):,} are measured."
     sizes = families.sizes.sum("family").to_series()
@@ -72,21 +77,25 @@ def census(families: Families, args: Namespace) -> str:
     return f"{counted(len(families), 'family', 'families')}; people: {roles}."
 
 
-def adjustment(args: Namespace, families: Families) -> Adjust:
-    """The covariates for all roles; or each role's, if any is given as ROLE:COLUMN."""
-    pairs = [_role_and_column(item) for item in args.adjust]
-    if not any(role for role, _ in pairs):
+def adjustment(args: Namespace, owners: Sequence[str]) -> Adjust:
+    """The terms for all `owners`, roles or traits; or each one's, if any is given as OWNER:TERM."""
+    pairs = [_owner_and_term(item) for item in args.adjust]
+    if not any(owner for owner, _ in pairs):
         return list(args.adjust)
-    roles = dict.fromkeys([*families.roles, *(role for role, _ in pairs if role)])
-    return {role: [name for wanted, name in pairs if wanted in ("", role)] for role in roles}
+    everyone = dict.fromkeys([*owners, *(owner for owner, _ in pairs if owner)])
+    return {owner: [term for wanted, term in pairs if wanted in ("", owner)] for owner in everyone}
 
 
-def _role_and_column(item: str) -> tuple[str, str]:
-    role, colon, column = item.partition(":")
-    return (role, column) if colon else ("", item)
+def _owner_and_term(item: str) -> tuple[str, str]:
+    owner, colon, term = item.partition(":")
+    return (owner, term) if colon else ("", item)
 
 
-def _implied_format(args: Namespace) -> str:
+def _format(args: Namespace) -> str:
+    if args.format:
+        return str(args.format)
+    if args.zygosity or args.suffixes or args.identical or args.fraternal:
+        return "twins"
     if args.member:
         return "wide"
     if args.dat:
@@ -115,15 +124,30 @@ def _arguments(kind: str, args: Namespace) -> dict[str, Any]:
     if absent := [_flag(name) for name in needed if name not in given]:
         raise InputError(f"The {kind} format needs {' and '.join(absent)}.")
     terms = _terms(args)
+    # The levels of a random factor are codes, unless it is a fixed covariate too.
+    fixed = {name for item in args.adjust for name in factors(_owner_and_term(item)[1], ())}
+    if codes := [name for name in plain(_random_columns(args)) if name not in fixed]:
+        given["categorical"] = list(dict.fromkeys([*given.get("categorical", ()), *codes]))
     return (
         given | {"covariates": terms} | (_members_covariates(given, terms) if args.member else {})
     )
 
 
 def _terms(args: Namespace) -> list[str]:
-    """What the analysis adjusts for or splits by."""
+    """What the analysis adjusts for, splits by or takes as random."""
     split = getattr(args, "split", None) or []
-    return list(dict.fromkeys([*(_role_and_column(item)[1] for item in args.adjust), *split[1:]]))
+    fixed = [_owner_and_term(item)[1] for item in args.adjust]
+    return list(dict.fromkeys([*fixed, *split[1:], *_random_columns(args)]))
+
+
+def _random_columns(args: Namespace) -> list[str]:
+    """The terms of --random that are read from the table. A pedigree knows its parents."""
+    parents = PARENT_TERMS if _format(args) in PEDIGREE_FORMATS else ()
+    terms = []
+    for term in getattr(args, "random", None) or ():
+        names = [name for name in factors(term, ()) if name not in parents]
+        terms += [term] if len(names) == len(factors(term, ())) else names
+    return terms
 
 
 def _members_covariates(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:

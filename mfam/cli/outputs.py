@@ -8,7 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
 
 from mfam._display import printable
 from mfam._errors import InputError, require
@@ -16,22 +18,24 @@ from mfam.results.fit import Fit
 
 #: A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+#: Writes a result to a path.
+Writer: TypeAlias = Callable[[Any, Path], None]
+FIGURES = (".png", ".pdf", ".svg")
 
 
-def _csv(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
-    table = fit.summary(**options).reset_index()
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in which no text is a formula."""
     table = table.map(lambda c: f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA) else c)
     table.to_csv(path, index=False, lineterminator="\n")
 
 
-def _excel(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
-    """The rows of the CSV file; and on a second sheet, the lines above and below the table."""
-    book, table = _openpyxl().Workbook(), fit.summary(**options).reset_index()
-    page = fit._listing(**options)
+def write_workbook(tables: Mapping[str, pd.DataFrame], notes: Sequence[str], path: Path) -> None:
+    """Write a sheet for each table, and a last one of notes."""
+    book = _openpyxl().Workbook()
     sheets: dict[str, list[Any]] = {
-        "correlations": [list(table), *table.itertuples(index=False)],
-        "notes": [[line] for line in (*page.heading, *page.notes)],
+        title: [list(table), *table.itertuples(index=False)] for title, table in tables.items()
     }
+    sheets["notes"] = [[line] for line in notes]
     book.remove(book.active)
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
@@ -40,11 +44,11 @@ def _excel(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
         for cell in chain.from_iterable(sheet.iter_rows()):
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # Otherwise =1+1 is a formula, and #N/A an error.
-    first = book.worksheets[0]
-    first.freeze_panes = "A2"
-    for cell, (name, column) in zip(first[1], table.items(), strict=True):
-        texts = [str(name), *(value for value in column if isinstance(value, str))]
-        first.column_dimensions[cell.column_letter].width = 2 + max(10, *map(len, texts))
+    for sheet, table in zip(book.worksheets, tables.values(), strict=False):
+        sheet.freeze_panes = "A2"
+        for cell, (name, column) in zip(sheet[1], table.items(), strict=True):
+            texts = [str(name), *(value for value in column if isinstance(value, str))]
+            sheet.column_dimensions[cell.column_letter].width = 2 + max(10, *map(len, texts))
     book.save(path)
 
 
@@ -59,28 +63,48 @@ def _openpyxl() -> Any:
     return require("openpyxl", "formats", "Writing a workbook")
 
 
-def _netcdf(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
-    fit.to_xarray(**options).to_netcdf(path, engine="scipy")
+def write_page(title: str, body: str, path: Path) -> None:
+    """Write some HTML as a page."""
+    head = f'<!doctype html>\n<meta charset="utf-8">\n<title>{title}</title>\n'
+    path.write_text(f"{head}{body}\n", encoding="utf-8")
 
 
-def _html(fit: Fit, path: Path, options: Mapping[str, Any]) -> None:
-    head = '<!doctype html>\n<meta charset="utf-8">\n<title>Familial correlations</title>\n'
-    path.write_text(f"{head}{fit.to_html(**options)}\n", encoding="utf-8")
+class Correlations(NamedTuple):
+    """A fit, and the options of its intervals."""
+
+    fit: Fit
+    options: Mapping[str, Any]
 
 
-_WRITERS: dict[str, Callable[[Fit, Path, Mapping[str, Any]], None]] = {
-    ".csv": _csv,
-    ".xlsx": _excel,
-    ".nc": _netcdf,
-    ".html": _html,
-}
+def _csv(result: Correlations, path: Path) -> None:
+    write_csv(result.fit.summary(**result.options).reset_index(), path)
 
 
-def check(outputs: Sequence[str], inputs: Sequence[str]) -> None:
+def _excel(result: Correlations, path: Path) -> None:
+    fit, options = result
+    table, page = fit.summary(**options).reset_index(), fit._listing(**options)
+    write_workbook({"correlations": table}, [*page.heading, *page.notes], path)
+
+
+def _netcdf(result: Correlations, path: Path) -> None:
+    result.fit.to_xarray(**result.options).to_netcdf(path, engine="scipy")
+
+
+def _html(result: Correlations, path: Path) -> None:
+    write_page("Familial correlations", result.fit.to_html(**result.options), path)
+
+
+WRITERS: dict[str, Writer] = {".csv": _csv, ".xlsx": _excel, ".nc": _netcdf, ".html": _html}
+
+
+def check(outputs: Sequence[str], inputs: Sequence[str], writers: Mapping[str, Writer]) -> None:
     """Refuse, before any work, an output that cannot be written or that is an input."""
     for name in outputs:
-        if (suffix := Path(name).suffix.lower()) not in _WRITERS:
-            raise InputError(f"The output {name!r} must end in .csv, .xlsx, .nc or .html.")
+        if (suffix := Path(name).suffix.lower()) not in writers:
+            *others, last = writers
+            raise InputError(f"The output {name!r} must end in {', '.join(others)} or {last}.")
+        if suffix in FIGURES:
+            require("matplotlib", "plot", "Drawing a figure")
         if suffix == ".xlsx":
             _openpyxl()
         path = _resolved(name)
@@ -91,7 +115,7 @@ def check(outputs: Sequence[str], inputs: Sequence[str]) -> None:
                 raise InputError(f"The output {name!r} is an input. Choose another name.")
 
 
-def write(fit: Fit, outputs: Sequence[str], options: Mapping[str, Any]) -> None:
+def write(result: object, outputs: Sequence[str], writers: Mapping[str, Writer]) -> None:
     """Write every output beside its place, and only then move them all in."""
     try:
         with ExitStack() as stack:
@@ -100,7 +124,7 @@ def write(fit: Fit, outputs: Sequence[str], options: Mapping[str, Any]) -> None:
                 path = _resolved(name)
                 folder = tempfile.TemporaryDirectory(prefix=".mfam", dir=path.parent)
                 drafts[path] = Path(stack.enter_context(folder), path.name)
-                _WRITERS[Path(name).suffix.lower()](fit, drafts[path], options)
+                writers[Path(name).suffix.lower()](result, drafts[path])
             for path, draft in drafts.items():
                 if path.exists():  # A private file stays private.
                     shutil.copymode(path, draft)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, worded
+from mfam._errors import InputError, option, worded
 from mfam._typing import Ints
 from mfam.families.members import Members, has_value
 from mfam.families.pedigree_data import PedigreeData
@@ -24,9 +24,9 @@ _MOST_RECORDS = 8000
 def mixed_model_call(random: Sequence[str] = (), adjust: Sequence[str] = ()) -> str:
     """The call of `mixed_model` with some terms, as a remedy names it."""
     terms = {"random": random, "adjust": adjust}
-    given = " and ".join(f"{name}={list(names)}" for name, names in terms.items() if names)
-    call = f"mfam.mixed_model with {given}" if given else "mfam.mixed_model"
-    return worded(call, f"Python's {call}")
+    given = [option(name, list(names)) for name, names in terms.items() if names]
+    call = f"mfam.mixed_model with {' and '.join(given)}" if given else "mfam.mixed_model"
+    return worded(call, " ".join(["mfam heritability --method reml", *given]))
 
 
 def heritability_name(trait: str) -> str:
@@ -76,7 +76,8 @@ class AnimalModel:
         """The call that fits it, with some more random factors."""
         random = [name for name in self.spec.components if name not in BUILT_IN]
         if self.adjust is None:
-            return f"the same mixed_model call with random={[*random, *more]}"
+            same = worded("mixed_model call", "command")
+            return f"the same {same} with {option('random', [*random, *more])}"
         return mixed_model_call([*random, *more], self.adjust)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from mfam._errors import InputError, option, worded
+from mfam._errors import InputError, worded
 from mfam._notes import Note, doubt
 from mfam.genetics.sharing import BlockRelationship
 from mfam.intake.people import RECORDS_KEPT
@@ -53,8 +53,9 @@ def ignored_inbreeding(fit: Fit) -> list[Note]:
         f"the people are inbred, with a mean coefficient of about {inbreeding:.2f}, so relatives "
         "share more than the usual coefficients of relationship say"
     )
-    route = worded("mfam.mixed_model", option("method", "reml"))
-    remedy = f"Use {route}, or estimate_relatives with its default weights"
+    route = worded("mfam.mixed_model", "mfam heritability --method reml")
+    moments = worded("estimate_relatives", "--method moments")
+    remedy = f"Use {route}, or {moments} with its default weights"
     if by_relationship and inbreeding > _MUCH_INBREEDING:
         raise InputError(f"Pearson's r gives no heritability here: {finding}. {remedy}.")
     return [doubt("inbreeding_ignored", finding, remedy)]

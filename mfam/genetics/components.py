@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfam._errors import InputError, choose, listing, option, worded
+from mfam._errors import InputError, choose, listing, worded
 from mfam._linalg import independent_columns
 from mfam._notes import Note, doubt, fact
 from mfam._typing import Bools, Floats, Pair
@@ -203,9 +203,12 @@ def _blocks(fit: Fit, stated: Mapping[Any, Stated | None] | None) -> dict[Pair, 
     if stated is None or fit._settings.by_relationship:
         blocks = {pair: block_relationship(fit, pair) for pair in fit.pairs}
     if unnamed := [fit._settings.name(pair) for pair, block in blocks.items() if not block.known]:
+        remedy = worded(
+            f"Give relationships=, such as {{{unnamed[0]!r}: 'sib'}}",
+            "Call them 'father', 'mother', 'child', 'mz' or 'dz', or choose some with --roles",
+        )
         raise InputError(
-            f"The roles do not say how the people of {listing(unnamed)} are related. Give "
-            f"relationships=, such as {{{unnamed[0]!r}: 'sib'}}."
+            f"The roles do not say how the people of {listing(unnamed)} are related. {remedy}."
         )
     for which, relationship in (stated or {}).items():
         if not (view := fit._view(which)).whole:
@@ -230,7 +233,7 @@ def _indefinite(names: Sequence[str], matrices: Floats) -> list[Note]:
         if len(matrix) > 2 and np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] < -1e-9
     ]
     finding = f"As a whole, the matrix of {listing(whole)} has a negative eigenvalue."
-    route = worded("mfam.mixed_model", option("method", "reml"))
+    route = worded("mfam.mixed_model", "mfam heritability --method reml")
     remedy = f"To invert it, or to predict a response to selection, use {route}."
     return [fact("not_positive_semidefinite", finding, remedy)] if whole else []
 

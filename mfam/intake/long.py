@@ -119,10 +119,10 @@ def from_long(
     people = replace(
         people, members=members if layout.by_role else keep_observed_traits(members, notes)
     )
-    return (people if layout.id is None else _linked(people, notes)).to_families(notes, categories)
+    return (people if layout.id is None else linked(people, notes)).to_families(notes, categories)
 
 
-def _linked(people: People, notes: list[Note]) -> People:
+def linked(people: People, notes: list[Note]) -> People:
     """Put families that share a person in one cluster, unless IDs start afresh in each family."""
     person = persons(people.members.values())
     family = np.concatenate([group.family for group in people.members.values()])[person >= 0]

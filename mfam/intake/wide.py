@@ -30,6 +30,8 @@ from mfam.io.table import TypedTable
 Places: TypeAlias = Mapping[str, Mapping[str, str] | Sequence[Mapping[str, str]]]
 #: `Places` once checked: for each role, a {name: column} for each of its members on a row.
 _Slots: TypeAlias = dict[str, list[dict[str, str]]]
+#: A pair's second entry can be anywhere in a twin registry's file, so more people are examined.
+EXAMINED_IN_WIDE = 20 * EXAMINED_IN_FULL
 
 
 @within_memory
@@ -116,7 +118,7 @@ def from_wide(
     loaded, categories = coded(loaded, orders, columns_of)
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
     used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
-    ids, without_id = _family_ids(loaded, key, used, no_family)
+    ids, without_id = family_ids(loaded, key, used, no_family)
     covariate_columns = {
         column: loaded.covariate(column, text) for column, text in is_categorical.items()
     }
@@ -146,9 +148,8 @@ def from_wide(
         "pair is there in both orders, keep one row."
     )
     clusters = columns.clusters_of(loaded, cluster, ids)
-    # A pair's second entry can be anywhere in a twin registry's file, so more is examined.
     return People(
-        members, ids.levels, clusters, None, key, remedy, tally, 20 * EXAMINED_IN_FULL
+        members, ids.levels, clusters, None, key, remedy, tally, EXAMINED_IN_WIDE
     ).to_families(notes, categories)
 
 
@@ -210,7 +211,7 @@ def _covariate_slots(
     return by_role
 
 
-def _family_ids(
+def family_ids(
     table: TypedTable, key: list[str], used: Bools, no_family: str
 ) -> tuple[Labels, Bools | None]:
     """The family of each `used` row, and which rows had no ID. With no `key`, a row is a family."""

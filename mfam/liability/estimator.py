@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mfam._errors import worded
 from mfam._linalg import divide
 from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Ints, Pair
@@ -315,7 +316,8 @@ class NuclearLiability(LiabilityEstimator):
 
     def remedy_for_few_clusters(self) -> str:
         """What to use when the clusters are too few for sandwich standard errors."""
-        return "Read the data as a pedigree, for mfam.estimate_relatives"
+        route = worded("mfam.estimate_relatives", "mfam relatives")
+        return f"Read the data as a pedigree, for {route}"
 
     def interval_methods(self) -> Mapping[str, IntervalMethod]:
         """The bootstrap, which holds the thresholds where they are."""

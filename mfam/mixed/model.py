@@ -263,16 +263,23 @@ class MixedModel:
             "on_boundary": int(self.on_boundary),
         }
 
-    def _display(self) -> tuple[list[str], list[list[str]]]:
-        """The lines of the heading, and the rows of the table."""
-        attrs, table = self._attrs(), component_rows(self.components(), 2)
+    def _title(self) -> list[str]:
+        """The lines that say what was fitted to whom, and how well."""
+        attrs = self._attrs()
         people = counted(attrs["n_people"], "person", "people")
         if attrs["n_records"] > attrs["n_people"]:
             people = f"{attrs['n_records']:,} records of {people}"
         method = "REML" if self._fit.spec.reml else "maximum likelihood"
-        heading = [
+        return [
             f"Mixed model {attrs['model']} for {people}",
             f"{method}: log-likelihood {self.loglik:.4f}; AIC {self.aic:.2f}",
+        ]
+
+    def _display(self) -> tuple[list[str], list[list[str]]]:
+        """The lines of the heading, and the rows of the table."""
+        attrs, table = self._attrs(), component_rows(self.components(), 2)
+        heading = [
+            *self._title(),
             "95% intervals" + (f"; adjust: {attrs['adjust']}" if "adjust" in attrs else ""),
         ]
         rows, previous = [["", "", *table.columns]], ""

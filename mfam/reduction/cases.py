@@ -212,7 +212,8 @@ def _how_to_keep(role: str, cases: CaseSummary, n_traits: int, can_keep_gaps: bo
     if not role:
         return (
             f"With {option('missing', 'pairwise')}, {saved} would stay, but the gaps must be "
-            "unrelated to the traits. After culling, use mfam.mixed_model."
+            "unrelated to the traits. After culling, use "
+            f"{worded('mfam.mixed_model', 'mfam heritability --method reml')}."
         )
     rules = worded(
         "missing='pairwise' in estimate and missing='use' in maximum_likelihood",

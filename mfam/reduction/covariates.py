@@ -80,9 +80,8 @@ def raw_columns(
     """The columns of some terms, with indicators even of `levels` that these people lack."""
     coded = coded_terms(covariates, n_people, terms, levels)
     for term in coded:
-        advice = worded(
-            "Use factors with fewer levels, or mfam.mixed_model.", "Use factors with fewer levels."
-        )
+        route = worded("mfam.mixed_model", "mfam heritability --method reml")
+        advice = f"Use factors with fewer levels, or {route}."
         limits.check(len(term.names), limits.LEVELS, f"The term {term.term!r}", "columns", advice)
     names = tuple(name for term in coded for name in term.names)
     values, start = np.zeros((len(names), n_people)), 0

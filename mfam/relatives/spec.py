@@ -137,9 +137,8 @@ def _design(
 ) -> tuple[Design | SparseDesign, Floats | SparseDesign]:
     """The coded covariates; and their columns with the intercept, which are sparse if large."""
     if large := SparseDesign.if_large(people.covariates, len(people), terms):
-        advice = worded(
-            "Use factors with fewer levels, or mfam.mixed_model.", "Use factors with fewer levels."
-        )
+        route = worded("mfam.mixed_model", "mfam heritability --method reml")
+        advice = f"Use factors with fewer levels, or {route}."
         limits.check(len(large.names), _MOST_COLUMNS, option("adjust"), "columns", advice)
         return large, large
     design = Design.of(people.covariates, len(people), terms)

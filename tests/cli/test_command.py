@@ -108,11 +108,11 @@ def test_names_stay_text(run, save, tmp_path):
 
 
 def test_outputs_are_written_whole_or_not_at_all(run, save, tmp_path, monkeypatch):
-    def fail(fit, path, options):
+    def fail(result, path):
         path.write_text("half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setitem(outputs._WRITERS, ".html", fail)
+    monkeypatch.setitem(outputs.WRITERS, ".html", fail)
     old = save("old", "r.csv")
     status, _, error = run(f"estimate study.csv {LONG} -o r.csv -o r.html")
     assert (status, old.read_text()) == (2, "old")
@@ -250,7 +250,7 @@ def test_a_file_of_covariates_adjusts_nothing_by_itself(run, save):
     assert "warning" not in run("estimate a.fam --covariate-file a.cov --adjust age")[2]
 
 
-@pytest.mark.parametrize("command", ["estimate", "relatives", "example"])
+@pytest.mark.parametrize("command", ["estimate", "relatives", "heritability", "example"])
 def test_the_help_has_examples_and_each_options_default(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
@@ -258,4 +258,4 @@ def test_the_help_has_examples_and_each_options_default(command, capsys):
     _, _, *options = page.split("\n  -")
     assert len(options) > 10
     assert all("(default:" in option for option in options)
-    assert f"mfam {command} " in examples
+    assert examples.count(f"mfam {command} ") == examples.count("  mfam ") > 0

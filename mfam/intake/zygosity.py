@@ -1,0 +1,127 @@
+"""From the words or codes in a column of zygosities to the roles "mz" and "dz"."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfam._errors import InputError, counted, listing, option, quoted, unknown
+from mfam._notes import fact, warning
+from mfam._typing import Bools, Ints
+from mfam.intake import columns
+from mfam.io.cells import Labels, clean
+from mfam.io.table import TypedTable
+
+_ROLES = ("mz", "dz")
+#: The codes, beside a role's place in `_ROLES`, of another zygosity and of none.
+_OTHER, _BLANK = 2, -1
+
+
+@dataclass(frozen=True)
+class Zygosity:
+    """A column of zygosities, and the values that the user named for either role."""
+
+    column: str
+    named: Mapping[str, Sequence[str]]
+
+    @classmethod
+    def of(cls, column: Any, identical: Any, fraternal: Any) -> "Zygosity":
+        """Check the arguments of `from_twins`."""
+        named = {
+            role: list(map(clean, values if pd.api.types.is_list_like(values) else [values]))
+            for role, values in zip(_ROLES, (identical, fraternal), strict=True)
+            if values is not None
+        }
+        fraternal_values = {value.casefold() for value in named.get("dz", ())}
+        if both := [v for v in named.get("mz", ()) if v.casefold() in fraternal_values]:
+            raise InputError(
+                f"{option('identical')} and {option('fraternal')} both name {listing(both)}."
+            )
+        return cls(columns.column_name(column, "zygosity"), named)
+
+    def rows(self, table: TypedTable, key: Sequence[str], measured: Bools) -> dict[str, Ints]:
+        """Each role's `measured` rows. The table's notes say which others are left out.
+
+        A blank takes the zygosity of its pair's other row. `key` are the columns of pairs' IDs.
+        """
+        # A zygosity may well be coded 0 or 9, though a trait's 0 or 9 is missing.
+        missing = table.reading.missing
+        missing = missing.at_ids(self.column, [n for n in missing.numbers if n >= 0])
+        labels = table.labels(self.column, missing, merge=True)
+        kind = np.append(self._kinds(labels.names), _BLANK)[labels.codes]
+        if not np.isin(kind[measured], (0, 1)).any():
+            raise InputError(
+                f"No measured pair is identical or fraternal by column {self.column!r}, which has "
+                f"{listing(sorted(labels.names)) or 'no values'}. Say which values are which, in "
+                f"{option('identical')} and {option('fraternal')}."
+            )
+        if key:
+            kind, agreed = self._of_pairs(table, key, kind, measured)
+            measured = measured & agreed
+        self._note_left_out(table, labels, kind, measured)
+        rows = {role: np.flatnonzero(measured & (kind == n)) for n, role in enumerate(_ROLES)}
+        if not any(map(len, rows.values())):
+            raise InputError(
+                f"The rows of every pair disagree on {self.column!r}. Check {option('family')}."
+            )
+        return {role: role_rows for role, role_rows in rows.items() if len(role_rows)}
+
+    def _kinds(self, levels: Sequence[str]) -> Ints:
+        """The place in `_ROLES` of each of the column's values, or `_OTHER`."""
+        folded = [level.casefold().removesuffix(".0") for level in levels]
+        kinds = np.full(len(levels), _OTHER)
+        for place, role in enumerate(_ROLES):
+            if role not in self.named:
+                kinds[[n for n, level in enumerate(folded) if level.startswith(role)]] = place
+        for role, values in self.named.items():
+            for value in values:
+                wanted = value.casefold().removesuffix(".0")
+                if wanted not in folded:
+                    raise unknown("zygosity", value, levels, f" in column {self.column!r}")
+                kinds[[level == wanted for level in folded]] = _ROLES.index(role)
+        return kinds
+
+    def _of_pairs(
+        self, table: TypedTable, key: Sequence[str], kind: Ints, measured: Bools
+    ) -> tuple[Ints, Bools]:
+        """The zygosity of each row's pair, and whether the pair's rows agree on it."""
+        ids = columns.family_key(table, key, np.zeros(len(table), dtype=bool))
+        pair = np.where(ids.codes < 0, len(ids.levels) + np.arange(len(table)), ids.codes)
+        highest = np.full(pair.max() + 1, _BLANK)
+        np.maximum.at(highest, pair, kind)
+        agreed = ~np.isin(pair, pair[(kind != _BLANK) & (kind != highest[pair])])
+        if len(lost := np.unique(pair[measured & ~agreed])):
+            finding = (
+                f"Left out {counted(len(lost), 'pair')} whose rows disagree on {self.column!r}: "
+                f"{listing(ids.levels[lost])}."
+            )
+            remedy = "Correct the zygosity, or give each pair its own ID."
+            table.notes.append(warning("zygosity_disagrees", finding, remedy))
+        return highest[pair], agreed
+
+    def _note_left_out(self, table: TypedTable, labels: Labels, kind: Ints, used: Bools) -> None:
+        """Name the other zygosities. It is a warning, unless both roles' values were given."""
+        others = labels.take(used & (kind == _OTHER))
+        if len(others.codes):
+            counts = np.bincount(others.codes + 1)[1:]
+            values = [
+                f"{quoted(v)} ({n:,})" for v, n in sorted(zip(others.names, counts, strict=True))
+            ]
+            finding = (
+                f"Left out {counted(len(others.codes), 'row')} whose {self.column!r} is "
+                f"{', '.join(values[:8])}{' or another value' * (len(values) > 8)}."
+            )
+            remedy = f"List every value to keep in {option('identical')} and {option('fraternal')}."
+            table.notes.append(
+                fact("zygosity_not_chosen", finding)
+                if len(self.named) == len(_ROLES)
+                else warning("zygosity_unknown", finding, remedy)
+            )
+        if len(blank := np.flatnonzero(used & (kind == _BLANK))):
+            finding = (
+                f"Left out {counted(len(blank), 'row')} with no {self.column!r}, first row "
+                f"{table.index[blank[0]]}."
+            )
+            table.notes.append(warning("zygosity_missing", finding))

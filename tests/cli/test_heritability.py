@@ -1,0 +1,111 @@
+"""`mfam heritability`, against the library's own calls."""
+
+import shlex
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+
+import mfam
+from mfam._errors import command_wording
+from mfam.cli import arguments, main
+from mfam.diagnostics.animal_model import mixed_model_call
+from tests.intake.test_twins import PAIRS, wide
+
+TWINS = "twins.csv --zygosity zyg --suffixes 1 2"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PAIRS.to_csv("twins.csv", index=False)
+
+    def command(line, name="heritability"):
+        return main([name, *line.split()]), *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize("method", ["reml", "ml", "moments"])
+def test_every_output_has_the_librarys_numbers(run, method):
+    if method == "moments":
+        parts = mfam.genetics.variance_components(mfam.estimate(wide(), adjust="age"))
+    else:
+        parts = mfam.mixed_model(wide(), adjust="age", reml=method == "reml").components()
+    files = "-o h.csv -o h.nc -o h.xlsx -o h.html"
+    status, text, _ = run(f"{TWINS} --traits x y --adjust age --method {method} {files}")
+    table = mfam.genetics.table(parts)
+    assert status == 0
+    assert all(cell in text for cell in [*table.to_numpy().ravel(), table.attrs["caption"]])
+    xr.testing.assert_allclose(xr.load_dataset("h.nc").estimate, parts.estimate)
+    rows = pd.read_csv("h.csv", index_col=[0, 1, 2])
+    assert len(rows) == 6
+    assert rows.correlation["A", "x", "y"] == pytest.approx(parts.correlation[0, 0, 1].item())
+    assert openpyxl.load_workbook("h.xlsx")["table"]["B2"].value == table.iloc[0, 0]
+
+
+def test_names_stay_text(run):
+    PAIRS.rename(columns={"x1": "=x1", "x2": "=x2"}).to_csv("twins.csv", index=False)
+    assert run(f"{TWINS} --traits =x --method moments --no-cross-traits -o h.csv -o h.xlsx")[0] == 0
+    assert set(pd.read_csv("h.csv").trait_a) == {"'=x"}
+    assert openpyxl.load_workbook("h.xlsx")["table"]["A2"].data_type == "s"
+
+
+def test_a_pedigree_with_a_second_file_of_records(run):
+    rng, cow = np.random.default_rng(0), np.arange(90)
+    pedigree = pd.DataFrame({"id": cow + 101, "sire": cow // 9 + 1, "dam": cow // 3 + 21})
+    pedigree.to_csv("herd.csv", index=False)
+    records = pd.DataFrame({"id": np.repeat(cow + 101, 3), "pen": rng.integers(1, 9, 270)})
+    milk = rng.normal(size=270) + rng.normal(size=90).repeat(3) + rng.normal(size=9)[records.pen]
+    records.assign(milk=milk).to_csv("records.csv", index=False)
+    links = {"id": "id", "father": "sire", "mother": "dam", "phenotypes": "records.csv"}
+    options = links | {"traits": "milk", "repeats": "keep"}
+    cows = mfam.from_pedigree("herd.csv", **options, categorical="pen")
+    parts = mfam.mixed_model(cows, random=["pen", "mother"]).components()
+    flags = " ".join(f"--{name} {value}" for name, value in options.items())
+    assert run(f"herd.csv {flags} --random pen mother -o h.csv")[0] == 0
+    expected = [*parts.estimate.values.ravel(), parts.repeatability.item()]
+    np.testing.assert_allclose(pd.read_csv("h.csv").estimate, expected, atol=1e-6)
+
+
+def test_ordinal_traits_take_moments_and_their_own_defaults(run):
+    table = PAIRS.assign(x1=(PAIRS.x1 > 0) * 1, x2=(PAIRS.x2 > 0) * 1)
+    table.to_csv("twins.csv", index=False)
+    line = f"{TWINS} --traits x --ordinal x"
+    assert "liability scale" in run(line)[1]
+    assert run(line, "estimate")[0] == 0
+    assert "Leave out --covariance" in run(f"{line} --covariance normal")[2]
+    assert "Use --method moments" in run(f"{line} --method reml")[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--method moments --random site", "--random needs --method reml or ml."),
+        ("--covariance normal", "--covariance needs --method moments"),
+        ("--missing drop", "A mixed model uses every value"),
+        ("--method moments --seed 1", "only to a pedigree"),
+        ("--kinship twins.csv", "read the data with --id"),
+        ("-o h.txt", ".pdf or .svg"),
+    ],
+)
+def test_flags_that_do_not_apply_are_refused(run, flags, message):
+    status, _, error = run(f"{TWINS} --traits x {flags}")
+    assert status == 2
+    assert message in error
+
+
+def test_advice_names_flags_that_the_command_has():
+    with command_wording():
+        advice = mixed_model_call(["nest"], ["age**2", "sex"])
+    args = arguments.parse([*shlex.split(advice)[1:], "--", "file.csv"])
+    assert (args.command, args.random, args.adjust) == ("heritability", ["nest"], ["age**2", "sex"])
+
+
+def test_the_help_of_relatives_offers_only_what_works(capsys):
+    with pytest.raises(SystemExit):
+        main(["relatives", "--help"])
+    page = capsys.readouterr().out
+    assert not [word for word in ("bootstrap", "profile", "asymptotic") if word in page]
