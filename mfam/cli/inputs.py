@@ -143,7 +143,7 @@ def _terms(args: Namespace) -> list[str]:
 def _random_columns(args: Namespace) -> list[str]:
     """The terms of --random that are read from the table. A pedigree knows its parents."""
     parents = PARENT_TERMS if _format(args) in PEDIGREE_FORMATS else ()
-    terms = []
+    terms: list[str] = []
     for term in getattr(args, "random", None) or ():
         names = [name for name in factors(term, ()) if name not in parents]
         terms += [term] if len(names) == len(factors(term, ())) else names

@@ -174,7 +174,7 @@ def _side_by_side(
     ids, without_id = family_ids(table, key, used, no_family)
     remedy = "If each pair is there in both orders, keep one row."
     clusters = columns.clusters_of(table, cluster, ids)
-    members, tally = {}, Counter[tuple[str, str], int]()
+    members, tally = {}, Counter[tuple[str, str]]()
     for role, role_rows in rows.items():
         groups = [twin.take(role_rows[has_value(twin.values[role_rows])]) for twin in twins]
         if without_id is not None:
