@@ -1,14 +1,17 @@
 """Figures, which need the extra `mfam[plot]`.
 
-`matrices` and `pairs` return a new Figure. The others draw on `ax`, or on a new figure of a fitting
-size, and return the Axes.
+`components`, `matrices` and `pairs` return a new Figure. The others draw on `ax`, or on a new
+figure of a fitting size, and return the Axes.
 """
 
-from mfam.plot.estimates import decay, forest, heatmap, matrices
+from mfam.plot.estimates import decay, forest
+from mfam.plot.heatmaps import heatmap, matrices
 from mfam.plot.people import influence, pairs
+from mfam.plot.variance import components
 from mfam.plot.weighting import efficiency, sizes, weights
 
 __all__ = [
+    "components",
     "decay",
     "efficiency",
     "forest",

@@ -10,6 +10,7 @@ from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.container import Families
 from mfam.fitting.moments import estimate
 from mfam.plot import style
+from mfam.plot.quantities import qualified
 from mfam.plot.style import PLAIN
 from mfam.reduction.cases import Adjust, CompleteCases
 from mfam.reduction.prepare import as_families, prepare_study_quietly
@@ -76,7 +77,8 @@ def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
             labels.append(f"{influences['family'].values[family]} ({change[family]:+.3f})")
         style.legend(ax, handles, labels, loc="best", fontsize=7, frameon=True, handletextpad=0)
         entry = block.sel(trait_a=x, trait_b=y)
-        ax.set_title(" ".join(figures(entry[v].item() for v in style.INTERVAL)), size=10)
+        numbers = " ".join(figures(entry[v].item() for v in style.INTERVAL))
+        ax.set_title(f"correlation {numbers}", size=10)
         ax.set_xlabel(f"{a}: {x}", **PLAIN)
         ax.set_ylabel(f"another {b}: {y}" if a == b else f"{b}: {y}", **PLAIN)
     caption = ["Coloured: a family, and what it adds"]
@@ -171,8 +173,9 @@ def influence(
             }
             name, at = str(influences["family"].values[family]), (change[family], height)
             ax.annotate(name, at, ha="left" if side > 0 else "right", size=8, **offset, **PLAIN)
+    name = "the correlation, less what it is without the family"
     ax.set_yticks(range(len(rows)), list(rows), size=9, **PLAIN)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="the estimate, less what it is without the family")
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=qualified(name, influences))
     ax.margins(x=0.15)
     ax.set_title(style.title(influences), **PLAIN)
     return ax
