@@ -1,52 +1,77 @@
 """`explore`: the controls, and what they do."""
 
 from collections.abc import Callable
-from html import escape
 from typing import Any
 
 from mfam._errors import InputError, require
+from mfam._notes import doubt
 from mfam.families.container import Families
-from mfam.forms.named import INTERCLASS, INTRACLASS
+from mfam.fitting.schemes import UserSchemes
 from mfam.panel import drawing
-from mfam.panel.trial import SchemeExplorer
+from mfam.panel.trial import SLIDER, SchemeExplorer
 from mfam.reduction.cases import Adjust
 from mfam.results.views import Which
 
-_SLIDER = "(slider)"
 
-
-def explore(families: Families, pair: Which | None = None, *, adjust: Adjust = ()) -> Any:
+def explore(
+    families: Families,
+    pair: Which | None = None,
+    *,
+    adjust: Adjust = (),
+    own: UserSchemes | None = None,
+) -> Any:
     """A panel for trying weights on your own families, in a notebook. It needs `mfam[notebooks]`.
 
-    Choose a block and a scheme, or slide from the `family` scheme, which weights all families
-    alike, to `pairwise`, which weights all pairs alike. The panel shows the weight of each size of
-    family, the correlations, their efficiency as in `compare_schemes`, and the call for them.
+    All the schemes for a block stand side by side, the most efficient first: how each weights
+    families of different sizes, its efficiency as in `compare_schemes` (the mean and the lowest,
+    over each trait with itself), and its estimate for one trait. Choose a scheme to see its whole
+    matrix, its warnings, and the call that gives them. The slider makes a further scheme, which
+    runs from `family`, weighting all families alike, to `pairwise`, weighting all pairs alike.
 
     Args:
         families: The data, with 40 traits a role at most. People who lack a trait are left out.
         pair: The block to start with.
         adjust: As in `estimate`.
+        own: Your own `Weights` or `BMatrices`, by name, to stand beside the others.
 
     Returns:
         An ipywidgets box. End a cell with it.
     """
     widgets = require("ipywidgets", "notebooks", "mfam.explore")
-    explorer = SchemeExplorer(families, adjust)
-    block = widgets.Dropdown(options=list(explorer.blocks.items()), description="block")
+    explorer = SchemeExplorer(families, adjust, own)
+    narrow = {"layout": {"width": "200px"}, "style": {"description_width": "initial"}}
+    block = widgets.Dropdown(options=list(explorer.blocks.items()), description="block", **narrow)
     block.value = explorer.start(pair)
-    scheme = widgets.Dropdown(description="scheme")
-    slider = widgets.FloatSlider(0.5, min=0, max=1, step=0.05, continuous_update=False)
-    weights, matrix, call = widgets.HTML(), widgets.HTML(), widgets.HTML()
+    scheme = widgets.Dropdown(description="scheme", **narrow)
+    trait = widgets.Dropdown(description="trait", **narrow)
+    slider = widgets.FloatSlider(
+        0.5, min=0, max=1, step=0.05, continuous_update=False, layout={"width": "200px"}
+    )
+    comparison, matrix, notes, call = (widgets.HTML() for _ in range(4))
     busy = False
 
-    def offer_schemes() -> None:
-        within = block.value[0] == block.value[1]
-        names, kept = [*(INTRACLASS if within else INTERCLASS), _SLIDER], scheme.value
-        scheme.options = names
-        scheme.value = kept if kept in names else "anova" if within else "srivastava"
+    def offer_choices() -> None:
+        default = "anova" if block.value[0] == block.value[1] else "srivastava"
+        names, labels = explorer.candidates(block.value, slider.value), explorer.labels(block.value)
+        for menu, options, first in ((scheme, list(names), default), (trait, labels, labels[0])):
+            kept, menu.options = menu.value, options
+            menu.value = kept if kept in options else first
 
     def slide() -> None:
-        scheme.value = _SLIDER
+        scheme.value = SLIDER
+
+    def draw() -> None:
+        name, candidates = scheme.value, explorer.candidates(block.value, slider.value)
+        results = {n: explorer.result(block.value, c) for n, c in candidates.items()}
+        comparison.value = drawing.comparison(results, name, trait.value)
+        try:
+            detail = explorer.detail(block.value, candidates[name])
+        except InputError as error:
+            matrix.value = call.value = ""
+            notes.value = drawing.notes([doubt("no_estimate", str(error))], name)
+        else:
+            matrix.value, call.value = drawing.matrix(detail, name), drawing.code(detail.call)
+            notes.value = drawing.notes(detail.notes, name)
 
     def after(prepare: Callable[[], None]) -> Callable[[object], None]:
         def update(_: object = None) -> None:
@@ -56,23 +81,21 @@ def explore(families: Families, pair: Which | None = None, *, adjust: Adjust = (
             busy = True
             try:
                 prepare()
-                trial = explorer.run(
-                    block.value, slider.value if scheme.value == _SLIDER else scheme.value
-                )
-                shown = drawing.bars(trial), trial.matrix.html(), drawing.code(trial.call)
-            except InputError as error:
-                shown = "", f"<p>{escape(str(error))}</p>", ""
+                draw()
             finally:
                 busy = False
-            weights.value, matrix.value, call.value = shown
 
         return update
 
-    after(offer_schemes)(None)
-    block.observe(after(offer_schemes), "value")
+    after(offer_choices)(None)
+    block.observe(after(offer_choices), "value")
     scheme.observe(after(lambda: None), "value")
+    trait.observe(after(lambda: None), "value")
     slider.observe(after(slide), "value")
-    wrapped = {"flex_flow": "row wrap", "grid_gap": "0 2em"}
+    wrapped = {"flex_flow": "row wrap", "grid_gap": "0 1.5em"}
     ends = widgets.HBox([widgets.Label("equal families"), slider, widgets.Label("equal pairs")])
-    controls = widgets.HBox([block, scheme, ends], layout=wrapped)
-    return widgets.VBox([controls, widgets.HBox([matrix, weights], layout=wrapped), call])
+    controls = widgets.HBox([block, scheme, trait, ends], layout=wrapped)
+    left = widgets.VBox([comparison, notes], layout={"flex": "0 1 590px"})
+    right = widgets.VBox([matrix], layout={"flex": "1 1 400px"})
+    panel = widgets.VBox([controls, widgets.HBox([left, right], layout=wrapped), call])
+    return panel.add_class("mfam-panel")

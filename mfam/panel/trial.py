@@ -1,6 +1,7 @@
-"""What the panel shows of one scheme, as numbers and text."""
+"""What the panel shows of each scheme, as numbers and text."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, MfamWarning
+from mfam._notes import Note
 from mfam._typing import Floats, Pair
 from mfam.families.container import Families
 from mfam.fitting.moments import estimate
-from mfam.fitting.schemes import EfficiencyReference, run_scheme
-from mfam.forms.named import ANOVA, SRIVASTAVA, resolve
+from mfam.fitting.schemes import EfficiencyReference, UserSchemes, run_scheme
+from mfam.forms.bmatrices import BMatrices
+from mfam.forms.named import ANOVA, INTERCLASS, INTRACLASS, SRIVASTAVA, resolve
 from mfam.forms.weights import Weights
 from mfam.inference.entries import Entries
 from mfam.moments.blocks import Blocks, SchemeOptions
@@ -21,50 +24,68 @@ from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
 from mfam.reduction.cases import Adjust
 from mfam.reduction.prepare import as_families, prepare_study
-from mfam.results.display import MOST_SHOWN, ShadedMatrices
-from mfam.results.matrices import grids
+from mfam.results.display import MOST_SHOWN
+from mfam.results.fit import Fit
+from mfam.results.matrices import Grid, grids
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals, summarise
 from mfam.results.views import Which
 
+#: The name of the scheme that the slider sets.
+SLIDER = "(slider)"
 #: The most traits, over all roles, for which the likelihood is fitted; and the most bars.
 _LIKELIHOOD_TRAITS, _MOST_BARS = 24, 12
 
 
 @dataclass(frozen=True, eq=False)
+class Candidate:
+    """A scheme as `estimate` takes it, and as a user would write it."""
+
+    scheme: str | Weights | BMatrices
+    code: str
+
+
+@dataclass(frozen=True, eq=False)
 class SchemeResult:
-    """One block by one scheme.
+    """One scheme's row in the comparison.
 
     Attributes:
+        entries: `estimate`, `lower`, `upper` and `efficiency` of each trait with itself; or of
+            every entry, if the two roles share no trait.
         sizes: For each size of family, their `number`, and the `weight` of one against the mean.
-        efficiency: That of each trait with itself, or else of every entry.
     """
 
-    matrix: ShadedMatrices
+    entries: pd.DataFrame
     sizes: pd.DataFrame
-    efficiency: "pd.Series[float]"
+
+
+@dataclass(frozen=True, eq=False)
+class SchemeDetail:
+    """The whole block by one scheme, with that fit's notes and the code that gives it."""
+
+    matrix: Grid
+    notes: Sequence[Note]
     call: str
 
 
 class SchemeExplorer:
-    """Some families, reduced and checked once, on which schemes are tried."""
+    """Some families, reduced once, on which schemes are tried. Results are kept for reuse."""
 
-    def __init__(self, families: Families, adjust: Adjust) -> None:
+    def __init__(self, families: Families, adjust: Adjust, schemes: UserSchemes | None) -> None:
         as_families(families)._refuse_ordinal("The panel")
-        if (widest := max(map(len, as_families(families).traits.values()))) > MOST_SHOWN:
+        if (widest := max(map(len, families.traits.values()))) > MOST_SHOWN:
             raise InputError(
                 f"The panel shows {MOST_SHOWN} traits at most, not {widest:,}. "
                 "Choose some with families.select(traits=...)."
             )
-        with warnings.catch_warnings():  # They are in the fit's notes, which the panel shows.
-            warnings.simplefilter("ignore", MfamWarning)
-            self._fit, self._study = (
-                estimate(families, adjust=adjust),
-                prepare_study(families, adjust),
-            )
-        self._adjust = f", adjust={adjust!r}" if adjust else ""
+        self._families, self._adjust, self._users = families, adjust, _checked(schemes)
+        self._fit = self._estimate({})
+        with warnings.catch_warnings(action="ignore", category=MfamWarning):
+            self._study = prepare_study(families, adjust)
         self._default = Blocks(self._study, SchemeOptions(SRIVASTAVA, ANOVA, truncate=True))
         self._references: dict[Pair, EfficiencyReference] = {}
+        self._results: dict[tuple[Pair, str], SchemeResult | str] = {}
+        self._details: dict[tuple[Pair, str], SchemeDetail] = {}
         self.blocks = {"-".join(pair): pair for pair in self._fit.pairs}
 
     def start(self, pair: Which | None) -> Pair:
@@ -73,6 +94,53 @@ class SchemeExplorer:
             return self._fit._view(pair).entries.pair
         return max(self._fit.pairs, key=lambda block: self._fit._tables[block].counts.n_pairs.max())
 
+    def candidates(self, pair: Pair, power: float) -> dict[str, Candidate]:
+        """A block's schemes by name: mfam's, the user's, and the slider's at some power."""
+        intraclass = pair[0] == pair[1]
+        named = {n: Candidate(n, repr(n)) for n in (INTRACLASS if intraclass else INTERCLASS)}
+        users = {n: Candidate(scheme, f"own[{n!r}]") for n, scheme in self._users.items()}
+        return {**named, **users, SLIDER: _power_of_pairs(power, intraclass)}
+
+    def labels(self, pair: Pair) -> list[str]:
+        """The names of the entries on which schemes are compared."""
+        entries, traits = self._compared(pair), self._study.traits
+        ends = zip(entries.i, entries.j, strict=True)
+        return [
+            " ~ ".join(dict.fromkeys([traits[pair[0]][i], traits[pair[1]][j]])) for i, j in ends
+        ]
+
+    def result(self, pair: Pair, candidate: Candidate) -> SchemeResult | str:
+        """A scheme's estimates, efficiencies and weights; or the reason why it has none."""
+        if (key := (pair, candidate.code)) not in self._results:
+            try:
+                self._results[key] = self._result(pair, candidate)
+            except InputError as error:
+                self._results[key] = str(error)
+        return self._results[key]
+
+    def detail(self, pair: Pair, candidate: Candidate) -> SchemeDetail:
+        """The fit that a user would get with a scheme, so that its checks are that scheme's."""
+        if (key := (pair, candidate.code)) not in self._details:
+            kind = "intraclass" if pair[0] == pair[1] else "interclass"
+            fit = self._estimate({kind: candidate.scheme})
+            (block,) = add_intervals(
+                [fit._table(fit._view(pair))], 0.95, DEFAULT_INTERVAL, IntervalOptions()
+            )
+            of_other_blocks = set(fit._unestimable.values())
+            adjust = f", adjust={self._adjust!r}" if self._adjust else ""
+            call = f"fit = mfam.estimate(families, {kind}={candidate.code}{adjust})"
+            self._details[key] = SchemeDetail(
+                grids(summarise([block]))[0],
+                [note for note in (*fit._notes, *block.notes) if note not in of_other_blocks],
+                f"{call}\nfit.block({pair!r})",
+            )
+        return self._details[key]
+
+    def _estimate(self, schemes: Mapping[str, str | Weights | BMatrices]) -> Fit:
+        # The warnings are in the fit's notes, which the panel shows.
+        with warnings.catch_warnings(action="ignore", category=MfamWarning):
+            return estimate(self._families, adjust=self._adjust, **schemes)  # type: ignore[arg-type]
+
     @cached_property
     def _likelihood(self) -> NuclearEstimator | None:
         if sum(map(len, self._study.traits.values())) <= _LIKELIHOOD_TRAITS:
@@ -80,15 +148,17 @@ class SchemeExplorer:
                 return run_scheme(self._study, "ml", True, "normal")
         return None
 
-    def run(self, pair: Pair, choice: str | float) -> SchemeResult:
-        """Try a named scheme, or the weights that are this power of a family's pairs."""
-        entries = Entries.distinct(pair, self._study.traits)
-        scheme, spelled = _scheme(choice, entries.intraclass)
+    def _compared(self, pair: Pair) -> Entries:
+        same = Entries.distinct(pair, self._study.traits, False)
+        return same if len(same) else Entries.distinct(pair, self._study.traits)
+
+    def _result(self, pair: Pair, candidate: Candidate) -> SchemeResult:
+        entries = self._compared(pair)
+        scheme = resolve(candidate.scheme, intraclass=entries.intraclass)
+        if scheme._by_family:
+            self._study.require_people("A weight for each family")
         source = run_scheme(
-            self._study,
-            resolve(scheme, intraclass=entries.intraclass),
-            entries.intraclass,
-            "normal",
+            self._study, scheme._bound(self._families), entries.intraclass, "normal"
         )
         assert isinstance(source, MomentEstimator)
         if reason := source.why_not_estimable(pair):
@@ -96,31 +166,37 @@ class SchemeExplorer:
         (block,) = add_intervals(
             [EntryTable(source, entries)], 0.95, DEFAULT_INTERVAL, IntervalOptions()
         )
-        rows = summarise([block])
         if pair not in self._references:
             self._references[pair] = EfficiencyReference.of(
                 self._likelihood, self._default, entries
             )
-        efficiency = pd.Series(self._references[pair].efficiency(source), rows.index)
-        same = rows["trait_a"] == rows["trait_b"]
-        efficiency = efficiency[same].set_axis(rows["trait_a"][same]) if same.any() else efficiency
-        notes = [*self._fit._notes, *block.notes]
-        kind = "intraclass" if entries.intraclass else "interclass"
-        call = f"fit = mfam.estimate(families, {kind}={spelled}{self._adjust})\nfit.block({pair!r})"
-        matrix = ShadedMatrices(["Correlations, with 95% intervals"], grids(rows), notes)
-        return SchemeResult(matrix, _by_size(source, entries), efficiency, call)
+        rows = pd.DataFrame(block.columns, self.labels(pair))
+        rows["efficiency"] = self._references[pair].efficiency(source)
+        return SchemeResult(rows, _by_size(source, entries))
 
 
-def _scheme(choice: str | float, intraclass: bool) -> tuple[str | Weights, str]:
-    """The scheme, and how a user would write it."""
-    if isinstance(choice, str):
-        return choice, repr(choice)
-    power, within = round(choice, 6), "product_moment"
+def _checked(schemes: UserSchemes | None) -> UserSchemes:
+    """The user's schemes, which must be `Weights` or `BMatrices` under names of their own."""
+    if schemes is None:
+        return {}
+    if not isinstance(schemes, Mapping) or not all(
+        isinstance(name, str) and isinstance(scheme, Weights | BMatrices)
+        for name, scheme in schemes.items()
+    ):
+        raise InputError("Give your own Weights or BMatrices by name: own={'name': Weights(...)}.")
+    for name in schemes.keys() & {*INTERCLASS, *INTRACLASS, SLIDER}:
+        raise InputError(f"The name {name!r} is taken. Give your own scheme another.")
+    return dict(schemes)
+
+
+def _power_of_pairs(power: float, intraclass: bool) -> Candidate:
+    """The scheme that weights a family by a power of its number of pairs."""
+    power, within = round(power, 6), "product_moment"
     scheme, formula = Weights(lambda a, b: (a * b) ** power, within), "a, b: (a * b)"
     if intraclass:
         scheme = Weights(lambda k: (k > 1) * (k * (k - 1)) ** power, within)
         formula = "k: (k > 1) * (k * (k - 1))"
-    return scheme, f"mfam.Weights(lambda {formula} ** {power:g}, {within!r})"
+    return Candidate(scheme, f"mfam.Weights(lambda {formula} ** {power:g}, {within!r})")
 
 
 def _by_size(source: MomentEstimator, entries: Entries) -> pd.DataFrame:
