@@ -6,7 +6,7 @@ from html import escape
 from mfam._notes import Note
 
 # No colour is set for text or background, so displays follow a light or a dark page.
-_WARNING = "border-left:3px solid #E69F00;padding-left:.6em;margin:.3em 0"
+_WARNING = "border-left:3px solid #E69F00;padding-left:.6em;margin:.4em 0 .8em"
 _FACT = "opacity:.75;font-size:90%;margin:.2em 0"
 _TABLE = "border-collapse:collapse;table-layout:auto;margin:.3em 0"
 _CELL = "padding:.25em .7em;vertical-align:top;border-bottom:1px solid #8886;text-align:"

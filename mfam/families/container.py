@@ -17,6 +17,7 @@ from mfam._typing import Bools, Ints
 from mfam.families import reshaping
 from mfam.families.members import Members, all_traits, has_value, known_traits, measured, persons
 from mfam.families.pedigree_data import PedigreeData, person_names
+from mfam.families.pedigree_overview import PedigreeOverview
 from mfam.families.transforms import Transform, transform_all
 from mfam.io.cells import clean
 
@@ -300,18 +301,44 @@ class Families:
 
     def _overview(self) -> "Overview":
         frequencies = {role: self._size_frequency(role) for role in self.roles}
-        return Overview(len(self), frequencies, self.traits, self._overview_notes())
+        pedigree, data = self._pedigree_overview, self._pedigree_data
+        if pedigree is None or data is None:
+            return Overview(len(self), frequencies, self.traits, self._overview_notes())
+        relatives = "mfam.estimate_relatives for correlations by relationship"
+        genetic = "mfam.mixed_model for heritabilities"
+        if self._ordinal:
+            genetic = "mfam.genetics.variance_components of that fit for heritabilities"
+        arranged = data.by != "both" or not {*self.roles} <= {"mother", "father", "child"}
+        if pedigree.mostly_nuclear or arranged:
+            advice = f"Next: mfam.estimate for the nuclear families, {relatives}, or {genetic}."
+            notes = self._overview_notes()
+            return Overview(len(self), frequencies, self.traits, notes, pedigree, advice)
+        notes = [fact("traits", f"Traits: {listing(data.people.traits)}."), *self._column_notes()]
+        if incomplete := int(np.isnan(data.people.values).any(axis=1).sum()):
+            people = counted(incomplete, "person", "people")
+            notes.append(fact("gaps", f"Some trait is missing for {people}."))
+        advice = f"Next: {relatives}, or {genetic}."
+        return Overview(len(self), {}, self.traits, [*notes, *data.notes], pedigree, advice)
+
+    @cached_property
+    def _pedigree_overview(self) -> PedigreeOverview | None:
+        return None if self._pedigree_data is None else PedigreeOverview.of(self._pedigree_data)
 
     def _size_frequency(self, role: str) -> Ints:
         """How many families have 0, 1, 2, ... members in a role."""
         return np.bincount(self._sizes[role])
 
-    def _overview_notes(self) -> list[Note]:
-        """The notes under the table of roles: on the kinds of columns and gaps, then the rest."""
+    def _column_notes(self) -> list[Note]:
+        """The notes that name the ordinal traits and the covariates."""
         ordered = [f"{t!r} ({' < '.join(names)})" for t, names in self._ordinal.items()]
         notes = [fact("ordinal", f"Ordinal: {', '.join(ordered)}.")] if ordered else []
         if names := dict.fromkeys(n for m in self._members.values() for n in m.covariates):
             notes.append(fact("covariates", f"Covariates: {listing(names)}."))
+        return notes
+
+    def _overview_notes(self) -> list[Note]:
+        """The notes under the table of roles: on the kinds of columns and gaps, then the rest."""
+        notes = self._column_notes()
         if self._cluster is not None:
             clusters = counted(len(np.unique(self._cluster)), "cluster")
             notes.append(fact("clusters", f"Families form {clusters}."))
@@ -381,25 +408,39 @@ class Overview:
     """What `Families` display: a table with a row for each role, and notes.
 
     Attributes:
-        frequencies: How many families have 0, 1, 2, ... members in each role.
+        frequencies: How many families have 0, 1, 2, ... members in each role. It is empty for a
+            pedigree that its nuclear families would describe badly.
+        pedigree: The counts of the pedigree that the families come from, which are shown first.
+        advice: The calls that suit that pedigree.
     """
 
     n_families: int
     frequencies: Mapping[str, Ints]
     traits: Mapping[str, Sequence[str]]
     notes: Sequence[Note]
+    pedigree: PedigreeOverview | None = None
+    advice: str = ""
 
     def text(self) -> str:
         """The overview as plain text."""
-        heading = f"<mfam.Families: {counted(self.n_families, 'family', 'families')}>"
-        return "\n".join(
-            [heading, *text_table(self._rows(3), right=(1, 2)), *note_lines(self.notes)]
-        )
+        title, *lines = self._heading()
+        lines += self.pedigree.text() if self.pedigree else []
+        if self.frequencies:
+            lines += [""] * bool(self.pedigree) + text_table(self._rows(3), right=(1, 2))
+        return "\n".join([f"<mfam.Families: {title}>", *lines, *note_lines(self.notes)])
 
     def html(self) -> str:
         """The overview as a fragment of HTML, in which the user's names are escaped."""
-        heading = [counted(self.n_families, "family", "families")]
-        return framed(heading, not_yet_shown(self.notes), html_table(self._rows(6), right=(1, 2)))
+        tables = self.pedigree.html() if self.pedigree else ""
+        tables += html_table(self._rows(6), right=(1, 2)) if self.frequencies else ""
+        return framed(self._heading(), not_yet_shown(self.notes), tables)
+
+    def _heading(self) -> list[str]:
+        if self.pedigree is None:
+            return [counted(self.n_families, "family", "families")]
+        nuclear = f"; {counted(self.n_families, 'nuclear family', 'nuclear families')}"
+        title = f"Pedigree of {self.pedigree.title}{nuclear * bool(self.frequencies)}"
+        return [title, *self.pedigree.lines, self.advice]
 
     def _rows(self, most_traits: int) -> list[list[str]]:
         rows = [["role", "people", "families", "size", "traits"]]

@@ -41,7 +41,7 @@ class RelationshipMatrix:
 
     def __init__(self, pedigree: Pedigree, measured: Ints) -> None:
         genome = pedigree.genomes()
-        depth = _generations(pedigree)
+        depth = generations(pedigree)
         people = np.flatnonzero(genome == np.arange(len(genome)))
         people = people[np.argsort(depth[people], kind="stable")]
         node = np.empty(len(genome), dtype=np.intp)
@@ -129,7 +129,7 @@ class Inverse:
         return np.asarray(np.subtract(values, predicted, out=predicted))
 
 
-def _generations(pedigree: Pedigree) -> Ints:
+def generations(pedigree: Pedigree) -> Ints:
     """The length of each person's longest line of ancestors."""
     depth = np.append(np.zeros(len(pedigree), dtype=np.intp), -1)
     unsettled = np.arange(len(pedigree))

@@ -10,7 +10,7 @@ from mfam.plot import style
 from mfam.plot.quantities import correlation_name, estimate_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
 from mfam.results.fit import Fit
-from mfam.results.matrices import Grid, deepest, grids
+from mfam.results.matrices import Grid, by_precision, deepest, grids
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,6 +95,8 @@ def _grid(block: xr.Dataset, variables: tuple[str, str, str]) -> Grid:
 def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
     """Every block of a fit as a heat map, on one scale of colour.
 
+    Blocks that are far less precise than the best come last, are faint, and do not set the scale.
+
     Args:
         fit: A fit; or its `to_xarray()`, which may be opened from a file.
         limit: The value that gets the deepest colour; by default, about the largest. Zero is
@@ -105,7 +107,7 @@ def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
     rows = data[[name for name in data if data[name].dims == ("parameter",)]].to_dataframe()
     if rows["trait_a"].nunique() > 1 and (rows["trait_a"] == rows["trait_b"]).all():
         raise InputError("This fit has no cross-trait correlations. Use plot.forest.")
-    blocks = grids(rows)
+    blocks = by_precision(grids(rows))
     limit = _colour_limit(limit, blocks)
     side = max(max(block.estimate.shape) for block in blocks)
     labelled = side <= LABELLED
@@ -116,9 +118,10 @@ def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
     figure, panels = style.panels(len(blocks), int(13 / width), width, height, beside=1.0)
     figure.set_layout_engine("compressed", h_pad=0.12, w_pad=0.1)
     for ax, block in zip(panels, blocks, strict=True):
-        cells = draw_block(ax, block, limit, inches, labelled)
+        draw_block(ax, block, limit, inches, labelled)
         ax.set_title(f"{block.name}\n{block.counts}", size=9, **PLAIN)
-    bar = figure.colorbar(cells, ax=panels, shrink=0.6, extend=colour_bar_arrows(blocks, limit))
+    cells, extend = panels[0].collections[0], colour_bar_arrows(blocks, limit)
+    bar = figure.colorbar(cells, ax=panels, shrink=0.6, extend=extend)
     bar.set_label(qualified("correlation between relatives", data))
     figure.supxlabel(caption(data, blocks), size=9)
     return figure
@@ -138,6 +141,7 @@ def caption(data: xr.Dataset, blocks: list[Grid]) -> str:
         lines = ["Estimates without intervals"]
     marks = ["\u00d7: no estimate"] * any(np.isnan(block.estimate).any() for block in blocks)
     marks += ["!: see the result's notes"] * any(block.noted.any() for block in blocks)
+    marks += ["faint: an imprecise block"] * any(block.imprecise for block in blocks)
     return "\n".join([*lines, "; ".join(marks)]).strip()
 
 
@@ -166,7 +170,9 @@ def draw_block(
     corners = np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
     squares = np.column_stack([across, down])[:, None] + half_width * corners
     cells = PolyCollection(list(squares), cmap="RdBu_r", edgecolors="0.7", linewidths=0.3)
-    cells.set(array=estimate[down, across], clim=(-limit, limit))
+    cells.set(
+        array=estimate[down, across], clim=(-limit, limit), alpha=0.15 if block.imprecise else 1
+    )
     ax.add_collection(cells)
     for (i, j), value in np.ndenumerate(estimate):
         if np.isnan(value):
@@ -175,6 +181,7 @@ def draw_block(
             ax.text(j, i, "1" * labelled, ha="center", va="center", color="0.6")
         elif labelled:
             colour = "white" if abs(value) > 0.6 * limit else "black"
+            colour = "0.45" if block.imprecise else colour
             number, interval = block.figures(i, j)
             number += "!" * bool(block.noted[i, j])
             if inches < _ROOM_FOR_INTERVAL or np.isnan(block.lower[i, j]):

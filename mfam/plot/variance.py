@@ -48,7 +48,8 @@ def components(parts: xr.Dataset) -> "Figure":
     if not n_matrices:
         _draw_proportions(figure.add_subplot(), parts)
         return figure
-    above, below = figure.subfigures(2, 1, height_ratios=heights)
+    rows = figure.add_gridspec(2, 1, height_ratios=heights)
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     _draw_proportions(above.add_subplot(), parts)
     _draw_correlations(below, (n_rows, n_columns), parts, inches)
     return figure

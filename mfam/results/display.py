@@ -32,6 +32,9 @@ _STYLE = """<style>
 .mfam .block .many td, .mfam .block .many th {padding: 0 2px; font-size: 10px; min-width: 10px}
 .mfam .block .many thead th {vertical-align: bottom; padding: 2px 0}
 .mfam .block .many thead span {writing-mode: vertical-rl; transform: rotate(180deg)}
+.mfam .block .dense td, .mfam .block .dense th {padding: 0 1px; font-size: 9px; line-height: 10px;
+  min-width: 8px}
+.mfam .imprecise {opacity: 0.6}
 </style>"""
 _NUMBERS = ("estimate", "se", "bias", "lower", "upper")
 
@@ -133,7 +136,7 @@ class ShadedMatrices:
         return "\n".join(lines)
 
     def _shade(self, block: Grid, i: int, j: int) -> str:
-        if not block.clear[i, j]:
+        if block.imprecise or not block.clear[i, j]:
             return " "
         return _SHADES[min(int(4 * abs(block.estimate[i, j]) / self.limit), 3)]
 
@@ -176,7 +179,8 @@ class ShadedMatrices:
             f"leaves out 0.{' Point at a cell for its interval.' * (self.width > 6)}"
         )
         blocks = "".join(
-            f'<div class="block"><strong>{escape(block.name)}</strong> '
+            f'<div class="block{" imprecise" * block.imprecise}">'
+            f"<strong>{escape(block.name)}</strong> "
             f"<small>{escape(_caption(block))}</small>{self._table(block)}</div>"
             for block in self.blocks
         )
@@ -184,6 +188,7 @@ class ShadedMatrices:
         return framed(self.heading, self.notes, body)
 
     def _table(self, block: Grid) -> str:
+        size = "many dense" if self.width > 20 else "many" if self.width > 6 else "few"
         head = "".join(f"<th><span>{escape(name)}</span></th>" for name in block.columns)
         rows = "".join(
             f"<tr><th>{escape(name)}</th>"
@@ -192,7 +197,7 @@ class ShadedMatrices:
             for i, name in enumerate(block.rows)
         )
         return (
-            f'<table class="{"many" if self.width > 6 else "few"}"><thead><tr><th></th>{head}</tr>'
+            f'<table class="{size}"><thead><tr><th></th>{head}</tr>'
             f"</thead><tbody>{rows}</tbody></table>"
         )
 
@@ -200,7 +205,8 @@ class ShadedMatrices:
         value, clear = float(np.nan_to_num(block.estimate[i, j])), block.clear[i, j]
         estimate, interval = block.figures(i, j)
         colour = "214,70,50" if value > 0 else "50,125,215"
-        look = f'style="background:rgba({colour},{0.7 * min(abs(value) / self.limit, 1):.2f})"'
+        depth = 0 if block.imprecise else 0.7 * min(abs(value) / self.limit, 1)
+        look = f'style="background:rgba({colour},{depth:.2f})"'
         if self.width > 12:
             shown = _mark(block, i, j) or ("•" if clear else "")
         else:
@@ -218,7 +224,7 @@ def _mark(block: Grid, i: int, j: int) -> str:
 
 def _caption(block: Grid) -> str:
     sides = f"; {block.roles[0]} in rows" if block.roles[0] != block.roles[1] else ""
-    return block.counts + sides
+    return block.counts + sides + "; imprecise, so not shaded" * block.imprecise
 
 
 def partly_shown(shown: str) -> Note:

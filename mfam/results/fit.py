@@ -20,7 +20,7 @@ from mfam.results.display import MOST_SHOWN, Listing, ShadedMatrices, partly_sho
 from mfam.results.export import exportable
 from mfam.results.hypotheses import Contrast, Parameters
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.matrices import check_digits, grids, one_block, side_by_side
+from mfam.results.matrices import by_precision, check_digits, grids, one_block, side_by_side
 from mfam.results.source import CheckResult, HasLeaveOneOut, HasSlopes, IntervalOptions, Source
 from mfam.results.tables import (
     COUNTS,
@@ -499,11 +499,18 @@ class Fit:
         return self._listing(level, interval, rng).html()
 
     def __repr__(self) -> str:
-        return self._matrices().text()
+        return self._display().text()
 
     def _repr_html_(self) -> str:
-        display = self._matrices()
+        display = self._display()
         return replace(display, notes=not_yet_shown(display.notes)).html()
+
+    def _display(self) -> ShadedMatrices | Listing:
+        """The display for Python, in which the precise blocks come first and set the colours."""
+        display = self._matrices()
+        if isinstance(display, ShadedMatrices):
+            return replace(display, blocks=by_precision(display.blocks))
+        return display
 
     def _complete(
         self, role_a: str | None = None, role_b: str | None = None, intraclass: bool | None = None

@@ -1,13 +1,16 @@
 """From the rows of a summary, fresh or saved, to a matrix for each block and to a paper's table."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, counted
 from mfam._typing import Bools, Floats
+
+#: A block is imprecise if its intervals are wider than this, and so many times the narrowest.
+_WIDE, _TIMES_WIDER = 0.4, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,7 @@ class Grid:
     Attributes:
         counts: The families and pairs behind it, in words.
         noted: Which cells have a note.
+        imprecise: Whether it says so little beside the other blocks that it is drawn faintly.
     """
 
     name: str
@@ -28,6 +32,7 @@ class Grid:
     upper: Floats
     noted: Bools
     counts: str = ""
+    imprecise: bool = False
 
     @property
     def clear(self) -> Bools:
@@ -69,6 +74,17 @@ def grids(summary: pd.DataFrame) -> list[Grid]:
     return [_grid(name, rows) for name, rows in in_order(summary).items()]
 
 
+def by_precision(blocks: Sequence[Grid]) -> list[Grid]:
+    """Blocks with the imprecise ones marked and moved to the end, the least precise last.
+
+    A few pairs give large estimates by chance, which would otherwise catch the eye.
+    """
+    widths = [np.median(np.nan_to_num(block.upper - block.lower, nan=2)) for block in blocks]
+    widest = max(_WIDE, _TIMES_WIDER * min(widths))
+    order = sorted(range(len(blocks)), key=lambda place: max(widths[place], widest))
+    return [replace(blocks[place], imprecise=bool(widths[place] > widest)) for place in order]
+
+
 def _are_spouses(rows: pd.DataFrame) -> bool:
     if "relationship" in rows:
         return bool(rows["relationship"].iloc[0] == "spouse")
@@ -98,8 +114,8 @@ def _span(counts: "pd.Series[float]", one: str, many: str) -> str:
 
 
 def deepest(blocks: Sequence[Grid]) -> float:
-    """The value that gets the deepest colour: the largest, rounded up to a tenth."""
-    largest = max(np.abs(np.nan_to_num(block.estimate)).max() for block in blocks)
+    """The value that gets the deepest colour: the largest in a precise block, rounded up."""
+    largest = max(np.abs(np.nan_to_num(b.estimate)).max() for b in blocks if not b.imprecise)
     return float(np.clip(np.ceil(10 * largest - 1e-9) / 10, 0.2, 1))
 
 
