@@ -6,6 +6,10 @@ theme:
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
+hooks: [docs/notebooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
   - What mfam is for: index.md
   - Guide: guide.md
@@ -18,11 +22,12 @@ nav:
       - Which weights?: weights.md
       - B matrices: b-matrices.md
       - Missing values: missing.md
-      - Intervals and tests: inference.md
+      - Confidence intervals and tests: inference.md
       - Diagnostics: diagnostics.md
       - Likelihood: likelihood.md
       - Pedigrees: pedigrees.md
       - Heritability: genetics.md
+      - Twins: twins.md
       - The mixed model: mixed-model.md
       - Diseases and graded traits: liability.md
       - Planning a study: planning.md
@@ -34,7 +39,7 @@ nav:
       - Validation: validation.md
       - Scale and speed: scale.md
       - Limits: limits.md
-      - Coming from FCOR or R: names.md
+      - Coming from other programs: names.md
       - Upgrading: upgrading.md
       - API: api.md
       - Architecture: architecture.md
@@ -44,7 +49,7 @@ extra_css: [style.css]
 extra_javascript: ["https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js"]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences:
       custom_fences:
         - name: math

@@ -1,4 +1,30 @@
-"""Resemblance between relatives on several traits, in families of unequal size."""
+"""Resemblance between relatives on several traits, in families of unequal size.
+
+Read a table or a file into `Families`:
+
+    from_long, from_wide, from_arrays    nuclear families
+    from_twins                           twins
+    from_pedigree                        a table of parents; or read_plink, read_merlin, read_solar
+
+Fit them in one of four ways:
+
+    estimate              correlation matrices in nuclear families, with the weights you choose
+    estimate_relatives    correlation matrices for each relationship, in any pedigree
+    maximum_likelihood    those of nuclear families, with missing values or constraints
+    mixed_model           the animal model: genes, nests, herds and repeated records, by REML
+
+Print the result, or take its `table()`. Then:
+
+    genetics                    heritabilities and genetic correlations, and a paper's table
+    plot                        figures
+    compare_schemes, explore    what other weights would give
+    design, datasets            planning a study, and data to try
+
+For example:
+
+    import mfam
+    print(mfam.estimate(mfam.datasets.galton()))
+"""
 
 from mfam import datasets, design, genetics, plot, univariate
 from mfam._errors import (

@@ -108,7 +108,7 @@ class RelativesEstimator(Source):
             finding = (
                 "it is confounded with the mean, the covariates or closer relationships, as when "
                 "all share one sire or the sire is adjusted for. The other correlations are "
-                "then net of it."
+                "what remains once it is taken out."
             )
             return Note("confounded", finding, category=DataWarning, lead=lead)
         n_pedigrees = max(forms.counts(kernel)[0] for forms in fits)

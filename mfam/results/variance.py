@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import InputError
+from mfam._errors import InputError, quoted
 from mfam._notes import Note, announced, fact
 from mfam._typing import Bools, Floats
 from mfam.results.export import exportable
@@ -87,10 +87,10 @@ def flagged_dataset(
     flags = {reason: np.broadcast_to(flagged, shape) for reason, flagged in flags.items()}
     for reason, flagged in flags.items():
         cells = np.argwhere(np.triu(flagged) if "trait_b" in coords else flagged)
-        names = [
-            "~".join(str(axis[c]) for axis, c in zip(labels, cell, strict=True)) for cell in cells
-        ]
-        notes += [reason.about(names)] if names else []
+        places = [[str(axis[c]) for axis, c in zip(labels, cell, strict=True)] for cell in cells]
+        if places:
+            names = ["~".join(place) for place in places]
+            notes.append(reason.about(names, _in_words(places, "component" in coords)))
     variables: dict[str, Any] = {**values, "flagged": np.logical_or.reduce(list(flags.values()))}
     if caveats:
         variables["flagged"][0 if "component" in coords else ...] = True
@@ -100,6 +100,19 @@ def flagged_dataset(
     if "scale" in attrs:
         dataset = dataset.assign_coords(scale=attrs["scale"])
     return dataset.assign_coords(caveat="; ".join(c.label for c in caveats)) if caveats else dataset
+
+
+def _in_words(places: Sequence[Sequence[str]], with_component: bool) -> str:
+    """The first few cells of a genetic result, as in "component A of 'height' with 'weight'"."""
+
+    def named(place: Sequence[str]) -> str:
+        traits = " with ".join(map(quoted, dict.fromkeys(place[1:] if with_component else place)))
+        if not with_component:
+            return traits
+        return f"component {place[0]} of {traits}" if traits else f"component {place[0]}"
+
+    shown = ", ".join(map(named, places[:3]))
+    return shown if len(places) <= 3 else f"{shown} and {len(places) - 3:,} more"
 
 
 def same_trait(array: xr.DataArray) -> Floats:
