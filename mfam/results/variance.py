@@ -79,8 +79,8 @@ def flagged_dataset(
 ) -> xr.Dataset:
     """A Dataset of some values and `flagged`. Each note that concerns any of them is announced.
 
-    Caveats make a scalar coordinate, which stays with any selection, table or file. They flag the
-    first component, or else everything.
+    Caveats make a scalar coordinate, which stays with any selection, table or file. They flag
+    each trait's heritability.
     """
     labels, notes = list(coords.values()), list(notes)
     shape = tuple(map(len, labels))
@@ -93,7 +93,8 @@ def flagged_dataset(
             notes.append(reason.about(names, _in_words(places, "component" in coords)))
     variables: dict[str, Any] = {**values, "flagged": np.logical_or.reduce(list(flags.values()))}
     if caveats:
-        variables["flagged"][0 if "component" in coords else ...] = True
+        first = variables["flagged"][0] if "component" in coords else variables["flagged"]
+        first |= np.eye(len(first), dtype=bool) if "trait_b" in coords else True
         notes += [caveat.note for caveat in caveats]
     data = {name: (tuple(coords), array) for name, array in variables.items()}
     dataset = xr.Dataset(data, coords, {**attrs, **announced(notes)})
