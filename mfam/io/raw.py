@@ -269,7 +269,7 @@ def _stated_order(column: Any) -> list[str] | None:
 
     native = column.to_native()
     if column.dtype == nw.Enum:
-        return list(column.dtype.categories)
+        return list(native.dtype.categories)
     if getattr(getattr(native, "type", None), "ordered", False):
         return native.combine_chunks().dictionary.cast("string").drop_null().to_pylist() or None
     return None

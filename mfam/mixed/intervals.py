@@ -74,11 +74,13 @@ class Quantity(ABC):
 
     def _weights(self, generators: Floats, target: Floats) -> Floats:
         """The weights of some whitened columns that come nearest a target; none negative."""
-        from scipy.optimize import nnls
+        from scipy.optimize import lsq_linear
 
-        if self.signed or not generators.size:
-            return np.asarray(np.linalg.lstsq(generators, target, rcond=None)[0])
-        return np.asarray(nnls(generators, target, maxiter=100 * generators.shape[1])[0])
+        weights = np.linalg.lstsq(generators, target, rcond=None)[0]
+        if not self.signed and (weights < 0).any():
+            # The columns may be dependent, which `nnls` cannot bear in some versions of SciPy.
+            weights = lsq_linear(generators, target, (0, np.inf), "bvls").x
+        return np.asarray(weights, dtype=float)
 
     def _distance(self, point: Floats) -> float:
         return float((point - self._summit) @ (point - self._summit))

@@ -261,7 +261,8 @@ class TestFiles:
             assert set(read(path, traits="y", encoding="cp1251").roles) == {"мать", "дитя"}
 
     def test_sas_transport_of_version_8(self, tmp_path):
-        pyreadstat.write_xport(STUDY, path := str(tmp_path / "a.xpt"), file_format_version=8)
+        plain = STUDY.map(lambda cell: str(cell) if isinstance(cell, str) else cell)
+        pyreadstat.write_xport(plain, path := str(tmp_path / "a.xpt"), file_format_version=8)
         assert_same(read(path))
 
     def test_sas_opens_without_its_extra(self, monkeypatch):
