@@ -131,8 +131,9 @@ def test_a_block_by_sex_has_the_variances_of_its_own_ends(covariance):
             families, by_sex="parent", weights=0.6, covariance=covariance
         )
 
+    fits = fit(1), fit(1.2)
     for block in ("parent_male_male", "parent_female_female", "parent_male_female"):
-        plain, stretched = (fit(stretch).block(block) for stretch in (1, 1.2))
+        plain, stretched = (each.block(block) for each in fits)
         assert abs(stretched.estimate - plain.estimate) < plain.se / 2
         assert_allclose(stretched.se, plain.se, rtol=0.05)
 

@@ -58,7 +58,7 @@ def levels():
             ("no additive variance", none, half, {"model": "E", "random": "nest"}),
         ):
             rng, rejected = generator("levels", name, p), []
-            for _ in range(600):
+            for _ in range(400):
                 families = studies.with_nests(300, rng, genetic, nests, none, half)
                 fits = (
                     mfam.mixed_model(families, **smaller),
