@@ -24,7 +24,7 @@ from mfam.mixed.estimator import MixedEstimator
 #: freedom.
 _MOST_BEND = 0.7
 #: In a study of up to so many people, limits are taken from the true profile. In a larger one only
-#: the first component's are, and only if that is cheap.
+#: the first component's are, in a pedigree, which may be selected; and only if that is cheap.
 _SMALL_STUDY = 1000
 #: That is done component by component, until about so many operations are spent: a few seconds.
 _MOST_WORK = 1e10
@@ -191,7 +191,7 @@ def n_profiled(fit: MixedEstimator) -> int:
     step = 1000 * equations.n_observations * n_parameters + (equations.pattern.n_core * p) ** 3 / 4
     affordable = _MOST_WORK / (4 * step * p * (p + 1))
     is_small = len(np.unique(fit.records.person_numbers)) <= _SMALL_STUDY
-    return int(affordable) if is_small else int(affordable >= 4)
+    return int(affordable) if is_small else int(affordable >= 4 and fit.spec.kinship is None)
 
 
 def limits(
