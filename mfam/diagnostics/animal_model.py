@@ -15,7 +15,6 @@ from mfam.inference.parameters import Correlations
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.records import TraitTerms, usable
 from mfam.mixed.spec import BUILT_IN, MixedSpec
-from mfam.pedigree.links import components
 
 #: A larger study is tried on so many records, which show any harm that matters.
 _MOST_RECORDS = 8000
@@ -83,10 +82,7 @@ class AnimalModel:
     @cached_property
     def connected(self) -> Ints:
         """A code for the connected pedigree of each person in the pedigree."""
-        pedigree = self.spec.pedigree_data.pedigree
-        parents = np.concatenate([pedigree.father, pedigree.mother])
-        children = np.tile(np.arange(len(pedigree)), 2)
-        return components(children[parents >= 0], parents[parents >= 0], len(pedigree))
+        return self.spec.pedigree_data.pedigree.connected("weak")
 
     def fit(
         self, traits: Sequence[str], random: Sequence[str] = (), complete: bool = False

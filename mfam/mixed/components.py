@@ -109,7 +109,7 @@ def _proportions(fit: MixedEstimator, z: float) -> Floats:
         result[2:] = np.clip(result[2:], -1, 1)
     if n_components > 1:
         shares = [Proportion(fit, t, chosen) for chosen, t in product(each, range(p))]
-        profiled = [c < n_profiled(fit) for c in range(n_components) for _ in range(p)]
+        profiled = np.repeat(np.arange(n_components) < n_profiled(fit), p).tolist()
         np.einsum("kcii->kci", result)[2:] = limits(fit, shares, z, profiled).reshape(
             2, n_components, p
         )

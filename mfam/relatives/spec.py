@@ -34,6 +34,8 @@ _RATIO = 0.5
 _PROBES = 16
 #: The most columns of fixed effects. Their normal equations are inverted as a dense matrix.
 _MOST_COLUMNS = 5000
+#: The weights that ask for Pearson's r over pairs, and not for MINQUE.
+_PEARSON = ("pairwise", "uniform")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class PedigreeSpec:
                 self.keys,
             )
             # Pearson's r has each end's own variance anyway.
-            kinship = Kinship(forest, self.kinds, self.weights not in ("pairwise", "uniform"))
+            kinship = Kinship(forest, self.kinds, self.weights not in _PEARSON)
             if kinship.basis.kinds:
                 return kinship
         raise InputError(
@@ -94,7 +96,7 @@ class PedigreeSpec:
                 else Projection(kinship, working, present, columns * present[:, None])
             )
             forms: RelationshipForms
-            if weights in ("pairwise", "uniform"):
+            if weights in _PEARSON:
                 forms = Pearson(projection, seen, self.cross_traits, weights == "uniform")
             else:
                 forms = Minque(projection, seen, self.cross_traits, self.seed)
