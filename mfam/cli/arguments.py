@@ -163,7 +163,12 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False, sibships: b
     add = _group(command, "pedigrees")
     add("--father", metavar="COLUMN", help="the fathers' IDs")
     add("--mother", metavar="COLUMN", help="the mothers' IDs")
-    add("--sex", metavar="COLUMN", help="the sexes", usual="a column called sex")
+    add(
+        "--sex",
+        metavar="COLUMN",
+        help="the sexes; or for twins, those of each zygosity, as MZFF=FF,DZOS=FM",
+        usual="a column called sex",
+    )
     add("--twins", metavar="COLUMN", help="a value that identical twins share")
     add("--hermaphrodites", **_switch(), help="one ID can be both a father and a mother")
     if sibships:
@@ -279,7 +284,8 @@ def _add_preparation(add: Callable[..., object], more_on_adjust: str = "") -> No
         nargs="+",
         action="append",
         metavar=("HOW", "TRAIT"),
-        help=f"{' or '.join(TRANSFORMS)}, for the traits that follow or for all",
+        help=f"{', '.join(TRANSFORMS)}; for the traits that follow or for all. HOW:COLUMN works "
+        "within each level",
     )
     add(
         "--adjust",

@@ -72,9 +72,14 @@ def read(args: Namespace) -> Families:
         families = families.split(*split)
     if roles := getattr(args, "roles", None):
         families = families.select(roles)
-    for how, *traits in args.transform or ():
-        families = families.transform(how, traits or None)
+    for how, by, traits in _transforms(args):
+        families = families.transform(how, traits or None, by=by or None)
     return families
+
+
+def _transforms(args: Namespace) -> list[tuple[str, str, list[str]]]:
+    """Each --transform: how, within the levels of which covariate or "", and of which traits."""
+    return [(*item.partition(":")[::2], traits) for item, *traits in args.transform or ()]
 
 
 def census(families: Families, args: Namespace) -> str:
@@ -145,6 +150,8 @@ def _arguments(kind: str, args: Namespace) -> dict[str, Any]:
     given = {name: value for name in _PASSED if (value := getattr(args, name)) is not None}
     if args.ordinal:
         given["ordinal"] = _orders(args.ordinal)
+    if kind == "twins" and "=" in (args.sex or ""):
+        given["sex"] = dict(item.rpartition("=")[::2] for item in args.sex.split(","))
     if args.member:
         given["roles"] = _members(args.member)
     for name in given.keys() - {parameter.name for parameter in parameters}:
@@ -169,6 +176,7 @@ def _terms(args: Namespace) -> list[str]:
     fixed = [_owner_and_term(item)[1] for item in args.adjust]
     weights = [str(args.weights)] if is_mixed(args) and is_given(args.weights) else []
     terms = [*fixed, *split[1:], *_random_columns(args), *_groupings(args), *weights]
+    terms += [by for _, by, _ in _transforms(args) if by]
     names = [name for term in terms for name in factors(term, ())]
     if is_mixed(args) and "role" in names and _means_the_roles(args):
         terms = [name for term in terms for name in factors(term, [] if "role" in term else [term])]

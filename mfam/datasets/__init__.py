@@ -1,4 +1,4 @@
-"""Small studies to try mfam on. Three are historical measurements, and three are simulated."""
+"""Small studies to try mfam on. Three are historical measurements, and four are simulated."""
 
 from collections.abc import Sequence
 from importlib.resources import files
@@ -10,8 +10,17 @@ from mfam._notes import fact
 from mfam.families.container import Families, family_data
 from mfam.intake.long import from_long
 from mfam.intake.readers import from_pedigree
+from mfam.intake.twins import from_twins
 
-__all__ = ["frets", "galton", "simulated", "simulated_nests", "simulated_pedigree", "smith"]
+__all__ = [
+    "frets",
+    "galton",
+    "simulated",
+    "simulated_nests",
+    "simulated_pedigree",
+    "simulated_twins",
+    "smith",
+]
 
 _TRAITS = ("height", "weight", "pressure")
 
@@ -80,6 +89,19 @@ def simulated_nests() -> Families:
     links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother"}
     table, covariates = _table("simulated_nests"), ["sex", "nest", "year"]
     return _marked(from_pedigree(table, **links, traits=["tarsus", "mass"], covariates=covariates))
+
+
+def simulated_twins() -> Families:
+    """Simulated height (cm), weight (kg) and asthma in 500 identical and 500 fraternal pairs.
+
+    Nobody here is real. The covariates `sex` and `age` shift the means of height and weight. Given
+    those, the heritabilities are 0.8 and 0.6, the genetic correlation is 0.5, and there is no
+    shared environment. Asthma is ordinal: 15% have it, and its liability has a heritability of 0.6
+    and a genetic correlation of 0.3 with weight. For `mixed_model`, select the other two traits.
+    """
+    layout: dict[str, Any] = {"zygosity": "zyg", "family": "pair", "suffixes": ("1", "2")}
+    table, traits = _table("simulated_twins"), ["height", "weight", "asthma"]
+    return _marked(from_twins(table, **layout, traits=traits, ordinal="asthma", covariates="age"))
 
 
 def _marked(families: Families) -> Families:

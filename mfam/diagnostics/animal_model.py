@@ -11,6 +11,7 @@ from mfam._errors import InputError, listing, option, worded
 from mfam._typing import Floats, Ints
 from mfam.families.members import Members, has_value
 from mfam.families.pedigree_data import PedigreeData
+from mfam.inference import delta
 from mfam.inference.parameters import Correlations
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.records import TraitTerms, usable
@@ -18,6 +19,8 @@ from mfam.mixed.spec import MixedSpec
 
 #: A larger study is tried on so many records, which show any harm that matters.
 _MOST_RECORDS = 8000
+#: What a warning says of figures that differ from the user's for want of the other traits.
+ALONE = "in a fit to that trait alone"
 
 
 def mixed_model_call(random: Sequence[str] = (), adjust: Sequence[str] = ()) -> str:
@@ -38,30 +41,40 @@ def proportions(
     components: Sequence[str],
     trait: str | None = None,
     covariance: Floats | None = None,
+    theta: Floats | None = None,
+    pooled: bool = False,
 ) -> pd.DataFrame:
     """The `estimate` and `se` of some components' proportions of each variance and covariance.
 
     Args:
         trait: The one trait whose variances are wanted, if not all are.
         covariance: That of theta, if it is not to be the fit's own.
+        theta: Likewise.
+        pooled: Whether to give each variance's mean over the groups of `by` and `residual_by`.
     """
     random, labels = fit.random, fit.random.groups.labels
     wanted = np.triu(fit.free[random.numbers]) & np.isin(random.names, components)[:, None, None]
     if trait is not None:
         wanted &= np.diag(random.groups.trait == fit.records.traits.index(trait))
+    if pooled:
+        wanted &= np.eye(len(labels), dtype=bool)
+        labels = [fit.records.traits[t] for t in random.groups.trait]
     component, first, second = np.nonzero(wanted)
-    shares = Correlations(random.proportion_forms(component, first, second), fit.theta)
+    forms = random.proportion_forms(component, first, second)
+    shares = Correlations(forms, fit.theta if theta is None else theta)
 
     def name(component: str, a: str, b: str) -> str:
         if component != "A":
             return f"the proportion {component!r} of {a!r}" + f" and {b!r}" * (a != b)
         return heritability_name(a) if a == b else f"the coheritability of {a!r} and {b!r}"
 
-    se = np.sqrt(
-        np.maximum(shares.variance(fit.covariance if covariance is None else covariance), 0)
-    )
     names = [name(random.names[c], labels[a], labels[b]) for c, a, b in np.argwhere(wanted)]
-    return pd.DataFrame({"estimate": shares.value, "se": se}, names)
+    row, distinct = pd.factorize(np.array(names, dtype=object))
+    sizes = np.bincount(random.groups.of_record)[random.groups.group[first]]
+    means = (row == np.arange(len(distinct))[:, None]) * sizes / np.bincount(row, sizes)[row]
+    covariance = fit.covariance if covariance is None else covariance
+    se = np.sqrt(np.maximum(delta.variances(means @ shares.jacobian, covariance), 0))
+    return pd.DataFrame({"estimate": means @ shares.value, "se": se}, distinct)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +138,20 @@ class AnimalModel:
         except InputError:
             return None
         table = proportions(fit, ["A"])
-        return AnimalFit(table.assign(se=table.se * fraction**0.5), fit.loglik)
+        source = ALONE if self.adjust is None and len(traits) < len(self.records.traits) else ""
+        if fraction < 1:
+            source = f"in a fit to {_MOST_RECORDS:,} of that trait's records"
+        return AnimalFit(table.assign(se=table.se * fraction**0.5), fit.loglik, source)
 
 
 @dataclass(frozen=True, eq=False)
 class AnimalFit:
-    """The additive `proportions` of a fit, with errors for the whole study; and its likelihood."""
+    """The additive `proportions` of a fit, with errors for the whole study; and its likelihood.
+
+    Attributes:
+        source: What a warning must say of those figures, if they are from part of the data.
+    """
 
     table: pd.DataFrame
     loglik: float
+    source: str

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mfam._typing import Floats
 from mfam.diagnostics.examination import Examination, Shift
 from mfam.diagnostics.screening import Residuals
 
@@ -55,6 +58,7 @@ class Check(ABC):
         defers_to: Earlier checks whose failure explains the same traits, which are then skipped.
         spares_few_values: Whether it passes over traits such as a disease, where a rare value is no
             fault and the variance follows the mean.
+        most_tried: For how many of its suspects the remedy is tried.
     """
 
     name: str
@@ -62,6 +66,7 @@ class Check(ABC):
     harmless = 0.0
     defers_to: tuple[str, ...] = ()
     spares_few_values = False
+    most_tried = 5
 
     def applies(self, exam: Examination) -> bool:
         """Whether the fit makes this assumption. If not, the check is not even listed."""
@@ -70,6 +75,10 @@ class Check(ABC):
     def why_skipped(self, exam: Examination) -> str | None:
         """Why the check cannot be made on these data, or None if it can."""
         return exam.why_no_screening
+
+    def why_incomplete(self, exam: Examination) -> str | None:
+        """Why finding nothing would be no all-clear, or None if it would."""
+        return None
 
     @abstractmethod
     def try_remedy(
@@ -124,3 +133,11 @@ class ResidualCheck(Check):
 def in_role(role: str) -> str:
     """A role, to follow a trait or some people in a sentence. A pedigree has none."""
     return f" in role {role!r}" if role else ""
+
+
+def scored(
+    residuals: Residuals, role: str, scores: Floats, detail: object = None
+) -> Iterator[Suspect]:
+    """A suspect for each trait whose score is positive."""
+    for column in np.flatnonzero(scores > 0).tolist():
+        yield Suspect(scores[column], residuals.traits[column], role, detail)

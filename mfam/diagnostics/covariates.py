@@ -1,4 +1,4 @@
-"""Covariates that a fit should adjust for and does not, or adjusts for in the wrong way."""
+"""Covariates that a fit adjusts for in the wrong way; and the size of a sibship as one."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -8,57 +8,16 @@ import pandas as pd
 from mfam._errors import option, worded
 from mfam._linalg import divide, group_sums
 from mfam._typing import Floats, Ints
-from mfam.diagnostics.check import ResidualCheck, Suspect, Trial, in_role
+from mfam.diagnostics.check import ResidualCheck, Suspect, Trial, scored
 from mfam.diagnostics.examination import Examination
 from mfam.diagnostics.screening import Residuals
 from mfam.diagnostics.sizes import SIZE_ALL_CLEAR, size_remedy
 from mfam.families.members import Covariate
-from mfam.reduction.covariates import Design
 
-#: Covariates that are known to be worth adjusting for, by their names in lower case.
-GROUPINGS = ("role", "sex", "gender")
-#: Such a covariate's rarer values beyond this many are taken together.
-_MOST_GROUPS = 20
 #: Whole numbers are tried as codes if they have so many people to each value.
 _PEOPLE_PER_CODE = 3
 #: And if as groups they explain so much more of a trait's variance than their slope does.
 _UNEXPLAINED = 0.1
-
-
-class SexAndRole(ResidualCheck):
-    """A sex, or a role that was merged, that shifts the mean. A suspect's detail is its name."""
-
-    name = "sex and role"
-    all_clear = "No known sex or merged role needs adjusting for"
-
-    def why_skipped(self, exam: Examination) -> str | None:
-        names = [name.casefold() for group in exam.kept.values() for name in group.covariates]
-        unknown = None if set(names) & set(GROUPINGS) else "The data have no sex or merged role"
-        return super().why_skipped(exam) or unknown
-
-    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
-        for role, residuals in block.items():
-            for name, column in residuals.sample.covariates.items():
-                if name.casefold() in GROUPINGS and name not in exam.terms[role]:
-                    dummies = Design.of({name: _as_factor(column)}, len(column)).columns
-                    yield from _suspects(residuals, role, residuals.explained_by(dummies), name)
-
-    def try_remedy(
-        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
-    ) -> Trial | None:
-        name = suspect.detail
-        columns = {
-            role: _as_factor(group.covariates[name])
-            for role, group in exam.kept.items()
-            if name in group.covariates and name not in exam.terms[role]
-        }
-        adjusted = any(exam.terms.values())
-        return Trial.of(
-            exam.shift_adjusting(suspect.trait, columns),
-            f"The mean of {suspect.trait!r}{in_role(suspect.role)} differs by {name!r}, and "
-            "adjusting for that",
-            f"Add {name!r} to {option('adjust')}" if adjusted else f"Use {option('adjust', name)}",
-        )
 
 
 class CodesWithASlope(ResidualCheck):
@@ -78,7 +37,7 @@ class CodesWithASlope(ResidualCheck):
                 codes = level_codes(column) if isinstance(column, np.ndarray) else None
                 if codes is not None and 2 < codes.max() + 1 <= len(codes) / _PEOPLE_PER_CODE:
                     excess = _explained_as_groups(residuals, np.maximum(codes, 0)) - _UNEXPLAINED
-                    yield from _suspects(residuals, role, excess, name)
+                    yield from scored(residuals, role, excess, name)
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
@@ -112,7 +71,7 @@ class SibshipSize(ResidualCheck):
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         sizes = self._sizes(exam)[block[""].sample.rows]
-        yield from _suspects(block[""], "", block[""].explained_by(sizes[:, None]))
+        yield from scored(block[""], "", block[""].explained_by(sizes[:, None]))
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
@@ -155,16 +114,3 @@ def _explained_as_groups(residuals: Residuals, codes: Ints) -> Floats:
     expected = (sizes > 0) + residuals.intraclass * divide(sib_pairs - sizes, sizes)
     by_chance = expected.sum(axis=0) + 5 * np.sqrt((expected**2).sum(axis=0))
     return divide(divide(sums**2, sizes).sum(axis=0) - by_chance, sizes.sum(axis=0))
-
-
-def _as_factor(column: Covariate) -> Covariate:
-    """A covariate as a factor, in which the people who lack it have a level of their own."""
-    codes = np.minimum(pd.factorize(column, use_na_sentinel=False)[0], _MOST_GROUPS)
-    return pd.Categorical.from_codes(codes, pd.Index(range(_MOST_GROUPS + 1), dtype=object))
-
-
-def _suspects(
-    residuals: Residuals, role: str, scores: Floats, detail: object = None
-) -> Iterator[Suspect]:
-    for column in np.flatnonzero(scores > 0).tolist():
-        yield Suspect(scores[column], residuals.traits[column], role, detail)

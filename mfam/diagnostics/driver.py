@@ -7,14 +7,16 @@ import numpy as np
 from mfam._errors import counted
 from mfam._notes import doubt, fact
 from mfam.diagnostics.check import Check, ResidualCheck, Suspect
-from mfam.diagnostics.covariates import CodesWithASlope, SexAndRole, SibshipSize
+from mfam.diagnostics.covariates import CodesWithASlope, SibshipSize
 from mfam.diagnostics.examination import Examination
 from mfam.diagnostics.generations import CommonMean, CommonVariance
+from mfam.diagnostics.goodness import GoodnessOfFit
 from mfam.diagnostics.missing import InformativeMissingness
 from mfam.diagnostics.normality import Normality
 from mfam.diagnostics.outliers import InfluentialFamily, Outliers
 from mfam.diagnostics.screening import Residuals, screen_in_blocks
 from mfam.diagnostics.selection import SelectedParents
+from mfam.diagnostics.sexes import SexAndRole
 from mfam.diagnostics.shared_factor import SharedFactor
 from mfam.diagnostics.sizes import FamilySize, OnlyChildren
 from mfam.results.source import CheckResult
@@ -32,11 +34,10 @@ CHECKS: Sequence[Check] = (
     FamilySize(),
     SibshipSize(),
     SharedFactor(),
+    GoodnessOfFit(),
     CommonMean(),
     CommonVariance(),
 )
-#: For how many of a check's suspects the remedy is tried.
-_MOST_TRIED = 5
 
 
 def run_checks(exam: Examination) -> Iterator[CheckResult]:
@@ -46,27 +47,31 @@ def run_checks(exam: Examination) -> Iterator[CheckResult]:
     blamed: dict[str, set[str]] = {}  # The traits that each check explains.
     for check in checks:
         if reason := check.why_skipped(exam):
-            yield CheckResult(check.name, np.nan, fact("not_checked", reason))
+            yield _not_checked(check, reason)
             continue
         suspects: Iterable[Suspect]
         if check in screens:
             suspects = exam.once(screens, lambda: _screen(exam, screens))[check.name]
         else:
             suspects = check.suspects(exam)
-        explained = {trait for name in check.defers_to for trait in blamed.get(name, ())}
-        suspects = check.ranked(
-            suspect
-            for suspect in suspects
-            if suspect.trait not in explained and check.is_plausible(exam, suspect)
-        )
-        to_try = [suspect for suspect in suspects if not check.spares(exam, suspect.trait)]
-        if suspects and not to_try:
-            reason = f"Trait {suspects[0].trait!r} has too few values for this check"
-            yield CheckResult(check.name, np.nan, fact("not_checked", reason))
-            continue
+        explained = {trait: name for name in check.defers_to for trait in blamed.get(name, ())}
+        suspects = check.ranked(s for s in suspects if check.is_plausible(exam, s))
+        to_try = [
+            s for s in suspects if s.trait not in explained and not check.spares(exam, s.trait)
+        ]
         result = _try_remedies(check, exam, to_try)
         blamed[check.name] = check.explains(exam, to_try, result.verdict == "warning")
-        yield result
+        reason = check.why_incomplete(exam)
+        for trait in (s.trait for s in suspects):
+            if trait in explained:
+                reason = f"Trait {trait!r} is suspect, but {explained[trait]!r} may explain that"
+            elif not to_try:
+                reason = f"Trait {trait!r} has too few values for this check"
+        yield _not_checked(check, reason) if reason and result.verdict == "ok" else result
+
+
+def _not_checked(check: Check, reason: str) -> CheckResult:
+    return CheckResult(check.name, np.nan, fact("not_checked", reason))
 
 
 def _screen(exam: Examination, screens: Sequence[ResidualCheck]) -> dict[str, list[Suspect]]:
@@ -85,7 +90,7 @@ def _screen(exam: Examination, screens: Sequence[ResidualCheck]) -> dict[str, li
 def _try_remedies(check: Check, exam: Examination, suspects: Sequence[Suspect]) -> CheckResult:
     """A warning for the first suspect whose remedy shows harm; otherwise the all-clear."""
     largest, untried = check.harmless, None
-    for suspect in suspects[:_MOST_TRIED]:
+    for suspect in suspects[: check.most_tried]:
         trial = check.try_remedy(exam, suspect, suspects)
         if trial is None:
             untried = untried or suspect
@@ -103,5 +108,5 @@ def _try_remedies(check: Check, exam: Examination, suspects: Sequence[Suspect]) 
             largest = max(largest, trial.figure)
     if untried is not None:
         reason = f"Trait {untried.trait!r} is suspect, but the remedy could not be fitted"
-        return CheckResult(check.name, np.nan, fact("not_checked", reason))
+        return _not_checked(check, reason)
     return CheckResult(check.name, largest, fact("checked", check.all_clear))

@@ -1,7 +1,7 @@
 """A fit as the checks see it: its people, a way to refit them, and the meaning of harm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
@@ -11,10 +11,11 @@ import pandas as pd
 
 from mfam._errors import InputError
 from mfam._typing import Ints
-from mfam.diagnostics.animal_model import AnimalModel, heritability_name
+from mfam.diagnostics.animal_model import ALONE, AnimalModel, heritability_name
 from mfam.diagnostics.screening import FEWEST_SCREENED, Sampler
 from mfam.families.few_values import n_categories
-from mfam.families.members import Covariate, Members, has_value
+from mfam.families.members import Covariate, Members, all_traits, has_value
+from mfam.families.role_names import CHILDREN, PARENTS
 from mfam.families.terms import factors
 from mfam.moments.estimator import MomentEstimator
 from mfam.pedigree.links import Pedigree
@@ -36,12 +37,17 @@ _TRIED = " tried "
 
 
 class Shift(NamedTuple):
-    """How one estimate changes when a remedy is applied, and its standard error."""
+    """How one estimate changes when a remedy is applied, and its standard error.
+
+    Attributes:
+        source: Where the figures come from, if they are not those of the user's own table.
+    """
 
     name: str
     before: float
     after: float
     se: float
+    source: str = ""
 
     @property
     def size(self) -> float:
@@ -58,7 +64,8 @@ class Shift(NamedTuple):
         return self.size / max(0.02, 2 / 3 * self.se)
 
     def __str__(self) -> str:
-        return f"{self.name} from {self.before:z.2f} to {self.after:z.2f}"
+        source = f", {self.source}" if self.source else ""
+        return f"{self.name} from {self.before:z.2f} to {self.after:z.2f}{source}"
 
 
 class LeftOut(NamedTuple):
@@ -77,7 +84,8 @@ class LeftOut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Examination(ABC):
-    """What the checks need of a fit. Each way of estimating has a subclass, in `refits`.
+    """What the checks need of a fit. Each way of estimating has a subclass, in `refits` or
+    `mixed_refits`.
 
     Attributes:
         kept: The people in the fit.
@@ -90,6 +98,8 @@ class Examination(ABC):
     everyone: People
     #: Whether the estimates themselves are meant for normal traits, and not only their errors.
     models_normality: ClassVar[bool] = False
+    #: Whether they hold under selection, given the records of those who were not chosen.
+    allows_for_selection: ClassVar[bool] = False
 
     @abstractmethod
     def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
@@ -128,6 +138,21 @@ class Examination(ABC):
     @cached_property
     def animal_model(self) -> AnimalModel | None:
         """The mixed model of the same study, or None if nothing says how people are related."""
+        return None
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether the user has named anything to adjust for."""
+        return any(self.terms.values())
+
+    @property
+    def source_of_refits(self) -> str:
+        """How a refit of one trait differs from the fit itself, as in `Shift`."""
+        return ALONE if len(all_traits(self.kept.values())) > 1 else ""
+
+    @cached_property
+    def in_pedigree(self) -> tuple[Pedigree, Sampler] | None:
+        """The pedigree that the people come from, if there is one; and all whom it has measured."""
         return None
 
     def used_covariates(self, role: str) -> list[str]:
@@ -203,8 +228,7 @@ class Examination(ABC):
 
     def shift_to(self, people: People, trait: str, terms: Adjustment | None = None) -> Shift | None:
         """The most harmful change in a trait's estimates, from `kept` to other people."""
-        before, after = (self.refit(only(group, trait), terms) for group in (self.kept, people))
-        return worst_shift(before, after)
+        return self.shift_between(trait, terms or self.terms, people, terms or self.terms)
 
     def shift_adjusting(self, trait: str, columns: Mapping[str, Covariate]) -> Shift | None:
         """The most harmful change in a trait's estimates, with one more covariate by role."""
@@ -214,15 +238,24 @@ class Examination(ABC):
                 people[role], covariates={**people[role].covariates, _TRIED: column}
             )
             terms[role] = (*terms[role], _TRIED)
-        before = self.refit(only(self.kept, trait))
-        return worst_shift(before, self.refit(only(people, trait), terms))
+        return self.shift_between(trait, self.terms, people, terms)
+
+    def shift_between(
+        self, trait: str, before: Adjustment, people: People, after: Adjustment
+    ) -> Shift | None:
+        """The same, from `kept` with some terms to other people with others."""
+        old, new = (
+            self.refit(only(self.kept, trait), before),
+            self.refit(only(people, trait), after),
+        )
+        return worst_shift(old, new, self.source_of_refits)
 
 
 def tabulate(source: Source) -> pd.DataFrame:
     """`REFIT_COLUMNS` for each correlation that a source can estimate.
 
     A pedigree is refitted one trait at a time. Its table also has that `trait`, and each
-    relationship's `additive` coefficient.
+    relationship's `additive` coefficient. `is_parental` marks a parent's role with a child's.
     """
     tables = []
     for entries in source.settings.blocks():
@@ -231,6 +264,7 @@ def tabulate(source: Source) -> pd.DataFrame:
             columns = [source.estimate(entries), se, counts.n_pairs, counts.n_families]
             names = parameter_names(entries, source.settings.traits)
             table = pd.DataFrame(np.column_stack(columns), names, REFIT_COLUMNS)
+            table["is_parental"] = entries.pair[0] in PARENTS and entries.pair[1] in CHILDREN
             if kind := (source.settings.relationships or {}).get(entries.pair):
                 trait = source.settings.traits[entries.pair[0]][0]
                 table = table.assign(additive=kind.coefficients.additive, trait=trait)
@@ -264,10 +298,22 @@ def only(people: People, *traits: str) -> dict[str, Members]:
     return {role: group for role, group in chosen.items() if len(group)}
 
 
-def worst_shift(before: pd.DataFrame, after: pd.DataFrame) -> Shift | None:
-    """The most harmful change between two refits; None, if they share no estimate."""
-    before, after = with_heritability(before), with_heritability(after)
-    shared = before.index.intersection(after.index)
-    columns = before.estimate[shared], after.estimate[shared], after.se[shared]
-    shifts: Iterable[Shift] = (Shift(*row) for row in zip(shared, *columns, strict=True))
+def worst_shift(before: pd.DataFrame, after: pd.DataFrame, source: str = "") -> Shift | None:
+    """The most harmful change between two refits; None, if they share no estimate.
+
+    Args:
+        source: As in `Shift`.
+    """
+    own, before, after = before.index, with_heritability(before), with_heritability(after)
+    rough = " ".join(["as the correlations roughly give it", source]).strip()
+    shifts = (
+        Shift(
+            name,
+            before.estimate[name],
+            after.estimate[name],
+            after.se[name],
+            source if name in own else rough,
+        )
+        for name in before.index.intersection(after.index)
+    )
     return max(shifts, key=lambda shift: shift.harm, default=None)

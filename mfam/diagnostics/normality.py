@@ -40,7 +40,8 @@ class Normality(ResidualCheck):
     """Traits that are far from normal, their outliers apart.
 
     Its figure is the factor by which standard errors or small p-values are off. For a mixed model
-    it may be the change that normal scores make to an estimate, over the least that matters.
+    it may be the change that normal scores make to an estimate, over the least that matters. A
+    suspect's detail is whether it is skewed.
     """
 
     name = "normality"
@@ -51,13 +52,21 @@ class Normality(ResidualCheck):
         # Reading an undeclared trait with two values has drawn the warning.
         return trait in exam.ordinal or exam.n_categories(trait) == 2
 
+    def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
+        # Skewness bends the correlations and ties variances to means. Heavy tails alone do not.
+        return {suspect.trait for suspect in suspects if failed and suspect.detail}
+
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
         for role, residuals in block.items():
             values, seen = _without_outliers(residuals)
             level = FALSE_ALARMS / exam.n_tests
             scores = non_normality(values, seen, residuals.design_effect, level)
             for column in np.flatnonzero(scores).tolist():
-                yield Suspect(scores[column], residuals.traits[column], role)
+                skewness = skewness_and_kurtosis(
+                    values[:, [column]], seen[:, min(column, seen.shape[1] - 1)].sum()
+                )[0]
+                is_skewed = is_marked(skewness, np.zeros(1)).item()
+                yield Suspect(scores[column], residuals.traits[column], role, is_skewed)
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]

@@ -1,4 +1,4 @@
-"""How each way of estimating is refitted, when a check tries its remedy."""
+"""How estimates of correlations are refitted, when a check tries its remedy."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,8 +9,8 @@ import pandas as pd
 
 from mfam._cache import Cache
 from mfam._errors import InputError, listing, worded
-from mfam._typing import Floats, Ints
-from mfam.diagnostics.animal_model import AnimalModel, heritability_name, proportions
+from mfam._typing import Ints
+from mfam.diagnostics.animal_model import AnimalModel, heritability_name
 from mfam.diagnostics.examination import (
     Adjustment,
     Examination,
@@ -23,16 +23,13 @@ from mfam.diagnostics.examination import (
 )
 from mfam.diagnostics.screening import Sampler
 from mfam.families.family_data import FamilyData
-from mfam.families.members import Members
+from mfam.families.members import Members, all_traits
 from mfam.families.pedigree_data import PedigreeData
 from mfam.families.terms import factors
 from mfam.forms.named import ANOVA, SRIVASTAVA, Named
-from mfam.inference.sandwich import ENOUGH_CLUSTERS
 from mfam.likelihood.estimator import LikelihoodEstimator, LikelihoodModel
-from mfam.mixed.estimator import MixedEstimator
-from mfam.mixed.records import fill_by_role, usable
+from mfam.mixed.records import covariates_in, fill_by_role
 from mfam.mixed.roles import pedigree_of_roles, role_covariate
-from mfam.mixed.sandwich import n_effective
 from mfam.moments.blocks import SchemeOptions
 from mfam.moments.estimator import MomentEstimator
 from mfam.moments.nuclear import NuclearEstimator
@@ -81,6 +78,29 @@ class NuclearExamination(Examination):
         if self.settings.families is not None and not self.settings.families.in_memory:
             return "Dask keeps no single people; check a sample of the families in memory"
         return super().why_no_screening
+
+    @property
+    def source_of_refits(self) -> str:
+        if self.moments is None:
+            return "in a refit by moments"
+        schemes = self.options.interclass, self.options.intraclass
+        return super().source_of_refits if any("adaptive" in s.name for s in schemes) else ""
+
+    @cached_property
+    def in_pedigree(self) -> tuple[Pedigree, Sampler] | None:
+        families = self.settings.families
+        if families is None or (data := families.pedigree_data) is None:
+            return None
+        assert self.animal_model is not None
+        people, terms = data.people, self.animal_model.adjust or ()
+        names = covariates_in(terms, people)
+        people = people.take(
+            ~np.any(
+                [np.zeros(len(people)), *(pd.isna(people.covariates[n]) for n in names)], axis=0
+            )
+        )
+        sibships = data.pedigree.sibship_codes("father_else_mother", people.person_numbers)
+        return data.pedigree, Sampler(people, sibships, terms)
 
     def _substudy(
         self, people: People, terms: Adjustment, covariance: str
@@ -148,7 +168,8 @@ class NuclearExamination(Examination):
         )
         try:
             likelihood = LikelihoodEstimator(study, LikelihoodModel(), settings, progress=False)
-            return worst_shift(tabulate(pairwise), tabulate(likelihood)), f"Use {route}"
+            source = "in a fit to two traits alone" * (len(all_traits(self.kept.values())) > 2)
+            return worst_shift(tabulate(pairwise), tabulate(likelihood), source), f"Use {route}"
         except InputError:
             return None, ""
 
@@ -172,6 +193,11 @@ class PedigreeExamination(Examination):
 
     def sibships(self, group: Members) -> Ints:
         return self.pedigree.sibship_codes("father_else_mother", group.person_numbers)
+
+    @cached_property
+    def in_pedigree(self) -> tuple[Pedigree, Sampler] | None:
+        is_read = self.pedigree_data.role_covariate is None
+        return (self.pedigree, self.samplers[""]) if is_read and self.samplers else None
 
     def full_sibships(self, group: Members) -> Ints:
         return self.pedigree.full_sibships()[group.person_numbers]
@@ -237,98 +263,4 @@ class RelativesExamination(PedigreeExamination):
         if before is None or (after := model.fit(traits)) is None:
             return self.shift_to(self.everyone, trait), remedy
         has_everyone = [heritability_name(trait)] if self.settings.missing == "pairwise" else []
-        return worst_shift(before.table.drop(has_everyone), after.table), remedy
-
-
-@dataclass(frozen=True, eq=False)
-class MixedExamination(PedigreeExamination):
-    """A mixed model, whose rows are records. A refit gives its proportions of variance."""
-
-    fit: MixedEstimator
-    models_normality = True
-
-    @classmethod
-    def of(cls, fit: MixedEstimator, everyone: Members) -> "MixedExamination":
-        """The examination of a fit, given the records before any value was left out."""
-        kept, data = {"": fit.records}, fit.spec.pedigree_data
-        terms = {"": tuple(dict.fromkeys(term for names in fit.terms.values() for term in names))}
-        study = ReducedStudy(pd.RangeIndex(len(data.pedigree)), kept, terms)
-        covariance = "sandwich" if fit.spec.sandwich else "normal"
-        settings = Settings(study.traits, "", "", covariance, len(study), missing="use")
-        return cls(study, settings, kept, {"": everyone}, data, fit)
-
-    @cached_property
-    def animal_model(self) -> AnimalModel | None:
-        # A factor that is tried may cross the clusters.
-        fit, spec = self.fit, replace(self.fit.spec, sandwich=False)
-        return AnimalModel(spec, fit.records, fit.terms, None) if "A" in fit.random.names else None
-
-    def used_covariates(self, role: str) -> list[str]:
-        known, spec = self.fit.records.covariates, self.fit.spec
-        random = [name for term in spec.factors for name in factors(term, known)]
-        others = spec.weights, spec.ancestry.covariate if spec.ancestry else None
-        return [*super().used_covariates(role), *random, *filter(None, others)]
-
-    @cached_property
-    def samplers(self) -> dict[str, Sampler]:
-        # The fit has the residuals already, however many levels its fixed factors have.
-        fixed, records = self.fit.fixed, self.fit.records
-        left = np.where(fixed.leverage < 0.99, 1 - fixed.leverage, np.nan)
-        residuals = replace(
-            records, values=fixed.residuals / np.sqrt(left * self.fit.relative_variances())
-        )
-        return {"": Sampler(residuals, self.sibships(records), ())}
-
-    def estimates(self, people: People, terms: Adjustment, covariance: str) -> pd.DataFrame:
-        if not people:
-            raise InputError("Nobody is left.")
-        records, spec = people[""], self.fit.spec
-        # A trait keeps its own terms, and gains any that are being tried.
-        by_trait = {
-            trait: tuple(
-                t for t in terms[""] if t in self.fit.terms[trait] or t not in self.terms[""]
-            )
-            for trait in records.traits
-        }
-        return _tabulate_mixed(MixedEstimator(spec, usable(records, by_trait, []), by_trait))
-
-    def with_both_errors(self, trait: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        fit, plain = self.fit, _tabulate_mixed(self.fit, trait)
-        if fit.spec.sandwich or (n_clusters := n_effective(fit.cluster)) < ENOUGH_CLUSTERS:
-            return plain, plain[:0]
-        robust = _tabulate_mixed(fit, trait, fit.robust.covariance)
-        return plain, robust.assign(n_families=n_clusters)
-
-    def shift_to(self, people: People, trait: str, terms: Adjustment | None = None) -> Shift | None:
-        fit, records = self.fit, people[""]
-        same_rows = terms is None and records.person is fit.records.person
-        if not (
-            same_rows
-            and fit.rotation is None
-            and (fit.point.is_reduced or len(records.traits) == 1)
-        ):
-            return super().shift_to(people, trait, terms)
-        # All the traits cost no more than one, so the fit itself is what a refit is set against.
-        try:
-            refit = MixedEstimator(fit.spec, records, fit.terms, like=fit)
-        except InputError:
-            return None
-        return worst_shift(_tabulate_mixed(fit, trait), _tabulate_mixed(refit, trait))
-
-    def leave_out(self, rows: Mapping[str, Ints], with_sibs: bool = False) -> LeftOut:
-        left_out, records = super().leave_out(rows, with_sibs), self.fit.records
-        if with_sibs or self.fit.n_individuals == len(records):
-            kept = np.isin(records.person_numbers, left_out.rest[""].person_numbers)
-        else:
-            kept = ~np.isin(np.arange(len(records)), rows[""])
-            left_out = left_out._replace(how="use a missing value for such records")
-        rest = replace(records, values=np.where(kept[:, None], records.values, np.nan))
-        return left_out._replace(rest={"": rest})
-
-
-def _tabulate_mixed(
-    fit: MixedEstimator, trait: str | None = None, covariance: Floats | None = None
-) -> pd.DataFrame:
-    """`REFIT_COLUMNS` for the proportions of every component but E, in all the traits or in one."""
-    table = proportions(fit, fit.random.names[:-1] or ["E"], trait, covariance)
-    return table.assign(n_pairs=len(fit.records), n_families=len(fit.records))
+        return worst_shift(before.table.drop(has_everyone), after.table, "in mixed models"), remedy

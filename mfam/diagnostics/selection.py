@@ -1,26 +1,50 @@
 """Parents who were chosen for a trait, so that the pedigree is no random sample."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mfam._linalg import divide, group_sums
-from mfam.diagnostics.check import ResidualCheck, Suspect, Trial
+from mfam._typing import Floats, Ints
+from mfam.diagnostics.animal_model import AnimalModel
+from mfam.diagnostics.check import Check, Suspect, Trial
 from mfam.diagnostics.examination import Examination, only, worst_shift
-from mfam.diagnostics.screening import FALSE_ALARMS, Residuals
+from mfam.diagnostics.screening import FALSE_ALARMS, Residuals, screen_in_blocks
+from mfam.pedigree.generations import dated_generations
+from mfam.pedigree.links import Pedigree
 
 #: Parents who differ by fewer standard deviations keep nearly all of their variance.
 _LEAST_DIFFERENCE = 0.25
+#: Records are only for parents if no more than this part of their own generations is childless.
+_FEW_CHILDLESS = 0.1
+#: And those seem to be chosen if they have less than this part of the last generation's variance.
+_NARROWER = 0.75
 
 
-class SelectedParents(ResidualCheck):
-    """People with offspring who differ from their childless full sibs, or founders from founders.
+class _Sign(NamedTuple):
+    """A suspect's detail.
+
+    Attributes:
+        has_peers: Whether those who were not chosen have records.
+        size: If so, how many standard deviations the parents lie above them. If not, the parents'
+            variance over that of the last generation.
+    """
+
+    has_peers: bool
+    size: float
+
+
+class SelectedParents(Check):
+    """Parents who differ from their childless peers; or who vary too little, and have no peers.
 
     Selection also moves the generations' means and variances apart. Adjusting for that takes out
     genetic variance, so the checks that would advise it defer to this one, even if it sees no
-    harm. A suspect's detail is the difference, in standard deviations.
+    harm. A mixed model allows for selection, if it has the records of those who were not chosen.
     """
 
     name = "selection"
@@ -28,30 +52,31 @@ class SelectedParents(ResidualCheck):
     defers_to = ("sex and role",)
 
     def applies(self, exam: Examination) -> bool:
-        return exam.relatives_estimator is not None
+        return exam.in_pedigree is not None
+
+    def why_skipped(self, exam: Examination) -> str | None:
+        assert exam.in_pedigree is not None
+        pedigree, sampler = exam.in_pedigree
+        if not pedigree.is_parent()[sampler.group.person_numbers].any():
+            return "No parent has a record"
+        return super().why_skipped(exam)
 
     def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
         return {suspect.trait for suspect in suspects}
 
-    def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
-        residuals, pedigree = block[""], exam.pedigree
-        assert pedigree is not None
-        person = exam.kept[""].person_numbers[residuals.sample.rows]
-        is_parent = np.isin(person, pedigree.father) | np.isin(person, pedigree.mother)
-        is_founder = np.maximum(pedigree.father, pedigree.mother)[person] < 0
-        sibship = exam.full_sibships(exam.kept[""])[residuals.sample.rows]
-        peers, distinct = pd.factorize(np.where(is_founder, -1, sibship))
-        seen = residuals.seen.astype(float)
-        sizes = group_sums(seen, peers, len(distinct))
-        parents = group_sums(is_parent[:, None] * seen, peers, len(distinct))
-        contrast = (is_parent[:, None] - divide(parents, sizes)[peers]) * seen
-        squares = (contrast**2).sum(axis=0)
-        difference = divide((contrast * residuals.values).sum(axis=0), squares)
-        # Peers vary no more than everyone does, so the deviate errs on the small side.
-        deviate = np.abs(difference) * np.sqrt(squares)
-        clear = deviate > -special.ndtri(FALSE_ALARMS / 2 / exam.n_tests)
-        for t in np.flatnonzero(clear & (np.abs(difference) > _LEAST_DIFFERENCE)).tolist():
-            yield Suspect(deviate[t], residuals.traits[t], "", difference[t])
+    def suspects(self, exam: Examination) -> Iterable[Suspect]:
+        assert exam.in_pedigree is not None
+        pedigree, sampler = exam.in_pedigree
+        screen = _Screen(pedigree, sampler.group.person_numbers)
+
+        def screen_block(block: dict[str, Residuals]) -> list[Suspect]:
+            with_peers = () if exam.allows_for_selection else screen.against_peers(block[""])
+            return [*with_peers, *screen.without_peers(block[""])]
+
+        blocks = exam.once(
+            self, lambda: screen_in_blocks({"": sampler}, exam.n_tests, screen_block)
+        )
+        return [suspect for block in blocks for suspect in block]
 
     def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
         return "mfam cannot correct an ordinal trait for that"
@@ -59,21 +84,100 @@ class SelectedParents(ResidualCheck):
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:
-        model = exam.animal_model
-        if model is None or (after := model.fit([suspect.trait])) is None:
+        trait, (has_peers, size), model = suspect.trait, suspect.detail, exam.animal_model
+        if model is None or (fit := model.fit([trait])) is None:
             return None
-        before = exam.refit(only(exam.kept, suspect.trait))
-        shift = worst_shift(before, after.table)
-        if shift is not None and shift.harm <= 1:
+        if not has_peers:
+            if (childless := _without_parents(model).fit([trait])) is None:
+                return None
+            source = fit.source or ("" if model.adjust is None else "in a mixed model")
+            return Trial.of(
+                worst_shift(fit.table, childless.table, source),
+                f"Until the last generation only parents have records of {trait!r}, and they have "
+                f"{size:.0%} of its variance, as if they were chosen for it. Leaving them out",
+                "Add the records of those who were not chosen; failing that, make the parents' "
+                "values missing. If there was no selection, standardise within each generation",
+            )
+        before = exam.refit(only(exam.kept, trait))
+        shift = worst_shift(before, fit.table, exam.source_of_refits)
+        if len(before) and (shift is None or shift.harm <= 1):
             # Selection bends the correlations unequally, and their errors can cancel in the sum.
-            kin = before[before.additive > 0]
-            implied = kin[["se"]].assign(estimate=kin.additive * shift.after)
-            shift = worst_shift(before, implied) or shift
+            additive = before.get("additive", before.is_parental / 2)
+            implied = before[["se"]].assign(estimate=additive * fit.table.estimate.iloc[0])
+            shift = worst_shift(before, implied[additive > 0], exam.source_of_refits) or shift
         return Trial.of(
             shift,
-            f"The parents seem to be selected: in {suspect.trait!r} they are "
-            f"{abs(suspect.detail):.1f} standard deviations "
-            f"{'above' if suspect.detail > 0 else 'below'} their childless peers. Allowing for "
-            "that",
+            f"The parents seem to be selected: in {trait!r} they are {abs(size):.1f} standard "
+            f"deviations {'above' if size > 0 else 'below'} their childless peers. Allowing "
+            "for that",
             f"Use {model.call()}, and keep the records of those who were not chosen",
         )
+
+
+def _without_parents(model: AnimalModel) -> AnimalModel:
+    is_parent = model.spec.pedigree_data.pedigree.is_parent()[model.records.person_numbers]
+    return replace(model, records=model.records.take(~is_parent))
+
+
+class _Screen:
+    """The two signs of selection, among some individuals of a pedigree."""
+
+    def __init__(self, pedigree: Pedigree, person: Ints) -> None:
+        self._pedigree, self._person = pedigree, person
+        self._is_parent, self._is_founder = (
+            pedigree.is_parent()[person],
+            pedigree.is_founder()[person],
+        )
+
+    @cached_property
+    def _sibship(self) -> Ints:
+        return self._pedigree.full_sibships()[self._person]
+
+    @cached_property
+    def _generation(self) -> Ints:
+        return dated_generations(self._pedigree)[self._person]
+
+    def against_peers(self, residuals: Residuals) -> Iterator[Suspect]:
+        """Parents against their childless full sibs, and founders against founders."""
+        rows, seen = residuals.sample.rows, residuals.seen.astype(float)
+        peers = np.where(self._is_founder, -1, self._sibship)[rows]
+        contrast = _within(self._is_parent[rows, None] * seen, seen, peers)
+        squares = (contrast**2).sum(axis=0)
+        difference = divide((contrast * residuals.values).sum(axis=0), squares)
+        # Peers vary no more than everyone does, so the deviate errs on the small side.
+        deviate = np.abs(difference) * np.sqrt(squares)
+        clear = deviate > -special.ndtri(FALSE_ALARMS / 2 / residuals.n_tests)
+        for t in np.flatnonzero(clear & (np.abs(difference) > _LEAST_DIFFERENCE)).tolist():
+            yield Suspect(deviate[t], residuals.traits[t], "", _Sign(True, difference[t]))
+
+    def without_peers(self, residuals: Residuals) -> Iterator[Suspect]:
+        """The variance of parents against that of the last generation, if few others have records.
+
+        Founders' parents are unknown, so it takes parents who were born in the pedigree.
+        """
+        rows, seen = residuals.sample.rows, residuals.seen.astype(float)
+        is_parent, is_born = self._is_parent[rows], ~self._is_founder[rows]
+        if not (is_parent & is_born).any():
+            return
+        generation = self._generation[rows]
+        is_early = is_born & (generation <= generation[is_parent].max())
+        is_alone = (is_early & ~is_parent) @ seen <= _FEW_CHILDLESS * (is_early @ seen)
+        groups = np.array([is_parent & is_born, is_born & ~is_early])
+        squares = _within(residuals.values, seen, 2 * generation + is_born) ** 2
+        sizes = groups @ seen
+        parents, last = divide(groups @ squares, sizes)
+        ratio, spread = divide(parents, last), divide(2.0, sizes).sum(axis=0)
+        deviate = divide(
+            -np.log(np.maximum(ratio, 1e-9)), np.sqrt(spread * residuals.design_effect)
+        )
+        clear = is_alone & (sizes.min(axis=0) >= 20) & (ratio < _NARROWER)
+        clear = clear & (deviate > -special.ndtri(FALSE_ALARMS / residuals.n_tests))
+        for t in np.flatnonzero(clear).tolist():
+            yield Suspect(deviate[t], residuals.traits[t], "", _Sign(False, ratio[t]))
+
+
+def _within(values: Floats, seen: Floats, group: Ints) -> Floats:
+    """Values that are 0 where not `seen`, less their means in some groups."""
+    codes, distinct = pd.factorize(group)
+    sums, sizes = (group_sums(part, codes, len(distinct)) for part in (values, seen))
+    return (values - divide(sums, sizes)[codes]) * seen

@@ -11,9 +11,10 @@ from mfam._linalg import divide, group_sums
 from mfam._typing import Floats, Ints
 from mfam.diagnostics.animal_model import AnimalModel
 from mfam.diagnostics.check import ResidualCheck, Suspect, Trial
-from mfam.diagnostics.covariates import GROUPINGS, level_codes
+from mfam.diagnostics.covariates import level_codes
 from mfam.diagnostics.examination import Examination, worst_shift
 from mfam.diagnostics.screening import FALSE_ALARMS, Residuals, standardised
+from mfam.diagnostics.sexes import GROUPINGS
 from mfam.mixed.spec import RESERVED
 from mfam.pedigree.sparse import Sparse, diagonal, selector
 
@@ -73,7 +74,7 @@ class SharedFactor(ResidualCheck):
         if isinstance(model.records.covariates[name], np.ndarray):
             remedy += "; or, if it is a measurement, adjust for it"
         return Trial.of(
-            worst_shift(before.table, after.table),
+            worst_shift(before.table, after.table, before.source),
             f"Relatives share {name!r}, which the fit does not use. In a mixed model, allowing "
             "for it",
             remedy,

@@ -119,7 +119,9 @@ class Families:
         note = fact("dropped", f"Dropped {dropped}: {listing(data.ids[gone], 4)}.")
         return Families(data.with_members(members, [note] if gone.any() else [], pedigree_data))
 
-    def transform(self, how: Transform, traits: str | Sequence[str] | None = None) -> "Families":
+    def transform(
+        self, how: Transform, traits: str | Sequence[str] | None = None, *, by: str | None = None
+    ) -> "Families":
         """Put traits on another scale. They keep their names.
 
         Each role is transformed on its own. In a pedigree, where one person can hold several
@@ -127,9 +129,11 @@ class Families:
 
         Args:
             how: `"log"`; `"rank_normal"`, the normal quantile of (rank - 3/8) / (n + 1/4), in
-                which ties share their mean rank; or a function from an array of one trait's
-                observed values to as many numbers.
+                which ties share their mean rank; `"standardise"`, to mean 0 and variance 1; or a
+                function from an array of one trait's observed values to as many numbers.
             traits: The traits to transform; all by default. An ordinal trait is refused.
+            by: A covariate, each of whose levels is transformed on its own. A pedigree knows its
+                `"generation"`.
 
         Examples:
             >>> import mfam
@@ -142,7 +146,9 @@ class Families:
         chosen = all_traits(groups) if traits is None else known_traits(traits, groups)
         data.refuse_ordinal("A transform", chosen)
         notes: list[Note] = []
-        members, pedigree_data = transform_all(data.members, data.pedigree_data, how, traits, notes)
+        members, pedigree_data = transform_all(
+            data.members, data.pedigree_data, how, traits, by, notes
+        )
         return Families(data.with_members(members, announce(notes), pedigree_data))
 
     def groupby(self, covariate: str) -> "dict[Any, Families]":

@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 
 from mfam._notes import Note
 from mfam._typing import Bools, Ints
-from mfam.families.members import Covariate, Members
+from mfam.families.members import Covariate, Members, as_levels
+from mfam.pedigree.generations import dated_generations
 from mfam.pedigree.links import Pedigree
+
+#: The covariate that any pedigree can supply.
+GENERATION = "generation"
 
 
 class SibPairs(NamedTuple):
@@ -41,6 +45,7 @@ class PedigreeData:
         parent_columns: The names that the table gave its columns of fathers and of mothers.
         birth: A code that co-twins of either zygosity share, or -1; if fraternal ones are known.
         cluster: A code that those in related families share, or -1; if the user has given any.
+        role_covariate: The covariate that holds the roles, if the pedigree was made from those.
     """
 
     pedigree: Pedigree
@@ -54,6 +59,7 @@ class PedigreeData:
     parent_columns: tuple[str | None, str | None] = (None, None)
     birth: Ints | None = None
     cluster: Ints | None = None
+    role_covariate: str | None = None
 
     @property
     def parents(self) -> dict[str, Ints]:
@@ -70,6 +76,15 @@ class PedigreeData:
             if self.birth is None
             else np.where(self.birth < 0, genome, len(genome) + self.birth)
         )
+
+    def with_generation(self) -> "PedigreeData":
+        """A copy whose people have the covariate "generation", unless they have their own."""
+        people = self.people
+        if GENERATION in (*people.covariates, *people.traits):
+            return self
+        generation = generation_covariate(self.pedigree)[people.person_numbers]
+        people = replace(people, covariates={**people.covariates, GENERATION: generation})
+        return replace(self, people=people.with_records(people.records))
 
     def names(self, people: Ints | Bools) -> NDArray[Any]:
         """Some people's IDs as text, each unique in the pedigree."""
@@ -123,6 +138,11 @@ class PedigreeData:
         first_of_couple = np.unique(couple, return_index=True)[1]
         mixed = int((np.bincount(sibship[known][first_of_couple]) > 1).sum())
         return mixed, SibPairs(full, settled - full, every - settled)
+
+
+def generation_covariate(pedigree: Pedigree) -> pd.Categorical:
+    """Everyone's generation as a factor, whose levels count from 1."""
+    return as_levels((dated_generations(pedigree) + 1).astype(float))
 
 
 def count_pairs(sizes: Ints) -> int:

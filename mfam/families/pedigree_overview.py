@@ -8,7 +8,8 @@ import numpy as np
 from mfam._display import html_table, text_table
 from mfam._errors import InputError, counted
 from mfam.families.pedigree_data import PedigreeData
-from mfam.pedigree.additive import generations, mean_inbreeding
+from mfam.pedigree.additive import mean_inbreeding
+from mfam.pedigree.generations import generations
 from mfam.pedigree.kernels import Paths
 from mfam.pedigree.kinds import kinds
 

@@ -72,9 +72,9 @@ def compare_models(models: Mapping[str, Fitted | xr.Dataset]) -> pd.DataFrame:
         >>> import mfam
         >>> chicks = mfam.datasets.simulated_nests().select(traits="tarsus")
         >>> full = mfam.mixed_model(chicks, random="nest", adjust="sex")
-        >>> no_genes = mfam.mixed_model(chicks, "E", random="nest", adjust="sex")
-        >>> table = mfam.compare_models({"full": full, "no genes": no_genes})
-        >>> bool(table.p_value["no genes"] < 0.001)
+        >>> neither = mfam.mixed_model(chicks, "E", adjust="sex")
+        >>> table = mfam.compare_models({"full": full, "neither": neither})
+        >>> bool(table.p_value["neither"] < 0.001)
         True
     """
     if not isinstance(models, Mapping) or len(models) < 2:

@@ -14,7 +14,7 @@ from mfam._notes import Note, fact, warning
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.container import Families
 from mfam.families.members import Covariate, Members, has_value
-from mfam.families.pedigree_data import PedigreeData, id_text
+from mfam.families.pedigree_data import GENERATION, PedigreeData, generation_covariate, id_text
 from mfam.families.reshaping import CONFLICTING, shared_code, varies
 from mfam.intake import columns
 from mfam.intake.duplicates import note_copied_records
@@ -29,7 +29,7 @@ from mfam.intake.people import (
     records_kept,
     refuse_absent_traits,
 )
-from mfam.intake.sexes import as_covariate, sex_codes
+from mfam.intake.sexes import as_covariate, as_written, sex_codes
 from mfam.io.cells import Labels
 from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
@@ -83,10 +83,11 @@ def join(
         for name in covariates
         if name == "sex" or name.casefold() == (links.sex or "").casefold()
     }
+    is_dated = GENERATION in covariates and not any(GENERATION in s.raw for s in tables)
     table_of = {
         name: _table_with(name, tables[::-1])
         for name in [*traits, *covariates]
-        if name not in aliases
+        if name not in aliases and not (is_dated and name == GENERATION)
     }
     register, recorded, records = None, [], None
     by_person: dict[str, Covariate] = {}
@@ -142,9 +143,13 @@ def join(
             )
     assert register is not None
     keeps_unknown = table.reading.missing.keeps_levels(links.sex or "")
-    sex_codes, sex_covariate = _resolve_sexes(register, recorded, notes, keeps_unknown)
     values: Floats = np.array([by_person[name] for name in traits]).T
+    sex_codes, sex_covariate = _resolve_sexes(
+        register, recorded, has_value(values), notes, keeps_unknown
+    )
     refuse_absent_traits(traits, list(compress(traits, has_value(values, axis=0))))
+    if is_dated:
+        by_person[GENERATION] = generation_covariate(register.pedigree)
     covariate_values = {
         n: sex_covariate if n in aliases else by_person[n] for n in covariates if n != "sex"
     }
@@ -248,14 +253,15 @@ def _by_person(people: Members, n_people: int) -> dict[str, Covariate]:
 def _resolve_sexes(
     register: PersonRegister,
     recorded: Sequence[tuple[Labels, bool]],
+    measured: Bools,
     notes: list[Note],
     keeps_unknown: bool,
 ) -> tuple[Ints, pd.Categorical]:
     """Everyone's sex, as codes and as a covariate.
 
-    It comes from the first record that has it, or else from being a father or a mother.
-
-    Where no record's coding is plain, the covariate keeps the coding that there is.
+    It comes from the first record that has it, or else from being a father or a mother. Where most
+    of the childless have none, having a sex would mean being a parent, so the covariate keeps to
+    what is recorded. Where no record's coding is plain, it keeps the coding that there is.
 
     Args:
         keeps_unknown: Whether a recorded sex that is neither female nor male is a third level.
@@ -268,11 +274,11 @@ def _resolve_sexes(
     for labels, numbered in recorded:
         decoded = sex_codes(labels, column, notes, keeps_unknown, numbered, list(roles.values()))
         if decoded is None:
-            unclear = pd.Categorical.from_codes(labels.codes, pd.Index(labels.names, dtype=object))
-            unclear = unclear.reorder_categories(sorted(labels.names))
+            unclear = as_written(labels)
         else:
             codes = np.where(codes < 0, decoded, codes)
     unclear = None if (codes >= 0).any() else unclear
+    stated, childless = codes.copy(), measured & ~pedigree.is_parent()
     for code, (role, parents) in enumerate(roles.items()):
         if (wrong := parents[codes[parents] == 1 - code]).size:
             notes.append(
@@ -299,7 +305,8 @@ def _resolve_sexes(
             )
         )
     kept = [labels for labels, _ in recorded] if keeps_unknown else []
-    return codes, as_covariate(codes, kept) if unclear is None else unclear
+    is_usual = 2 * (stated[childless] >= 0).sum() >= childless.sum()
+    return codes, as_covariate(codes if is_usual else stated, kept) if unclear is None else unclear
 
 
 def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[Note]) -> People:
@@ -337,6 +344,10 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
         role: replace(everyone.take(people), family=families, person=people)
         for role, (people, families) in places.items()
     }
+    for role in ("mother", "father"):
+        if pd.isna(members[role].covariates["sex"]).all():
+            sex = {"sex": as_covariate(pedigree_data.sex[members[role].person_numbers])}
+            members[role] = replace(members[role], covariates={**members[role].covariates, **sex})
     first_child = np.empty(len(kept), dtype=np.intp)
     first_child[sibships.of_child[::-1]] = sibships.children[::-1]
     n_families_of = np.bincount(

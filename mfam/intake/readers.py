@@ -59,6 +59,7 @@ def from_pedigree(
         phenotypes: A second table, with the same `id` and `family` columns.
         traits: Columns of `phenotypes`, or else of `table`.
         covariates: Columns of `phenotypes`, or else of `table`. `sex` is always a covariate.
+            Without a column of that name, `"generation"` is worked out from the pedigree.
         by: `"both"` makes a child with an unknown parent a family of one. `"mother"` or
             `"father"` groups children by that parent alone, half-sibs too.
         sex: The column of sexes; by default one called "sex", in any case.

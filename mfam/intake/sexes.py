@@ -1,7 +1,7 @@
 """From the words or codes in a column of sexes to female and male, naming whatever is not read."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from mfam._errors import InputError, listing, option
 from mfam._notes import Note, fact, warning
 from mfam._typing import Ints
 from mfam.families.members import Covariate
-from mfam.io.cells import Labels
+from mfam.io.cells import Labels, common_levels
 from mfam.io.levels import PLACEHOLDER, as_missing
 from mfam.io.raw import RawTable
 from mfam.io.table import TypedTable
@@ -87,6 +87,11 @@ def sex_codes(
     return np.asarray(codes[recorded.codes])
 
 
+def code_of_word(word: str) -> int:
+    """1 for a word for male, 0 for one for female, and -1 for any other."""
+    return _WORDS.get(word.casefold(), -1)
+
+
 def _values_of_parents(recorded: Labels, parents: Sequence[Ints]) -> list[str]:
     """The value that nearly all mothers have, and the fathers' other one; or else nothing."""
     values = []
@@ -112,17 +117,37 @@ def as_covariate(codes: Ints, kept: Iterable[Labels] = ()) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
 
 
+def as_written(recorded: Labels) -> pd.Categorical:
+    """Sexes whose coding is not plain, as a covariate with the levels that they have."""
+    levels = pd.Index(recorded.names, dtype=object)
+    return pd.Categorical.from_codes(recorded.codes, levels).reorder_categories(sorted(levels))
+
+
 def implicit_sex_column(source: RawTable, named: Iterable[str]) -> list[str]:
     """The column "sex" in a list, if the table has one that is not among the `named` ones."""
     return ["sex"] if "sex" in source and "sex" not in {name.casefold() for name in named} else []
 
 
+def read_sexes(table: TypedTable, columns: Sequence[str], asked: bool) -> pd.Categorical | None:
+    """The sexes in some columns, end to end, as a covariate.
+
+    Args:
+        asked: Whether the user named the columns. If so, a coding that is not plain stays as it is.
+            If not, it gives None, and so does any error.
+    """
+    with nullcontext() if asked else suppress(InputError):
+        levels, codes = common_levels([table.labels(column) for column in columns])
+        recorded = Labels(np.concatenate(codes), levels)
+        keeps_unknown = any(map(table.reading.missing.keeps_levels, columns))
+        decoded = sex_codes(recorded, columns[0], table.notes, keeps_unknown)
+        if decoded is not None and (decoded >= 0).any():
+            return as_covariate(decoded, [recorded] if keeps_unknown else [])
+        if asked:
+            return as_written(recorded)
+    return None
+
+
 def plain_sex(table: TypedTable, columns: Iterable[str]) -> dict[str, Covariate]:
     """The covariate that a column of sexes makes, if its coding is plain. This never fails."""
-    for name in columns:
-        with suppress(InputError):
-            recorded, keeps_unknown = table.labels(name), table.reading.missing.keeps_levels(name)
-            codes = sex_codes(recorded, name, table.notes, keeps_unknown)
-            if codes is not None and (codes >= 0).any():
-                return {name: as_covariate(codes, [recorded] if keeps_unknown else [])}
-    return {}
+    found = {name: read_sexes(table, [name], asked=False) for name in columns}
+    return {name: sexes for name, sexes in found.items() if sexes is not None}

@@ -2,25 +2,29 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from mfam._errors import InputError, counted, listing, option
 from mfam._notes import Note, warning
 from mfam._typing import Ints
 from mfam.families.container import Families
 from mfam.families.members import Members, concatenate, has_value
+from mfam.families.role_names import TWIN_ORDER, ZYGOSITY
 from mfam.families.terms import factors
-from mfam.intake import columns
+from mfam.intake import columns, twin_sexes
 from mfam.intake.columns import Names
 from mfam.intake.layout import LongLayout
 from mfam.intake.long import linked
 from mfam.intake.ordinal import Ordinal, check_traits, coded, declared
 from mfam.intake.people import People, TableRows, refuse_absent_traits
-from mfam.intake.sexes import implicit_sex_column, plain_sex
+from mfam.intake.sexes import as_written
 from mfam.intake.wide import EXAMINED_IN_WIDE, family_ids
 from mfam.intake.zygosity import Zygosity
+from mfam.io.cells import Labels
 from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
 from mfam.io.options import Reading, ReadOptions
@@ -41,6 +45,7 @@ def from_twins(
     family: Names | None = None,
     identical: Any = None,
     fraternal: Any = None,
+    sex: str | Mapping[Any, str] | None = None,
     covariates: Names = (),
     cluster: str | None = None,
     categorical: Names = (),
@@ -53,7 +58,8 @@ def from_twins(
     """Pairs of identical (monozygotic) and fraternal (dizygotic) twins, in roles "mz" and "dz".
 
     A twin whose co-twin is not measured is kept. Pairs of any other zygosity, and pairs whose rows
-    disagree on it, are left out and named in a note.
+    disagree on it, are left out and named in a note. If the file has more zygosities than the two,
+    they are kept as the covariate `zygosity`; and with `suffixes`, so is `twin_order`.
 
     Args:
         table: A table or a path, as in `from_long`.
@@ -65,6 +71,9 @@ def from_twins(
         identical: The value, or values, of `zygosity` for identical pairs. A labelled value
             may go by its code. By default MZ, in any case, alone or with the sexes, as in MZFF.
         fraternal: The same for fraternal pairs. By default DZ, likewise.
+        sex: The column of sexes, without its `suffixes`; by default one called "sex". Or the sexes
+            of each zygosity's two twins, as `{"MZFF": "FF", "DZOS": "FM"}`. It makes the covariate
+            `sex`.
         covariates: Columns to adjust for. With `suffixes`, "age" is each twin's own if there are
             columns age1 and age2, and otherwise the pair's.
         cluster: A column that groups related pairs, for the sandwich and the bootstrap.
@@ -97,10 +106,12 @@ def from_twins(
     source = open_table(table, [*labels, *trait_columns], reading, notes)
     columns.check_missing(reading.missing, source)
     extra = columns.covariate_names(covariates, categorical)
-    described = _covariate_slots(extra, endings, source)
+    described = [
+        {name: column for name, column in slot.items() if _is_read(name, column, sex, source)}
+        for slot in _covariate_slots(extra, endings, source)
+    ]
     is_text = {c: extra.get(name, False) for slot in described for name, c in slot.items()}
-    named = [*labels, *trait_columns, *described[0]]
-    sexed = implicit_sex_column(source, named) if suffixes is None else []
+    sexed = _sex_columns(sex, endings, source, [*labels, *names, *described[0]])
     loaded = source.load(
         [*labels, *sexed, *filter(is_text.get, is_text)], [*trait_columns, *is_text]
     )
@@ -111,13 +122,20 @@ def from_twins(
             np.arange(len(loaded)),
             tuple(names),
             loaded.numbers(list(slot.values())),
-            {name: values[column] for name, column in places.items()} | plain_sex(loaded, sexed),
+            {name: values[column] for name, column in places.items()},
         )
         for slot, places in zip(slots, described, strict=True)
     ]
     observed = np.any([has_value(twin.values, axis=0) for twin in twins], axis=0)
     refuse_absent_traits(names, np.array(names, dtype=object)[observed])
-    rows = kinds.rows(loaded, key, np.any([has_value(twin.values) for twin in twins], axis=0))
+    measured = np.any([has_value(twin.values) for twin in twins], axis=0)
+    rows, written = kinds.rows(loaded, key, measured)
+    used = np.concatenate(list(rows.values()))
+    if isinstance(sex, Mapping):
+        sexes = twin_sexes.from_zygosities(loaded, kinds, written, sex, used, len(twins))
+    else:
+        sexes = twin_sexes.from_columns(loaded, sexed, asked=sex is not None)
+    twins = _with_own_covariates(twins, sexes, _finer_than_roles(written, used, len(rows)))
     if suffixes is None:
         by_role = {role: Members(r, tuple(names), twins[0].values[r]) for role, r in rows.items()}
         people = layout.people(loaded, by_role, twins[0].covariates, cluster)
@@ -125,6 +143,7 @@ def from_twins(
     else:
         people = _side_by_side(loaded, twins, rows, key, cluster, no_family)
     _check_pairs(people, notes)
+    notes += twin_sexes.unlike_identical(people.members.get("mz"), people.ids)
     return people.to_families(notes, categories)
 
 
@@ -159,6 +178,46 @@ def _covariate_slots(terms: Mapping[str, bool], endings: list[str], source: RawT
     whole = [term for term in terms if term in source or by_twin(term)]
     names = [name for term in terms for name in factors(term, whole)]
     return [{n: n + ending if by_twin(n) else n for n in names} for ending in endings]
+
+
+def _is_read(name: str, column: str, sex: Any, source: RawTable) -> bool:
+    """Whether a covariate that the user names comes from its column, and is not made here."""
+    if name == "sex":
+        return sex is None
+    return column in source or name not in (ZYGOSITY, TWIN_ORDER)
+
+
+def _sex_columns(sex: Any, endings: list[str], source: RawTable, named: list[str]) -> list[str]:
+    """Each twin's column of sexes: as the user says, or else as the name "sex" does."""
+    if isinstance(sex, Mapping) or (sex is None and "sex" in map(str.casefold, named)):
+        return []
+    name = "sex" if sex is None else columns.column_name(sex, "sex")
+    found = [slot[name] for slot in _covariate_slots({name: True}, endings, source)]
+    return found if sex is not None or all(column in source for column in found) else []
+
+
+def _finer_than_roles(written: Labels, used: Ints, n_roles: int) -> pd.Categorical | None:
+    """The zygosities as written, if they tell more than the roles do."""
+    written = written.without(~np.isin(np.arange(len(written.levels)), written.codes[used]))
+    return as_written(written) if len(written.levels) > n_roles else None
+
+
+def _with_own_covariates(
+    twins: Sequence[TableRows], sexes: Sequence[pd.Categorical], zygosity: pd.Categorical | None
+) -> list[TableRows]:
+    """The twins with their sex, zygosity and order, where the user's own names leave room."""
+    orders, described = pd.Index(["1", "2"], dtype=object), []
+    for place, twin in enumerate(twins):
+        order = pd.Categorical.from_codes(np.full(len(twin.row), place), orders)
+        own = {
+            "sex": sexes[place] if sexes else None,
+            ZYGOSITY: zygosity,
+            TWIN_ORDER: order if len(twins) > 1 else None,
+        }
+        taken = {*twin.traits, *twin.covariates}
+        added = {n: column for n, column in own.items() if column is not None and n not in taken}
+        described.append(replace(twin, covariates={**twin.covariates, **added}))
+    return described
 
 
 def _side_by_side(

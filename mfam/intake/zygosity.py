@@ -44,17 +44,19 @@ class Zygosity:
         }
         return cls(columns.column_name(column, "zygosity"), named)
 
-    def rows(self, table: TypedTable, key: Sequence[str], measured: Bools) -> dict[str, Ints]:
-        """Each role's `measured` rows. The table's notes say which others are left out.
+    def rows(
+        self, table: TypedTable, key: Sequence[str], measured: Bools
+    ) -> tuple[dict[str, Ints], Labels]:
+        """Each role's `measured` rows, and every row's zygosity as written.
 
-        A blank takes the zygosity of its pair's other row. `key` are the columns of pairs' IDs.
+        The table's notes say which rows are left out. A blank takes the zygosity of its pair's
+        other row. `key` are the columns of pairs' IDs.
         """
         # A zygosity may well be coded 0 or 9, though a trait's 0 or 9 is missing.
         missing = table.reading.missing
         missing = missing.at_ids(self.column, [n for n in missing.numbers if n >= 0])
         labels = table.labels(self.column, missing, merge=True)
-        of_code = by_code(table.value_labels.get(self.column, {}), merge=True)
-        kind = np.append(self._kinds(labels.names, of_code), _BLANK)[labels.codes]
+        kind = np.append(self._kinds(table, labels), _BLANK)[labels.codes]
         if not np.isin(kind[measured], (0, 1)).any():
             raise InputError(
                 f"No measured pair is identical or fraternal by column {self.column!r}, which has "
@@ -62,51 +64,52 @@ class Zygosity:
                 f"{option('identical')} and {option('fraternal')}."
             )
         if key:
-            kind, agreed = self._of_pairs(table, key, kind, measured)
-            measured = measured & agreed
+            pair, kind, agreed = self._of_pairs(table, key, kind, measured)
+            measured, of_pair = measured & agreed, _highest(labels.codes, pair)
+            labels = labels._replace(codes=np.where(labels.codes < 0, of_pair, labels.codes))
         self._note_left_out(table, labels, kind, measured)
         rows = {role: np.flatnonzero(measured & (kind == n)) for n, role in enumerate(_ROLES)}
         if not any(map(len, rows.values())):
             raise InputError(
                 f"The rows of every pair disagree on {self.column!r}. Check {option('family')}."
             )
-        return {role: role_rows for role, role_rows in rows.items() if len(role_rows)}
+        return {role: role_rows for role, role_rows in rows.items() if len(role_rows)}, labels
 
-    def _kinds(self, levels: Sequence[str], of_code: Mapping[str, str]) -> Ints:
-        """The place in `_ROLES` of each of the column's values, or `_OTHER`.
+    def levels_named(self, table: TypedTable, labels: Labels, value: str) -> Bools:
+        """Which of the column's values the user means by one, which may be a label's code."""
+        folded, wanted = np.array(list(map(_folded, labels.names))), _folded(value)
+        if wanted not in folded:
+            of_code = by_code(table.value_labels.get(self.column, {}), merge=True)
+            wanted = of_code.get(wanted, wanted).casefold()
+        return np.asarray(folded == wanted)
 
-        Args:
-            of_code: The value label of each code. The user may name either.
-        """
-        folded = [level.casefold().removesuffix(".0") for level in levels]
-        kinds = np.full(len(levels), _OTHER)
-        for place, role in enumerate(_ROLES):
-            if role not in self.named:
-                kinds[[bool(re.fullmatch(role + _KIND_OF_PAIR, text)) for text in folded]] = place
-        named_as: dict[str, str] = {}
+    def _kinds(self, table: TypedTable, labels: Labels) -> Ints:
+        """The place in `_ROLES` of each of the column's values, or `_OTHER`."""
+        kinds = np.full(len(labels.levels), _OTHER)
         for role, values in self.named.items():
             for value in values:
-                wanted = value.casefold().removesuffix(".0")
-                if wanted not in folded:
-                    wanted = of_code.get(wanted, wanted).casefold()
-                if named_as.setdefault(wanted, role) != role:
+                if not (levels := self.levels_named(table, labels, value)).any():
+                    raise unknown("zygosity", value, labels.names, f" in column {self.column!r}")
+                if (kinds[levels] == 1 - _ROLES.index(role)).any():
                     raise InputError(
-                        f"{option('identical')} and {option('fraternal')} both name {wanted!r}."
+                        f"{option('identical')} and {option('fraternal')} both name "
+                        f"{_folded(value)!r}."
                     )
-                if wanted not in folded:
-                    raise unknown("zygosity", value, levels, f" in column {self.column!r}")
-                kinds[[level == wanted for level in folded]] = _ROLES.index(role)
+                kinds[levels] = _ROLES.index(role)
+        for place, role in enumerate(_ROLES):
+            fits = [bool(re.fullmatch(role + _KIND_OF_PAIR, _folded(n))) for n in labels.names]
+            if role not in self.named:
+                kinds[np.array(fits, dtype=bool) & (kinds == _OTHER)] = place
         return kinds
 
     def _of_pairs(
         self, table: TypedTable, key: Sequence[str], kind: Ints, measured: Bools
-    ) -> tuple[Ints, Bools]:
-        """The zygosity of each row's pair, and whether the pair's rows agree on it."""
+    ) -> tuple[Ints, Ints, Bools]:
+        """Each row's pair, that pair's zygosity, and whether the pair's rows agree on it."""
         ids = columns.family_key(table, key, np.zeros(len(table), dtype=bool))
         pair = np.where(ids.codes < 0, len(ids.levels) + np.arange(len(table)), ids.codes)
-        highest = np.full(pair.max() + 1, _BLANK)
-        np.maximum.at(highest, pair, kind)
-        agreed = ~np.isin(pair, pair[(kind != _BLANK) & (kind != highest[pair])])
+        highest = _highest(kind, pair)
+        agreed = ~np.isin(pair, pair[(kind != _BLANK) & (kind != highest)])
         if len(lost := np.unique(pair[measured & ~agreed])):
             finding = (
                 f"Left out {counted(len(lost), 'pair')} whose rows disagree on {self.column!r}: "
@@ -114,7 +117,7 @@ class Zygosity:
             )
             remedy = "Correct the zygosity, or give each pair its own ID."
             table.notes.append(warning("zygosity_disagrees", finding, remedy))
-        return highest[pair], agreed
+        return pair, highest, agreed
 
     def _note_left_out(self, table: TypedTable, labels: Labels, kind: Ints, used: Bools) -> None:
         """Name the other zygosities. It is a warning, unless both roles' values were given."""
@@ -137,3 +140,14 @@ class Zygosity:
                 f"{table.index[blank[0]]}."
             )
             table.notes.append(warning("zygosity_missing", finding))
+
+
+def _folded(value: str) -> str:
+    return value.casefold().removesuffix(".0")
+
+
+def _highest(codes: Ints, pair: Ints) -> Ints:
+    """For each row, the highest code in its pair."""
+    highest = np.full(pair.max() + 1, _BLANK)
+    np.maximum.at(highest, pair, codes)
+    return np.asarray(highest[pair])

@@ -81,7 +81,7 @@ class MixedEstimator:
             spec.reml,
             spec.allow_negative,
         )
-        theta = random.start(self._correlations())
+        theta = random.start(self.correlations)
         start = self._likelihood(theta if like is None else 0.02 * theta + 0.98 * like.point.theta)
         self.hidden = hidden_directions(random, start)
         self.unknown: Bools = np.any([np.zeros(len(theta)), *self.hidden.values()], axis=0)
@@ -113,7 +113,8 @@ class MixedEstimator:
             raise too_large(cause, "fewer records or components", p, bool(self.spec.matrices))
         expect(_BYTES_PER_NUMBER * working, "its information", fit_fewer("fewer records", p))
 
-    def _correlations(self) -> Floats:
+    @cached_property
+    def correlations(self) -> Floats:
         """The residuals' correlation matrix, made positive definite."""
         residuals, identity = self.fixed.residuals, np.eye(len(self.records.traits))
         complete = residuals[np.isfinite(residuals).all(axis=1)]
@@ -176,6 +177,19 @@ class MixedEstimator:
         if isinstance(self.point, SparseLikelihood):
             return self.point
         return SparseLikelihood(Equations(self.point.model), self.point.theta)
+
+    def project(self, columns: Floats) -> Floats:
+        """P at the maximum, times columns on (record, trait, column)."""
+        root_weights, rotation = self.model.root_weights[:, None, None], self.rotation
+        if rotation is None:
+            return root_weights * self.point.project_records(root_weights * columns)
+        projected = self.point.project_records(np.tensordot(rotation, columns, 1))
+        return np.tensordot(rotation, projected, (0, 0))
+
+    def covariance_times(self, trait: int, columns: Floats) -> Floats:
+        """The fitted covariance among the records of one trait, times columns on (record, ...)."""
+        parts = [(k.block(self.point.theta)[trait, trait], k) for k in self.model.kernels]
+        return np.asarray(sum(part * kernel.times(columns) for part, kernel in parts if part))
 
     @cached_property
     def cluster(self) -> Ints:

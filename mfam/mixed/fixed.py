@@ -31,6 +31,7 @@ class FixedEffects:
         sd: The standard deviation of each trait's residuals.
         residuals: The residuals over `sd`, on (record, trait), with NaN for a gap.
         leverage: The part of each residual's leverage that comes from the largest term.
+        regressions: Each trait's least squares, among the records that have it.
         log_determinant: The sum over traits of log |X'X|, for their active columns X.
     """
 
@@ -43,13 +44,14 @@ class FixedEffects:
         self.residuals = np.full(records.values.shape, np.nan)
         self.leverage = np.zeros(records.values.shape)
         self.log_determinant = 0.0
+        self.regressions: list[LeastSquares] = []
         regressions: dict[tuple[bytes, bytes], LeastSquares] = {}
         for t, trait in enumerate(records.traits):
             rows = ~np.isnan(records.values[:, t])
             wanted = np.isin(design.term_of_column, [-1, *map(every_term.index, terms[trait])])
             if (key := (rows.tobytes(), wanted.tobytes())) not in regressions:
                 regressions[key] = design.take(rows).least_squares(wanted)
-            regression = regressions[key]
+            self.regressions.append(regression := regressions[key])
             self.active[regression.active, t] = True
             self.estimable[:, t] = regression.estimable(self.at_zero * wanted)
             self.log_determinant += regression.log_determinant

@@ -15,7 +15,8 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members, as_levels
 from mfam.families.pedigree_data import PedigreeData
 from mfam.io import limits
-from mfam.pedigree.additive import RelationshipMatrix, generations
+from mfam.pedigree.additive import RelationshipMatrix
+from mfam.pedigree.generations import dated_generations
 from mfam.pedigree.links import Pedigree
 
 #: The most groups. Each is a dense column of the fixed effects' design.
@@ -44,7 +45,10 @@ class Ancestry:
         pedigree = data.pedigree
         n_unknown = (pedigree.father < 0) * 1 + (pedigree.mother < 0)
         if covariate is None:
-            group, labels = _arrives_later(pedigree) * 1, ["first generation", "later founders"]
+            group, labels = (
+                np.sign(dated_generations(pedigree)),
+                ["first generation", "later founders"],
+            )
         else:
             column = as_levels(data.covariates[covariate])
             column = column[_row_for_group(pedigree, column.codes < 0)[n_unknown > 0]]
@@ -104,11 +108,7 @@ def _row_for_group(pedigree: Pedigree, is_blank: Bools) -> Ints:
 
 def without_undated(data: PedigreeData, records: Members, notes: list[Note]) -> Members:
     """The records without those of founders with no offspring, whose generation nothing shows."""
-    pedigree, everyone = data.pedigree, np.arange(len(data.pedigree))
-    is_parent = np.isin(everyone, pedigree.father) | np.isin(everyone, pedigree.mother)
-    undated = ((np.maximum(pedigree.father, pedigree.mother) < 0) & ~is_parent)[
-        records.person_numbers
-    ]
+    undated = (data.pedigree.is_founder() & ~data.pedigree.is_parent())[records.person_numbers]
     if undated.all():
         raise InputError(f"{option('genetic_groups', True)} needs individuals with known parents.")
     if undated.any():
@@ -120,24 +120,3 @@ def without_undated(data: PedigreeData, records: Members, notes: list[Note]) -> 
         remedy = f"To keep them, name a column of groups in {option('genetic_groups')}."
         notes.append((warning if undated.mean() > 0.1 else fact)("undated", finding, remedy))
     return records.take(~undated)
-
-
-def _arrives_later(pedigree: Pedigree) -> Bools:
-    """Whose unknown parents are later than those of the first generation.
-
-    A pedigree has no dates. A sibship is taken to be of the generation before its members' earliest
-    offspring; or if they have none, of the one after its parents'. A founder is of the generation
-    before its earliest offspring, not counting childless ones with another founder.
-    """
-    depth, sibship = generations(pedigree), pedigree.full_sibships()
-    never = depth.max() + 1
-    latest = np.full(len(pedigree) + 1, never)  # The last place answers for an unknown parent.
-    generation = depth.copy()
-    for step in range(depth.max(), -1, -1):
-        here = np.flatnonzero(depth == step)
-        bound = pd.Series(latest[here]).groupby(sibship[here]).transform("min").to_numpy()
-        generation[here] = np.where(bound < never, bound, step)
-        dated = here[(bound < never) | (step > 1)]
-        for parent in (pedigree.father, pedigree.mother):
-            np.minimum.at(latest, parent[dated], generation[dated] - 1)
-    return np.asarray(generation > 0)

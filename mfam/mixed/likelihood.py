@@ -67,6 +67,10 @@ class MixedLikelihood(ABC):
     def contrast_covariance(self, contrasts: Floats) -> Floats:
         """The covariance of contrasts of the fixed effects, given on (column, trait, contrast)."""
 
+    def project_records(self, columns: Floats) -> Floats:
+        """As `project`, with a row for each record even where others stand in for them."""
+        return self.project(columns)
+
     def quadratic_form(self, columns: Floats) -> Floats:
         """F' P F, for columns F on (row, trait, column)."""
         n = columns.shape[-1]

@@ -170,6 +170,29 @@ class MixedModel:
         first, second = (traits.index(choose("trait", parts[k], traits)) for k in (1, -1))
         return np.array([[component], [first], [second]]), len(parts) == 3
 
+    @guarded("compare the model with the data")
+    def goodness_of_fit(self) -> xr.Dataset:
+        """What is observed beside what the model expects, on (comparison, trait).
+
+        A comparison is the correlation of a relationship; or the mean or the variance of a group,
+        in units of the total variance. The result prints as a table, and `plot.decay` draws it.
+
+        Returns:
+            `n`, the number of pairs or individuals; `observed` and its `se`, after adjusting for
+            the covariates; `expected`; and `z` and `p_value`, from Rao's score test of the model
+            against one that leaves that correlation, mean or variance free. They are NaN
+            where the model does so already. The test allows for selection and for heavy tails,
+            while the observed values do not.
+
+        Examples:
+            >>> import mfam
+            >>> twins = mfam.datasets.simulated_twins().select(traits="height")
+            >>> fit = mfam.mixed_model(twins, adjust="sex").goodness_of_fit()
+            >>> bool((fit.p_value < 0.001).any())
+            False
+        """
+        return self._result.goodness_of_fit.copy(deep=True)
+
     def diagnostics(self) -> pd.DataFrame:
         """The checks that were made of the fit's assumptions, as from `Fit.diagnostics`."""
         return labelled.diagnostics(self._result.checks)

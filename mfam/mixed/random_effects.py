@@ -1,10 +1,10 @@
 """A mixed model's random effects: its components as terms, and their places in theta."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
-from typing import NamedTuple
+from itertools import combinations, permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from mfam.mixed.groups import Groups
 from mfam.mixed.relationships import Relationship
 from mfam.mixed.shapes import families
 from mfam.mixed.spec import Component, MixedSpec
-from mfam.mixed.terms import RESIDUAL_FLOOR, Term
+from mfam.mixed.terms import RESIDUAL_FLOOR, Between, Term
 from mfam.pedigree.links import components as connected_components
 from mfam.pedigree.sparse import Sparse, diagonal, selector
 
@@ -273,6 +273,31 @@ def related(effects: Sequence[Effect], more_units: Ints) -> tuple[Relationship, 
         design if effect.acts_in.all() else diagonal(effect.acts_in) @ design
         for effect, design in zip(effects, designs, strict=True)
     ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    """A sum of matrices that are never written out."""
+
+    parts: Sequence[Between]
+
+    def __matmul__(self, values: Floats) -> Floats:
+        return np.asarray(sum(part @ values for part in self.parts))
+
+
+def kernels_of(spec: MixedSpec, records: Members) -> dict[str, Any]:
+    """The symmetric matrix among some records of each component of a model, but for E."""
+    kernels: dict[str, Any] = {}
+    for term in spec.components(records, Groups.of(records, None, None))[:-1]:
+        every = np.ones(len(records), dtype=bool)
+        effects = [Effect(c, 0, every, c.touches) for c in term if not c.is_residual]
+        relationship, designs = related(effects, np.arange(0))
+        for effect, design in zip(effects, designs, strict=True):
+            kernels[effect.component.name] = Between(design, relationship, design.T)
+        if len(effects) == 2:
+            both_ways = [Between(a, relationship, b.T) for a, b in permutations(designs)]
+            kernels["~".join(effect.component.name for effect in effects)] = _Sum(both_ways)
+    return kernels
 
 
 def _levels(design: Sparse, records: Ints | Bools) -> Ints:

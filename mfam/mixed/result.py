@@ -1,6 +1,7 @@
 """What a `MixedModel` holds: a fit, what is said of it, and its display."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import xarray as xr
@@ -11,6 +12,7 @@ from mfam._notes import Note, announce
 from mfam.inference.intervals import quantile
 from mfam.mixed.components import ComponentEstimates
 from mfam.mixed.estimator import MixedEstimator
+from mfam.mixed.goodness import goodness_of_fit
 from mfam.mixed.meaning import caveats, total_variance
 from mfam.results.source import CheckResult
 from mfam.results.variance import component_rows
@@ -47,6 +49,11 @@ class MixedResult:
         attrs["allow_negative"] = int(self.fit.spec.allow_negative)
         notes = [note.as_level(None) for note in self.notes]  # Each was raised with the fit.
         return self.estimates(level).dataset(attrs, notes, self.caveats, whole)
+
+    @cached_property
+    def goodness_of_fit(self) -> xr.Dataset:
+        """What is observed beside what the model expects."""
+        return goodness_of_fit(self.fit).assign_attrs(self.attrs())
 
     def attrs(self) -> dict[str, Any]:
         """The attributes that every result of this model carries."""

@@ -1,5 +1,6 @@
 """The pedigree that the roles of nuclear families imply."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +12,24 @@ from mfam._errors import InputError, listing, option, worded
 from mfam._notes import Note, fact, warning
 from mfam._typing import Ints
 from mfam.families.family_data import FamilyData
-from mfam.families.members import Members, all_traits, concatenate
+from mfam.families.members import Covariate, Members, all_traits, as_levels, concatenate
 from mfam.families.pedigree_data import PedigreeData, id_text
-from mfam.families.role_names import CHILDREN, FATHERS, MOTHERS, PARENTS, WITHIN_ROLE
+from mfam.families.role_names import (
+    CHILDREN,
+    FATHERS,
+    MOTHERS,
+    PARENTS,
+    SEX_NAMES,
+    SEX_OF_ROLE,
+    WITHIN_ROLE,
+)
+from mfam.intake.sexes import as_covariate, code_of_word
 from mfam.pedigree.links import Pedigree
 from mfam.results.variance import SUPPOSED_FULL_SIBS
 
 _TWINS = {name for name in WITHIN_ROLE if name.startswith(("mz", "dz"))}
+#: The level of the covariate of roles that identical and fraternal twins share.
+_ANY_TWIN = "twin"
 _KNOWN = PARENTS | CHILDREN | _TWINS | {"half_sib"}
 
 
@@ -49,7 +61,7 @@ def pedigree_of_roles(
     n_measured = len(own_ids)
     parents = _parents(families, numbers, n_measured, needs_links)
     links = np.full((3, n_measured + parents.size), -1)
-    birth, cluster = np.full((2, links.shape[1]), -1)
+    birth, cluster, sex = np.full((3, links.shape[1]), -1)
     # Half-sibs share their father, unless the study has only mothers.
     names = {role.casefold() for role in members}
     shared_side = 1 if names & MOTHERS and not names & FATHERS else 0
@@ -61,6 +73,7 @@ def pedigree_of_roles(
             links[:2, people] = parents[:, group.family]
         if WITHIN_ROLE.get(name) == "mz_twin":
             links[2, people] = group.family
+        sex[people] = np.maximum(sex[people], SEX_OF_ROLE.get(name, -1))
         if name in _TWINS:
             birth[people] = group.family
         if families.cluster is not None:
@@ -81,8 +94,47 @@ def pedigree_of_roles(
     everyone = _in_one_group(families, numbers, twins_apart)
     supposed = [*_supposed(families), *_shared_parent(names, shared_side)]
     notes = (*families.notes, *(supposed if needs_links else ()))
-    sex = np.full(len(pedigree), -1)
-    return PedigreeData(pedigree, everyone, sex, "both", keys, notes, birth=birth, cluster=cluster)
+    data = PedigreeData(pedigree, everyone, sex, "both", keys, notes)
+    return replace(data, birth=birth, cluster=cluster, role_covariate=role_covariate(families))
+
+
+def roles_tell_links(records: Members, data: PedigreeData) -> bool:
+    """Whether the roles that a pedigree was made from all say how their members are related."""
+    roles = as_levels(records.covariates[str(data.role_covariate)]).categories
+    return {role.casefold() for role in roles} <= {*_KNOWN, _ANY_TWIN}
+
+
+def with_twins_apart(roles: Covariate, twin: Ints) -> pd.Categorical:
+    """A covariate of roles, with "mz" and "dz" in place of any one level for all twins."""
+    roles = as_levels(roles)
+    if _ANY_TWIN not in roles.categories or {"mz", "dz"} & set(roles.categories):
+        return roles
+    codes = np.where(roles == _ANY_TWIN, twin < 0, roles.codes + 2)
+    return pd.Categorical.from_codes(codes, pd.Index(["mz", "dz", *roles.categories]))
+
+
+def sexes_of(records: Members, data: PedigreeData) -> tuple[str, pd.Categorical]:
+    """The name of the covariate of sexes, and its values; where it has none, those of the roles."""
+    by_role = as_covariate(data.sex[records.person_numbers])
+    name = next((name for name in records.covariates if name.casefold() in SEX_NAMES), None)
+    if name is None:
+        return "sex", by_role
+    stated = as_levels(records.covariates[name])
+    if data.role_covariate is None or not stated.isna().any() or by_role.isna().all():
+        return name, stated
+    codes = np.array([*(code_of_word(level) for level in stated.categories), -1])[stated.codes]
+    if (codes[stated.codes >= 0] < 0).any():
+        return name, stated
+    return name, as_covariate(np.where(codes < 0, by_role.codes, codes))
+
+
+def with_sex_of_roles(data: PedigreeData, named: Collection[str | None]) -> PedigreeData:
+    """The pedigree with `sexes_of` its people as their covariate, if that is among the `named`."""
+    people, (name, sexes) = data.people, sexes_of(data.people, data)
+    if name not in named or sexes.isna().all():
+        return data
+    people = replace(people, covariates={**people.covariates, name: sexes})
+    return replace(data, people=people.with_records(people.records))
 
 
 def _number_people(families: FamilyData) -> tuple[dict[str, Ints], NDArray[Any], NDArray[Any]]:
@@ -137,7 +189,9 @@ def _parents(families: FamilyData, numbers: dict[str, Ints], n_measured: int, st
 def _in_one_group(families: FamilyData, numbers: dict[str, Ints], twins_apart: bool) -> Members:
     """Everyone with every trait and a covariate for their role; once, whatever their families."""
     traits, groups = tuple(all_traits(families.members.values())), []
-    means = {r: r if twins_apart or r.casefold() not in _TWINS else "twin" for r in families.roles}
+    means = {
+        r: r if twins_apart or r.casefold() not in _TWINS else _ANY_TWIN for r in families.roles
+    }
     name = role_covariate(families)
     levels = pd.Index(dict.fromkeys(means.values()), dtype=object)
 

@@ -16,6 +16,7 @@ from mfam._typing import Floats, Ints
 from mfam.inference.sandwich import Clusters
 from mfam.mixed.equations import SparseLikelihood
 from mfam.mixed.likelihood import MixedLikelihood
+from mfam.mixed.probes import trace_probes
 from mfam.mixed.random_effects import RandomEffects
 from mfam.mixed.shapes import linked
 from mfam.pedigree.sparse import Sparse, diagonal, selector
@@ -158,7 +159,7 @@ def _absorbed(columns: Floats | Sparse, weights: Floats, normal: Floats, cluster
 def _scores(point: MixedLikelihood, cluster: Ints) -> Floats:
     """Each cluster's part of y' P dV P y - tr(P dV), halved; on (cluster, parameter)."""
     (n, p), n_clusters = point.projected.shape, cluster.max() + 1
-    probes = _probes(cluster, len(point.model.active))
+    probes = trace_probes(cluster, len(point.model.active), _MOST_PROBES)
     scores = np.zeros((len(point.theta) + 1, n_clusters))
     images = [(kernel.times(point.projected), kernel.times(probes)) for kernel in point.kernels]
     for trait in range(p):
@@ -172,16 +173,3 @@ def _scores(point: MixedLikelihood, cluster: Ints) -> Floats:
     # On the boundary the scores do not sum to zero.
     share = np.bincount(cluster)[:, None] / n
     return np.asarray(scores[:-1].T - share * scores[:-1].sum(axis=1))
-
-
-def _probes(cluster: Ints, n_fixed: int) -> Floats:
-    """Columns of random signs, on (record, probe). Each record is in one.
-
-    Two records in one column add an error if they are related, or share fixed effects.
-    """
-    n = len(cluster)
-    n_probes = int(min(np.bincount(cluster).max() * (1 + 500 * n_fixed / n), _MOST_PROBES))
-    place = np.empty(n, dtype=np.intp)
-    place[np.argsort(cluster, kind="stable")] = np.arange(n)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], n)
-    return np.asarray(selector(place % n_probes, n_probes, signs).toarray())

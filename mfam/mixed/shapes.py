@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from mfam._linalg import group_sums
+from mfam._linalg import chunks, group_sums
 from mfam._typing import Bools, Floats, Ints
 from mfam.mixed.likelihood import MixedLikelihood
 from mfam.mixed.terms import Kernel, LinearModel, Term
@@ -247,6 +247,23 @@ class ShapeLikelihood(MixedLikelihood):
 
     def project(self, columns: Floats) -> Floats:
         return self._unwhitened(self._whitened_errors(columns))
+
+    def project_records(self, columns: Floats) -> Floats:
+        design, active, weighted = self.model.fixed, self.model.active, self._weighted(columns)
+        sums = (design.T @ weighted.reshape(len(columns), -1)).reshape(*active.shape, -1)
+        sums[active], sums[~active] = self._root @ (self._root.T @ sums[active]), 0
+        fitted = design @ sums.reshape(len(active), -1)
+        return weighted - self._weighted(fitted.reshape(columns.shape))
+
+    def _weighted(self, columns: Floats) -> Floats:
+        """V^-1 times columns on (record, trait, column)."""
+        record, shape = self.shapes.record, self.shapes.family_shape
+        weighted = np.empty((len(columns) + 1, *columns.shape[1:]))  # The last takes the padding.
+        for run in chunks(len(shape), self._inverses[0].size + record[0].size * columns[0].size):
+            by_slot = columns[record[run]].reshape(len(shape[run]), -1, columns.shape[-1])
+            products = self._inverses[shape[run]] @ by_slot
+            weighted[record[run]] = products.reshape(*record[run].shape, *columns.shape[1:])
+        return weighted[:-1]
 
     def quadratic_form(self, columns: Floats) -> Floats:
         errors = self._whitened_errors(columns)

@@ -53,7 +53,7 @@ class Kernel:
 
 
 @dataclass(frozen=True, eq=False)
-class _Between:
+class Between:
     """Z_c K Z_d', which is never written out."""
 
     left: Sparse
@@ -94,7 +94,7 @@ class Term:
         for c, d in np.ndindex(len(self.designs), len(self.designs)):
             block = self.rows(c), self.rows(d)
             if c == d or (self.numbers[block] >= 0).any():
-                matrix = _Between(self.designs[c], self.relationship, self.designs[d].T)
+                matrix = Between(self.designs[c], self.relationship, self.designs[d].T)
                 floor = self.floor if c == d else 0.0
                 kernels[c, d] = Kernel(matrix, self.numbers[block], units[block], floor)
         return kernels

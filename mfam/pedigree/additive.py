@@ -11,11 +11,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from mfam._errors import InputError
 from mfam._linalg import chunks
 from mfam._progress import track
 from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.elimination import Solver
+from mfam.pedigree.generations import generations
 from mfam.pedigree.links import Pedigree
 from mfam.pedigree.sparse import Sparse, UnitTriangular, diagonal, selector, stacked
 
@@ -28,8 +28,6 @@ _DEEP, _MOST_TABULATED = 20, 1 << 31
 _LEAST_MENDELIAN = 1e-6
 #: About how many people a mean inbreeding coefficient is taken over.
 _INBREEDING_SAMPLE = 100
-#: The longest line of descent. Each product with A takes a step for each generation.
-_MOST_GENERATIONS = 1000
 
 
 class RelationshipMatrix:
@@ -151,24 +149,6 @@ class Inverse:
     def __matmul__(self, values: Floats) -> Floats:
         predicted = self._spread @ self._solver.solve(self._gather @ values)
         return np.asarray(np.subtract(values, predicted, out=predicted))
-
-
-def generations(pedigree: Pedigree) -> Ints:
-    """The length of each person's longest line of ancestors."""
-    depth = np.append(np.zeros(len(pedigree), dtype=np.intp), -1)
-    unsettled = np.arange(len(pedigree))
-    for _ in range(_MOST_GENERATIONS):
-        father, mother = pedigree.father[unsettled], pedigree.mother[unsettled]
-        new_depth = 1 + np.maximum(depth[father], depth[mother])
-        deeper = new_depth > depth[unsettled]
-        unsettled = unsettled[deeper]
-        depth[unsettled] = new_depth[deeper]
-        if not unsettled.size:
-            return depth[:-1]
-    raise InputError(
-        f"The pedigree has more than the limit of {_MOST_GENERATIONS:,} generations. Check that "
-        "the columns of parents are the right ones, or leave out the earliest generations."
-    )
 
 
 def _by_tabular_method(parents: Ints, bounds: list[int]) -> Floats | None:

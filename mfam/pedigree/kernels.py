@@ -54,6 +54,10 @@ class Kernel:
         left, keep = diagonal(rows) @ self.left, diagonal(columns)
         return Kernel(left @ keep) if self.right is None else Kernel(left, keep @ self.right)
 
+    def involving(self, people: Bools) -> "Kernel":
+        """The kernel of the pairs that have one of some people, at either end."""
+        return self.between(people, np.ones_like(people)) + self.between(~people, people)
+
     def __add__(self, other: "Kernel") -> "Kernel":
         if self.right is None:
             return Kernel(self.left + other.left)
@@ -88,8 +92,7 @@ class Paths:
         key, sex = (kind.relationship, kind.line), self._sex
         unsplit = self._unsplit_kernels.get(key, lambda: self._unsplit_kernel(kind))
         if kind.sexes == UNKNOWN_SEXES:
-            first_unknown = unsplit.between(sex < 0, np.ones(len(sex), dtype=bool))
-            return (first_unknown + unsplit.between(sex >= 0, sex < 0)).trimmed()
+            return unsplit.involving(sex < 0).trimmed()
         if any(kind.sexes):
             return unsplit.between(*(sex == SEXES[name] for name in kind.sexes)).trimmed()
         return unsplit

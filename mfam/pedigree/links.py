@@ -73,6 +73,14 @@ class Pedigree:
             parents.append(shared)
         return Sibships(children, of_child, *parents)
 
+    def is_parent(self) -> Bools:
+        """Who has offspring."""
+        return np.bincount(np.append(self.father, self.mother) + 1, minlength=len(self) + 1)[1:] > 0
+
+    def is_founder(self) -> Bools:
+        """Who has no known parent."""
+        return np.maximum(self.father, self.mother) < 0
+
     def genomes(self) -> Ints:
         """A number for each person's genome: the person's, or that of the first identical twin."""
         genome, twins = np.arange(len(self)), np.flatnonzero(self.twin >= 0)

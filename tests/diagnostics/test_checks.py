@@ -9,9 +9,9 @@ import pytest
 
 import mfam
 from mfam.diagnostics import driver
-from mfam.diagnostics.covariates import SexAndRole
 from mfam.diagnostics.normality import tail_inflation
 from mfam.diagnostics.screening import shapiro_francia
+from mfam.diagnostics.sexes import SexAndRole
 from tests.studies import galton_table, random_families
 
 
@@ -301,7 +301,7 @@ def test_a_check_may_apply_to_only_the_second_fit_of_a_study(monkeypatch):
         def applies(self, exam):
             return exam.settings.intraclass == "smith"
 
-        def why_skipped(self, exam):
+        def why_incomplete(self, exam):
             return None
 
     monkeypatch.setattr(driver, "CHECKS", [*driver.CHECKS, OnlyForSmith()])

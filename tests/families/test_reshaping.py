@@ -219,3 +219,27 @@ def test_in_a_notebook_names_stay_text():
         "'<script>'",
     ]
     assert [p.text for p in page.iter("p") if p.get("class") == "fact"] == ["Covariates: 'a&b'."]
+
+
+def test_a_transform_works_within_the_levels_of_a_covariate():
+    families = mfam.datasets.simulated()
+    before = families.to_pandas()
+    after = families.transform("standardise", "height", by="sex").to_pandas()
+    groups = before.groupby(["role", "sex"], observed=True).height
+    expected = (before.height - groups.transform("mean")) / groups.transform("std")
+    np.testing.assert_allclose(after.height, expected)
+    np.testing.assert_array_equal(after.weight, before.weight)
+    with pytest.raises(mfam.InputError, match="Unknown covariate 'site'"):
+        families.transform("standardise", by="site")
+
+
+def test_a_pedigree_knows_its_generations():
+    # The two who marry in stand beside their mates.
+    links = {"father": [0, 0, 1, 1, 0, 0, 3, 3, 6], "mother": [0, 0, 2, 2, 0, 0, 5, 5, 4]}
+    table = pd.DataFrame(links | {"id": range(1, 10), "y": np.arange(9.0) ** 2})
+    columns = {"id": "id", "father": "father", "mother": "mother", "traits": "y"}
+    read = mfam.from_pedigree(table, **columns, covariates="generation").to_pandas()
+    generation = read.groupby("y").generation.first().astype(int)
+    assert generation.tolist() == [1, 1, 2, 2, 2, 2, 3, 3, 3]
+    centred = mfam.from_pedigree(table, **columns).transform(lambda y: y - y.min(), by="generation")
+    assert set(centred.to_pandas().y) == {0, 1, 5, 12, 21, 13, 28}

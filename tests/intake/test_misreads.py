@@ -441,7 +441,8 @@ class TestLinkage:
 def test_the_bundled_studies_draw_no_warning(name):
     families, warnings = heard(getattr(mfam.datasets, name))
     traits = list(dict.fromkeys(t for own in families.traits.values() for t in own))
-    again = heard(mfam.from_long, families.to_pandas(), family="family", role="role", traits=traits)
+    layout = {"family": "family", "role": "role", "ordinal": list(families._data.ordinal)}
+    again = heard(mfam.from_long, families.to_pandas(), traits=traits, **layout)
     assert warnings == again[1] == []
 
 

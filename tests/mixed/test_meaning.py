@@ -139,10 +139,9 @@ def test_a_trait_recorded_once_may_be_blank_or_copied_on_the_later_rows():
 
 def test_an_environment_shared_with_a_trait_recorded_once_does_not_pass_for_genes():
     families = read(cows(np.random.default_rng(0), 60, shared_environment=0.7))
-    whole, without = (
-        mfam.mixed_model(families, random={"t0": "herd"}, zero_correlations=zeros)
-        for zeros in ((), "PE~E")
-    )
+    whole = mfam.mixed_model(families, random={"t0": "herd"})
+    with pytest.warns(mfam.InferenceWarning, match="Leave out zero_correlations="):
+        without = mfam.mixed_model(families, random={"t0": "herd"}, zero_correlations="PE~E")
     lower, upper = whole.profile(("A", "t0", "t1"))
     assert lower < 0 < upper < without.profile(("A", "t0", "t1"))[0] + 0.2
     assert without.profile(("A", "t0", "t1"))[0] > 0.3
@@ -308,15 +307,17 @@ def test_mothers_genes_from_a_matrix_need_the_mothers_in_it():
         mfam.mixed_model(people.families(people.traits(0.5, rng)), "AME", kinship=kinship)
 
 
-def test_a_role_without_a_sex_joins_no_level_of_by():
-    table = twins_and_sibs(np.random.default_rng(0), 300)
-    families = read_twins(
-        table.assign(sex=table.sex.mask(table.role == "mother")).dropna(subset="t0")
-    )
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_a_role_without_a_sex_joins_no_level_of_by_unless_its_name_tells():
+    table = twins_and_sibs(np.random.default_rng(0), 300).dropna(subset="t0")
+    blank = table.assign(sex=table.sex.mask(table.role == "mother"))
+    options = {"residual_by": "sex", "adjust": ["age", "age*sex"]}
     with pytest.warns(mfam.DataWarning, match="missing value of 'sex'"):
-        model = mfam.mixed_model(families, residual_by="sex", adjust=["age", "age*sex"])
-    assert model.components().n_people == table.t0[table.role != "mother"].count()
+        model = mfam.mixed_model(read_twins(blank.replace({"mother": "parent"})), **options)
+    assert model.components().n_people == (table.role != "mother").sum()
     assert "product alone" not in " ".join(model.notes)
+    female = table.assign(sex=table.sex.mask(table.role == "mother", "f"))
+    assert_allclose(*(mfam.mixed_model(read_twins(t), **options).loglik for t in (blank, female)))
 
 
 def test_breeding_values_from_a_matrix_include_the_genetic_groups(immigrants):

@@ -167,6 +167,7 @@ def test_one_zero_among_three_traits():
     assert genes.correlation[0, 1] > 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_tests_of_components_allow_for_the_boundary(table):
     full, smaller = fit(table, "tarsus", random=["nest", "year"]), fit(table, "tarsus")
     test = mfam.likelihood_ratio_test(smaller, full)

@@ -1,0 +1,291 @@
+"""Whether a mixed model fits the resemblances that it claims to explain.
+
+Each of the `misfits` has a score test. The strongest is tried first, and the others are then judged
+as if the model allowed for it, so that one fault is not blamed on several causes.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mfam._errors import InputError, worded
+from mfam._typing import Floats
+from mfam.diagnostics.animal_model import proportions
+from mfam.diagnostics.check import Check, Suspect, Trial
+from mfam.diagnostics.examination import Examination, worst_shift
+from mfam.diagnostics.misfits import Misfit, Misfits
+from mfam.diagnostics.mixed_refits import MixedExamination, Refit
+from mfam.mixed.comparisons import FRATERNAL, IDENTICAL, SPOUSES, Grouping, Relatives
+from mfam.mixed.goodness import Row
+from mfam.mixed.score_tests import Scores, ScoreTests
+
+#: How often a model that holds may be suspected: of lacking a term; and of anything else.
+_FALSE_TERMS, _FALSE_OTHERS = 0.003, 0.002
+#: The traces need no more probes than this for a screen.
+_PROBES = 24
+#: The data cannot tell two causes apart if their chi-squares are within so much.
+_ALIKE = 4
+#: A remedy whose likelihood gains less than this does not bear out its score.
+_LEAST_GAIN = 5
+#: A cause is worth a refit if it has this part of the strongest one's chi-square.
+_NEAR = 0.7
+#: The most causes that are suspected of one trait, and the most rivals of each that are fitted.
+_MOST_CAUSES, _MOST_RIVALS = 3, 2
+
+
+class _Finding(NamedTuple):
+    """A suspect's detail.
+
+    Attributes:
+        causes: The chi-square of the likeliest cause, and then of those that come near it.
+        step: Newton's step in theta, which shows the harm if there is no remedy to try.
+        is_swap: Whether it is tried as a swap of the zygosities.
+    """
+
+    causes: Mapping[Misfit, float]
+    step: Floats
+    is_swap: bool = False
+
+
+class _Tried(NamedTuple):
+    """A cause whose remedy has been fitted. `support` is on the scale of a chi-square."""
+
+    misfit: Misfit
+    refit: Refit
+    words: str
+    support: float
+
+
+class GoodnessOfFit(Check):
+    """Correlations, means or variances that are not what a mixed model expects."""
+
+    name = "goodness of fit"
+    all_clear = "No departure from the model is seen to move an estimate"
+    defers_to = (
+        "outliers",
+        "normality",
+        "sex and role",
+        "selection",
+        "covariates",
+        "shared factor",
+    )
+    spares_few_values = True
+    most_tried = 10
+
+    def applies(self, exam: Examination) -> bool:
+        return isinstance(exam, MixedExamination)
+
+    def why_skipped(self, exam: Examination) -> str | None:
+        exam = _mixed(exam)
+        if not exam.fit.converged:
+            return "The fit did not converge"
+        if not (exam.comparisons.relatives or exam.comparisons.groupings or exam.fit.spec.factors):
+            return "The study has too few relatives, and no groups, to compare"
+        return None
+
+    def distinct(self, suspect: Suspect) -> object:
+        return suspect.trait, suspect.score
+
+    def suspects(self, exam: Examination) -> Iterable[Suspect]:
+        exam = _mixed(exam)
+        # E alone is a null hypothesis, and estimates nothing.
+        if len(exam.fit.random.names) == 1 or not (misfits := list(_misfits(exam))):
+            return
+        every = ScoreTests(exam.fit, _PROBES).of([misfit.departure for misfit in misfits])
+        for trait, scores in zip(exam.fit.records.traits, every, strict=True):
+            strength = np.inf
+            for finding in _findings(misfits, scores, len(every)):
+                chi_square = next(iter(finding.causes.values()))
+                if strength == np.inf and _seem_swapped(exam, trait):
+                    yield Suspect(2 * chi_square, trait, "", finding._replace(is_swap=True))
+                strength = min(chi_square, 0.99 * strength)
+                yield Suspect(strength, trait, "", finding)
+
+    def try_remedy(
+        self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
+    ) -> Trial | None:
+        exam, trait, (causes, step, is_swap) = _mixed(exam), suspect.trait, suspect.detail
+        if is_swap:
+            return _swapping(exam, trait)
+        if (leading := next(iter(causes))).remedies is None:
+            return _without_remedy(exam, trait, leading, step)
+        causes = causes | dict.fromkeys(_misfits(exam).without_zeros(), 0.0)
+        trials = (_tried(exam, trait, misfit, chi_square) for misfit, chi_square in causes.items())
+        if (first := next(filter(None, trials), None)) is None:
+            return None
+        if first.refit.shift.harm <= 1:
+            return Trial(first.refit.shift.size, False)
+        best, *rivals = _ranked(first, list(filter(None, trials)))
+        if best.refit.gain < _LEAST_GAIN:
+            return Trial(0.0, False)
+        remedy = best.words
+        for rival in [rival for rival in rivals if rival.words != best.words][:1]:
+            remedy += (
+                f". But the data cannot tell that from {rival.misfit.cause}, which would make it "
+                f"{rival.refit.shift.after:z.2f}: {rival.words[0].lower()}{rival.words[1:]}"
+            )
+        evidence = _evidence(exam, trait, best.misfit)
+        return Trial.of(
+            best.refit.shift,
+            f"The model does not fit {trait!r}{evidence}. Allowing for {best.misfit.cause}",
+            remedy + _if_selected(exam, trait, best.misfit),
+        )
+
+
+def _misfits(exam: MixedExamination) -> Misfits:
+    return Misfits(exam.fit, exam.call, exam.comparisons)
+
+
+def _mixed(exam: Examination) -> MixedExamination:
+    assert isinstance(exam, MixedExamination)
+    return exam
+
+
+def _findings(misfits: Sequence[Misfit], scores: Scores, n_traits: int) -> Iterator[_Finding]:
+    """One trait's causes, by forward selection."""
+    first_way = np.searchsorted(scores.departure, np.arange(len(misfits)))
+    is_term = np.array([misfit.is_term for misfit in misfits])
+    # Two kernels may be one, as are what sibs share and what twins do, where all sibs are twins.
+    forms, is_new = scores.forms[first_way], np.ones(len(misfits), dtype=bool)
+    for place in np.flatnonzero(is_term):
+        is_new[place] = not np.isclose(forms[:place][is_term[:place]], forms[place], 1e-9, 0).any()
+    has_remedy = np.array([misfit.remedies is not None for misfit in misfits])
+    for _ in range(_MOST_CAUSES):
+        statistic, df = np.array([scores.chi_square(n) for n in range(len(misfits))]).T
+        tested = is_new & (df > 0)
+        statistic *= tested & ~(is_term & (scores.score[first_way] < 0))
+        n_tests = np.where(is_term, (tested & is_term).sum(), (tested & ~is_term).sum()) * n_traits
+        level = np.where(is_term, _FALSE_TERMS, _FALSE_OTHERS) / np.maximum(n_tests, 1)
+        if not (special.chdtrc(np.maximum(df, 1), statistic) / (1 + is_term) < level).any():
+            return
+        # As in Akaike's criterion, each further parameter costs 2. Of equals, the first leads.
+        strength = np.round(statistic - 2 * (df - 1), 3) * (statistic > 0)
+        preferred = np.where(has_remedy, np.maximum(strength + _ALIKE, strength / _NEAR), strength)
+        leading, *others = np.argsort(-preferred * (statistic > 0), kind="stable")
+        least = min(_NEAR * strength[leading], strength[leading] - _ALIKE)
+        near = [n for n in others if has_remedy[n] and strength[n] > max(least, 0)]
+        causes = {misfits[n]: float(strength[n]) for n in [leading, *near[:_MOST_RIVALS]]}
+        yield _Finding(causes, scores.change(leading))
+        scores = scores.given(leading)
+
+
+def _tried(exam: MixedExamination, trait: str, misfit: Misfit, support: float) -> _Tried | None:
+    """A cause with the first of its remedies that can be fitted; None, if none can."""
+    assert misfit.remedies is not None
+    with suppress(InputError):
+        for call, words in misfit.remedies(trait):
+            if (refit := exam.calling(call, words, trait)) is not None:
+                return _Tried(misfit, refit, words, support)
+    return None
+
+
+def _ranked(first: _Tried, others: Sequence[_Tried]) -> list[_Tried]:
+    """The best cause, and those that explain the data about as well.
+
+    Far from the model, likelihoods tell causes apart better than scores, so they count if they can.
+    """
+    offsets = [
+        other.support - first.support
+        if np.isnan(gain := other.refit.gain - first.refit.gain)
+        else round(gain, 2)
+        for other in others
+    ]
+    ranked = sorted(zip([0, *offsets], [first, *others], strict=True), key=lambda pair: -pair[0])
+    return [tried for offset, tried in ranked if offset > ranked[0][0] - _ALIKE]
+
+
+def _swapping(exam: MixedExamination, trait: str) -> Trial | None:
+    """The trial of identical and fraternal twins who were taken for each other."""
+    call, words = _misfits(exam).swapped_zygosities()
+    refit = exam.calling(call, words, trait)
+    identical, fraternal = (row.observed for row in _twin_correlations(exam, trait))
+    return Trial.of(
+        None if refit is None else refit.shift,
+        f"In {trait!r}, {FRATERNAL} are more alike than {IDENTICAL} ({fraternal:.2f} against "
+        f"{identical:z.2f}), which no genes explain. Swapping them",
+        words,
+    )
+
+
+def _without_remedy(
+    exam: MixedExamination, trait: str, misfit: Misfit, step: Floats
+) -> Trial | None:
+    """The trial of a departure for which `mixed_model` has no term."""
+    fit, components = exam.fit, exam.fit.random.names[:-1]
+    if misfit.statistic == "mean":
+        assert isinstance(misfit.shown_by, Grouping)
+        shift = exam.shift_adjusting(trait, {"": misfit.shown_by.members[:, 0]})
+        remedy = "Adjust for a column that marks them"
+    else:
+        before = proportions(fit, components, trait)
+        moved = proportions(fit, components, trait, theta=fit.theta + step)
+        shift = worst_shift(before, before.assign(estimate=moved.estimate).dropna())
+        route = "estimate" if fit.spec.pedigree_data.role_covariate else "relatives"
+        route = worded(f"mfam.estimate{'_relatives' * (route != 'estimate')}", f"mfam {route}")
+        remedy = f"Check those relatives' records, and report the correlations of {route} too"
+    if shift is None:
+        return None
+    finding = (
+        f"The model does not fit {trait!r}{_evidence(exam, trait, misfit)}. No term allows for "
+        f"that, and it may move {shift.name} by some {shift.size:.2f}"
+    )
+    if isinstance(misfit.shown_by, Relatives) and misfit.shown_by.name == SPOUSES:
+        remedy = f"The data cannot tell assortative mating from a shared home. {remedy}"
+    return Trial(shift.size, shift.harm > 1, finding, remedy)
+
+
+def _evidence(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
+    """The comparison that shows a misfit best, as a clause after a colon; or nothing."""
+    observed, shown_by = exam.observed(trait), misfit.shown_by
+    rows: dict[str, Row] = {}
+    if isinstance(shown_by, Grouping):
+        place = ("mean", "variance").index(misfit.statistic)
+        for name, both in zip(shown_by.names, observed.moments(shown_by), strict=True):
+            rows[f"the {misfit.statistic} of {name!r} is"] = both[place]
+    elif misfit.statistic == "correlation":
+        for pairs in [shown_by] if shown_by else exam.comparisons.relatives:
+            rows[f"the correlation of {pairs.name!r} is"] = observed.correlation(pairs)
+    distance = {k: abs(r.observed - r.expected) / r.se for k, r in rows.items() if r.se > 0}
+    if max(distance.values(), default=0) < 2:
+        return ""
+    subject = max(distance, key=distance.__getitem__)
+    unit = {"mean": " standard deviations", "variance": " of the total"}.get(misfit.statistic, "")
+    row = rows[subject]
+    return f": {subject} {row.observed:z.2f}{unit}, where it expects {row.expected:z.2f}"
+
+
+def _twin_correlations(exam: MixedExamination, trait: str) -> list[Row]:
+    """Those of identical twins, and of the fraternal ones that are most precisely known."""
+    observed, found = exam.observed(trait), []
+    for name in (IDENTICAL, FRATERNAL):
+        chosen = [pairs for pairs in exam.comparisons.relatives if pairs.relationship == name]
+        rows = [row for row in map(observed.correlation, chosen) if row.se > 0]
+        found += [min(rows, key=lambda row: row.se)] if rows else []
+    return found
+
+
+def _seem_swapped(exam: MixedExamination, trait: str) -> bool:
+    """Whether fraternal twins are clearly more alike than identical ones."""
+    if len(rows := _twin_correlations(exam, trait)) < 2:
+        return False
+    identical, fraternal = rows
+    return bool(fraternal.observed - identical.observed > 2 * np.hypot(identical.se, fraternal.se))
+
+
+def _if_selected(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
+    """A last sentence, if the variance that differs is that of parents who vary less."""
+    fit, shown_by = exam.fit, misfit.shown_by
+    if misfit.statistic != "variance" or not isinstance(shown_by, Grouping):
+        return ""
+    is_parent = fit.spec.pedigree_data.pedigree.is_parent()[fit.records.person_numbers]
+    share = is_parent @ shown_by.members / shown_by.members.sum(axis=0)
+    variances = [both[1].observed for both in exam.observed(trait).moments(shown_by)]
+    if np.ptp(share) < 0.5 or share[np.nanargmin(variances)] < 0.9:
+        return ""
+    return (
+        ". Parents also vary less if they were chosen for the trait, and the data cannot rule that "
+        "out. If so, add the records of those who were not chosen instead"
+    )
