@@ -55,7 +55,8 @@ class Check(ABC):
         name: Its row in `Fit.diagnostics`.
         all_clear: The finding when no harm is seen.
         harmless: The figure when nothing is suspect.
-        defers_to: Earlier checks whose failure explains the same traits, which are then skipped.
+        defers_to: Earlier checks that may explain the same traits, which are then skipped.
+        defers_to_warning: Those that do so only if they have warned.
         spares_few_values: Whether it passes over traits such as a disease, where a rare value is no
             fault and the variance follows the mean.
         most_tried: For how many of its suspects the remedy is tried.
@@ -65,6 +66,7 @@ class Check(ABC):
     all_clear: str
     harmless = 0.0
     defers_to: tuple[str, ...] = ()
+    defers_to_warning: tuple[str, ...] = ()
     spares_few_values = False
     most_tried = 5
 

@@ -25,9 +25,9 @@ from mfam.results.source import CheckResult
 CHECKS: Sequence[Check] = (
     Outliers(),
     Normality(),
+    SelectedParents(),
     SexAndRole(),
     InformativeMissingness(),
-    SelectedParents(),
     InfluentialFamily(),
     CodesWithASlope(),
     OnlyChildren(),
@@ -45,6 +45,7 @@ def run_checks(exam: Examination) -> Iterator[CheckResult]:
     checks = [check for check in CHECKS if check.applies(exam)]
     screens = tuple(check for check in checks if isinstance(check, ResidualCheck))
     blamed: dict[str, set[str]] = {}  # The traits that each check explains.
+    failed: set[str] = set()
     for check in checks:
         if reason := check.why_skipped(exam):
             yield _not_checked(check, reason)
@@ -54,13 +55,15 @@ def run_checks(exam: Examination) -> Iterator[CheckResult]:
             suspects = exam.once(screens, lambda: _screen(exam, screens))[check.name]
         else:
             suspects = check.suspects(exam)
-        explained = {trait: name for name in check.defers_to for trait in blamed.get(name, ())}
+        earlier = [*check.defers_to, *(name for name in check.defers_to_warning if name in failed)]
+        explained = {trait: name for name in earlier for trait in blamed.get(name, ())}
         suspects = check.ranked(s for s in suspects if check.is_plausible(exam, s))
         to_try = [
             s for s in suspects if s.trait not in explained and not check.spares(exam, s.trait)
         ]
         result = _try_remedies(check, exam, to_try)
-        blamed[check.name] = check.explains(exam, to_try, result.verdict == "warning")
+        failed |= {check.name} if result.verdict == "warning" else set()
+        blamed[check.name] = check.explains(exam, to_try, check.name in failed)
         reason = check.why_incomplete(exam)
         for trait in (s.trait for s in suspects):
             if trait in explained:

@@ -23,9 +23,9 @@ from mfam.mixed.goodness import Row
 from mfam.mixed.score_tests import Scores, ScoreTests
 
 #: How often a model that holds may be suspected: of lacking a term; and of anything else.
-_FALSE_TERMS, _FALSE_OTHERS = 0.003, 0.002
+_FALSE_TERMS, _FALSE_OTHERS = 0.004, 0.006
 #: The traces need no more probes than this for a screen.
-_PROBES = 24
+_PROBES = 12
 #: The data cannot tell two causes apart if their chi-squares are within so much.
 _ALIKE = 4
 #: A remedy whose likelihood gains less than this does not bear out its score.
@@ -69,6 +69,7 @@ class GoodnessOfFit(Check):
         "normality",
         "sex and role",
         "selection",
+        "influence",
         "covariates",
         "shared factor",
     )
@@ -99,7 +100,7 @@ class GoodnessOfFit(Check):
             strength = np.inf
             for finding in _findings(misfits, scores, len(every)):
                 chi_square = next(iter(finding.causes.values()))
-                if strength == np.inf and _seem_swapped(exam, trait):
+                if strength == np.inf and _excess_of_fraternal(exam, trait) > 2:
                     yield Suspect(2 * chi_square, trait, "", finding._replace(is_swap=True))
                 strength = min(chi_square, 0.99 * strength)
                 yield Suspect(strength, trait, "", finding)
@@ -123,10 +124,14 @@ class GoodnessOfFit(Check):
             return Trial(0.0, False)
         remedy = best.words
         for rival in [rival for rival in rivals if rival.words != best.words][:1]:
+            after = rival.refit.after.get(best.refit.shift.name)
+            effect = "" if after is None else f", which would make it {after:z.2f}"
             remedy += (
-                f". But the data cannot tell that from {rival.misfit.cause}, which would make it "
-                f"{rival.refit.shift.after:z.2f}: {rival.words[0].lower()}{rival.words[1:]}"
+                f". But the data cannot tell that from {rival.misfit.cause}{effect}: "
+                f"{rival.words[0].lower()}{rival.words[1:]}"
             )
+        if _excess_of_fraternal(exam, trait) > 0:
+            remedy += f". Or the zygosities are swapped, as {FRATERNAL} are the more alike"
         evidence = _evidence(exam, trait, best.misfit)
         return Trial.of(
             best.refit.shift,
@@ -164,6 +169,7 @@ def _findings(misfits: Sequence[Misfit], scores: Scores, n_traits: int) -> Itera
         # As in Akaike's criterion, each further parameter costs 2. Of equals, the first leads.
         strength = np.round(statistic - 2 * (df - 1), 3) * (statistic > 0)
         preferred = np.where(has_remedy, np.maximum(strength + _ALIKE, strength / _NEAR), strength)
+        preferred += _ALIKE * np.array([misfit.is_safer for misfit in misfits])
         leading, *others = np.argsort(-preferred * (statistic > 0), kind="stable")
         least = min(_NEAR * strength[leading], strength[leading] - _ALIKE)
         near = [n for n in others if has_remedy[n] and strength[n] > max(least, 0)]
@@ -194,7 +200,8 @@ def _ranked(first: _Tried, others: Sequence[_Tried]) -> list[_Tried]:
         for other in others
     ]
     ranked = sorted(zip([0, *offsets], [first, *others], strict=True), key=lambda pair: -pair[0])
-    return [tried for offset, tried in ranked if offset > ranked[0][0] - _ALIKE]
+    alike = [tried for offset, tried in ranked if offset > ranked[0][0] - _ALIKE]
+    return sorted(alike, key=lambda tried: not tried.misfit.is_safer)
 
 
 def _swapping(exam: MixedExamination, trait: str) -> Trial | None:
@@ -246,7 +253,7 @@ def _evidence(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
         for name, both in zip(shown_by.names, observed.moments(shown_by), strict=True):
             rows[f"the {misfit.statistic} of {name!r} is"] = both[place]
     elif misfit.statistic == "correlation":
-        for pairs in [shown_by] if shown_by else exam.comparisons.relatives:
+        for pairs in [shown_by] if shown_by else exam.comparisons.relatives_by_sex:
             rows[f"the correlation of {pairs.name!r} is"] = observed.correlation(pairs)
     distance = {k: abs(r.observed - r.expected) / r.se for k, r in rows.items() if r.se > 0}
     if max(distance.values(), default=0) < 2:
@@ -258,21 +265,17 @@ def _evidence(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
 
 
 def _twin_correlations(exam: MixedExamination, trait: str) -> list[Row]:
-    """Those of identical twins, and of the fraternal ones that are most precisely known."""
-    observed, found = exam.observed(trait), []
-    for name in (IDENTICAL, FRATERNAL):
-        chosen = [pairs for pairs in exam.comparisons.relatives if pairs.relationship == name]
-        rows = [row for row in map(observed.correlation, chosen) if row.se > 0]
-        found += [min(rows, key=lambda row: row.se)] if rows else []
-    return found
+    """Those of identical and of fraternal twins, as far as there are any."""
+    twins = [p for p in exam.comparisons.relatives if p.name in (IDENTICAL, FRATERNAL)]
+    return [row for row in map(exam.observed(trait).correlation, twins) if row.se > 0]
 
 
-def _seem_swapped(exam: MixedExamination, trait: str) -> bool:
-    """Whether fraternal twins are clearly more alike than identical ones."""
+def _excess_of_fraternal(exam: MixedExamination, trait: str) -> float:
+    """By how many standard errors fraternal twins are more alike than identical ones, if any."""
     if len(rows := _twin_correlations(exam, trait)) < 2:
-        return False
+        return 0.0
     identical, fraternal = rows
-    return bool(fraternal.observed - identical.observed > 2 * np.hypot(identical.se, fraternal.se))
+    return float((fraternal.observed - identical.observed) / np.hypot(identical.se, fraternal.se))
 
 
 def _if_selected(exam: MixedExamination, trait: str, misfit: Misfit) -> str:

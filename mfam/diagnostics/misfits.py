@@ -37,7 +37,13 @@ _CAUSES = {
     "mother": "an environment that each mother gives",
 }
 #: What the levels of a grouping are called.
-_LEVELS = {ZYGOSITY: "zygosities", TWIN_ORDER: "first and second twins", GENERATION: "generations"}
+_LEVELS = {
+    "sex": "sexes",
+    "role": "roles",
+    ZYGOSITY: "zygosities",
+    TWIN_ORDER: "first and second twins",
+    GENERATION: "generations",
+}
 #: The most factors whose products are tried.
 _MOST_FACTORS = 5
 
@@ -59,6 +65,7 @@ class Misfit:
         shown_by: The comparison of the goodness of fit that shows it; by default, any correlation.
         statistic: Whether that comparison is of a "correlation", a "mean" or a "variance".
         is_term: Whether it is a variance component, which only a positive score can show.
+        is_safer: Whether its remedy comes first where the data cannot tell it from another.
     """
 
     cause: str
@@ -67,6 +74,7 @@ class Misfit:
     shown_by: Relatives | Grouping | None = None
     statistic: str = "correlation"
     is_term: bool = False
+    is_safer: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +103,7 @@ class Misfits:
         for grouping in self.comparisons.groupings:
             yield from self._of_groups(grouping)
         for pairs in self.comparisons.relatives:
-            yield Misfit(f"the correlation of {pairs.name}", Covariance(pairs), shown_by=pairs)
+            yield Misfit(pairs.name, self.comparisons.tested(pairs), shown_by=pairs)
 
     def _terms(self) -> Iterator[Misfit]:
         """The components that the model lacks, and the products of its factors."""
@@ -121,10 +129,16 @@ class Misfits:
             zeros=(),
         )
         kernels = kernels_of(spec, fit.records)
-        for name, cause in (_CAUSES | products).items():
+        for name, cause in (products | _CAUSES).items():
             if name in kernels and name not in fit.random.names:
                 remedies = partial(self._with_component, name, name in factors)
-                yield Misfit(cause, Covariance(kernels[name]), remedies, is_term=name != "A~M")
+                yield Misfit(
+                    cause,
+                    Covariance(kernels[name]),
+                    remedies,
+                    is_term=name != "A~M",
+                    is_safer=name in products,
+                )
 
     def _products(self) -> Iterator[tuple[str, str]]:
         """The product of each random factor with each other factor, and what it stands for."""
@@ -200,7 +214,9 @@ class Misfits:
             "mean",
         )
         scaled = partial(self._with_scales, grouping)
-        yield Misfit(f"a scale {between}", Scales(members), scaled, grouping, "variance")
+        yield Misfit(
+            f"a scale {between}", Scales(members), scaled, grouping, "variance", is_safer=True
+        )
         if self.fit.spec.residual_by is None:
             yield Misfit(
                 f"an E {between}",

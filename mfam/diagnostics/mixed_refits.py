@@ -35,11 +35,13 @@ class Refit(NamedTuple):
     """What a changed call does.
 
     Attributes:
+        after: Its estimates, by the names that a `Shift` would give them.
         gain: Twice the rise in log-likelihood, less 1 for each further parameter. It is NaN unless
             the two fits have the same values and fixed effects.
     """
 
     shift: Shift
+    after: "pd.Series[float]"
     gain: float
 
 
@@ -150,7 +152,12 @@ class MixedExamination(PedigreeExamination):
             np.array_equal(before.fixed.residuals, after.fixed.residuals, equal_nan=True)
         )
         gain = 2 * (after.loglik - before.loglik) - (after.n_parameters - before.n_parameters)
-        return Refit(shift, gain if is_comparable else np.nan)
+        estimates = [proportions(after, after.random.names, trait, pooled=p) for p in (False, True)]
+        return Refit(
+            shift,
+            estimates[0].estimate.combine_first(estimates[1].estimate),
+            gain if is_comparable else np.nan,
+        )
 
     def _called(self, call: Call, change: str, trait: str | None) -> MixedEstimator | None:
         """The fit of a call, to one trait or to all; None, if it fails."""

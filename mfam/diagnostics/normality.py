@@ -32,6 +32,8 @@ _TOO_OFTEN = 2.0
 _TOO_SMALL = 1.2
 #: Beyond this many standard errors from zero, nobody needs a p-value to be exact.
 _CERTAIN = 8
+#: Groups whose variances differ hardly ever make a greater excess kurtosis than this.
+_BEYOND_MIXTURES = 2
 #: The most traits that the remedy lists. With more, it transforms them all.
 _MOST_LISTED = 4
 
@@ -41,7 +43,7 @@ class Normality(ResidualCheck):
 
     Its figure is the factor by which standard errors or small p-values are off. For a mixed model
     it may be the change that normal scores make to an estimate, over the least that matters. A
-    suspect's detail is whether it is skewed.
+    suspect's detail is whether its shape could bend correlations, as skewness does.
     """
 
     name = "normality"
@@ -53,7 +55,6 @@ class Normality(ResidualCheck):
         return trait in exam.ordinal or exam.n_categories(trait) == 2
 
     def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
-        # Skewness bends the correlations and ties variances to means. Heavy tails alone do not.
         return {suspect.trait for suspect in suspects if failed and suspect.detail}
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
@@ -61,12 +62,10 @@ class Normality(ResidualCheck):
             values, seen = _without_outliers(residuals)
             level = FALSE_ALARMS / exam.n_tests
             scores = non_normality(values, seen, residuals.design_effect, level)
+            skewness, kurtosis = skewness_and_kurtosis(values, seen.sum(axis=0))
+            bends = is_marked(skewness, np.zeros(1)) | (kurtosis > _BEYOND_MIXTURES)
             for column in np.flatnonzero(scores).tolist():
-                skewness = skewness_and_kurtosis(
-                    values[:, [column]], seen[:, min(column, seen.shape[1] - 1)].sum()
-                )[0]
-                is_skewed = is_marked(skewness, np.zeros(1)).item()
-                yield Suspect(scores[column], residuals.traits[column], role, is_skewed)
+                yield Suspect(scores[column], residuals.traits[column], role, bends[column])
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]

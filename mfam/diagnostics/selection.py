@@ -1,7 +1,6 @@
 """Parents who were chosen for a trait, so that the pedigree is no random sample."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,10 +10,10 @@ from scipy import special
 
 from mfam._linalg import divide, group_sums
 from mfam._typing import Floats, Ints
-from mfam.diagnostics.animal_model import AnimalModel
 from mfam.diagnostics.check import Check, Suspect, Trial
 from mfam.diagnostics.examination import Examination, only, worst_shift
 from mfam.diagnostics.screening import FALSE_ALARMS, Residuals, screen_in_blocks
+from mfam.families.role_names import SEX_NAMES
 from mfam.pedigree.generations import dated_generations
 from mfam.pedigree.links import Pedigree
 
@@ -49,7 +48,6 @@ class SelectedParents(Check):
 
     name = "selection"
     all_clear = "No choice of parents is seen to move a heritability"
-    defers_to = ("sex and role",)
 
     def applies(self, exam: Examination) -> bool:
         return exam.in_pedigree is not None
@@ -85,19 +83,18 @@ class SelectedParents(Check):
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:
         trait, (has_peers, size), model = suspect.trait, suspect.detail, exam.animal_model
+        if not has_peers:
+            # Nothing can be refitted: the records that would show the harm are not there.
+            return Trial(
+                1 - size,
+                True,
+                f"Until the last generation only parents have records of {trait!r}, and they have "
+                f"{size:.0%} of its variance. If they were chosen for it, no estimate holds",
+                "Add the records of those who were not chosen, and use a mixed model. If there was "
+                "no selection, standardise the trait within each generation",
+            )
         if model is None or (fit := model.fit([trait])) is None:
             return None
-        if not has_peers:
-            if (childless := _without_parents(model).fit([trait])) is None:
-                return None
-            source = fit.source or ("" if model.adjust is None else "in a mixed model")
-            return Trial.of(
-                worst_shift(fit.table, childless.table, source),
-                f"Until the last generation only parents have records of {trait!r}, and they have "
-                f"{size:.0%} of its variance, as if they were chosen for it. Leaving them out",
-                "Add the records of those who were not chosen; failing that, make the parents' "
-                "values missing. If there was no selection, standardise within each generation",
-            )
         before = exam.refit(only(exam.kept, trait))
         shift = worst_shift(before, fit.table, exam.source_of_refits)
         if len(before) and (shift is None or shift.harm <= 1):
@@ -112,11 +109,6 @@ class SelectedParents(Check):
             "for that",
             f"Use {model.call()}, and keep the records of those who were not chosen",
         )
-
-
-def _without_parents(model: AnimalModel) -> AnimalModel:
-    is_parent = model.spec.pedigree_data.pedigree.is_parent()[model.records.person_numbers]
-    return replace(model, records=model.records.take(~is_parent))
 
 
 class _Screen:
@@ -138,9 +130,9 @@ class _Screen:
         return dated_generations(self._pedigree)[self._person]
 
     def against_peers(self, residuals: Residuals) -> Iterator[Suspect]:
-        """Parents against their childless full sibs, and founders against founders."""
+        """Parents against their childless full sibs of one sex, and founders against founders."""
         rows, seen = residuals.sample.rows, residuals.seen.astype(float)
-        peers = np.where(self._is_founder, -1, self._sibship)[rows]
+        peers = _of_one_sex(np.where(self._is_founder, -1, self._sibship)[rows], residuals)
         contrast = _within(self._is_parent[rows, None] * seen, seen, peers)
         squares = (contrast**2).sum(axis=0)
         difference = divide((contrast * residuals.values).sum(axis=0), squares)
@@ -163,7 +155,9 @@ class _Screen:
         is_early = is_born & (generation <= generation[is_parent].max())
         is_alone = (is_early & ~is_parent) @ seen <= _FEW_CHILDLESS * (is_early @ seen)
         groups = np.array([is_parent & is_born, is_born & ~is_early])
-        squares = _within(residuals.values, seen, 2 * generation + is_born) ** 2
+        squares = (
+            _within(residuals.values, seen, _of_one_sex(2 * generation + is_born, residuals)) ** 2
+        )
         sizes = groups @ seen
         parents, last = divide(groups @ squares, sizes)
         ratio, spread = divide(parents, last), divide(2.0, sizes).sum(axis=0)
@@ -174,6 +168,15 @@ class _Screen:
         clear = clear & (deviate > -special.ndtri(FALSE_ALARMS / residuals.n_tests))
         for t in np.flatnonzero(clear).tolist():
             yield Suspect(deviate[t], residuals.traits[t], "", _Sign(False, ratio[t]))
+
+
+def _of_one_sex(group: Ints, residuals: Residuals) -> Ints:
+    """Some groups divided by sex, if that is known. Fewer males than females may be parents."""
+    for name, column in residuals.sample.covariates.items():
+        if name.casefold() in SEX_NAMES:
+            sex, sexes = pd.factorize(column, use_na_sentinel=False)
+            return np.asarray(group * len(sexes) + sex)
+    return group
 
 
 def _within(values: Floats, seen: Floats, group: Ints) -> Floats:

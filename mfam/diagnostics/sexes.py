@@ -33,6 +33,7 @@ class SexAndRole(ResidualCheck):
 
     name = "sex and role"
     all_clear = "No sex, merged role or kind of twin needs adjusting for"
+    defers_to_warning = ("selection",)
 
     def why_incomplete(self, exam: Examination) -> str | None:
         return None if _sex(exam) else "No sex was read"

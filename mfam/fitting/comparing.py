@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from mfam._errors import InputError
+from mfam.fitting import saturated
 from mfam.inference.nested import Candidate, Comparison, Restriction
 from mfam.likelihood import nested as nuclear
 from mfam.likelihood.estimator import LikelihoodEstimator
 from mfam.mixed import nested as mixed
+from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.model import MixedModel, mixed_result
 from mfam.pedigree.sparse import diagonal
 from mfam.results.fit import fit_data
@@ -58,9 +60,10 @@ def compare_models(models: Mapping[str, Fitted | xr.Dataset]) -> pd.DataFrame:
     """Compare fits of the same data, and test each against the first.
 
     Args:
-        models: Fits from `mixed_model`, or from `maximum_likelihood`, by name; or the results of
-            `variance_components` on one fit. With several traits, those must be made with
-            `allow_negative=False` or `cov=True`.
+        models: Fits from `mixed_model` or `maximum_likelihood`, by name. For twins and nuclear
+            families the latter is the saturated model, against which a mixed model is tested if it
+            has `reml=False`. Or the results of `variance_components` on one fit; with several
+            traits, those must be made with `allow_negative=False` or `cov=True`.
 
     Returns:
         A row for each: `loglik`, `n_parameters`, `aic`, and `delta_aic` above the lowest. Where a
@@ -115,19 +118,29 @@ def _compare(null: Fitted | xr.Dataset, full: Fitted | xr.Dataset) -> Comparison
     """Two fits side by side, if their likelihoods can be compared."""
     if isinstance(null, xr.Dataset) and isinstance(full, xr.Dataset):
         return _compare_components(null, full)
-    if not any(
-        isinstance(null, kind) and isinstance(full, kind) for kind in (MixedModel, LikelihoodFit)
-    ):
+    if not (isinstance(null, Fitted) and isinstance(full, Fitted)):
         raise InputError(
-            "A likelihood-ratio test takes two fits from mfam.maximum_likelihood, two from "
-            "mfam.mixed_model, or two results of variance_components."
+            "A likelihood-ratio test takes fits from mfam.maximum_likelihood or mfam.mixed_model; "
+            "or two results of variance_components."
         )
     if not (null.converged and full.converged):
         raise InputError("A likelihood-ratio test takes only fits that have converged.")
-    if isinstance(null, MixedModel) and isinstance(full, MixedModel):
-        return mixed.compare(mixed_result(null).fit, mixed_result(full).fit)
-    sources = (fit_data(cast(LikelihoodFit, fit)).source for fit in (null, full))
-    return nuclear.compare(*(cast(LikelihoodEstimator, source) for source in sources))
+    match _estimator(null), _estimator(full):
+        case MixedEstimator() as first, MixedEstimator() as second:
+            return mixed.compare(first, second)
+        case MixedEstimator() as genetic, LikelihoodEstimator() as free:
+            return saturated.compare(genetic, free)
+        case LikelihoodEstimator() as free, MixedEstimator() as genetic:
+            turned = saturated.compare(genetic, free)
+            return Comparison(turned.full, turned.null, None)
+        case smaller, larger:
+            return nuclear.compare(*cast(list[LikelihoodEstimator], [smaller, larger]))
+
+
+def _estimator(fit: Fitted) -> MixedEstimator | LikelihoodEstimator:
+    if isinstance(fit, MixedModel):
+        return mixed_result(fit).fit
+    return cast(LikelihoodEstimator, fit_data(fit).source)
 
 
 def _compare_components(null: xr.Dataset, full: xr.Dataset) -> Comparison:

@@ -21,7 +21,9 @@ from mfam.liability.fit import LiabilityFit
 from mfam.liability.scores import Scores
 from mfam.pedigree.kinds import RELATIONSHIPS, Kind, kinds
 from mfam.reduction.prepare import prepare_pedigree
+from mfam.relatives.estimator import RelativesEstimator
 from mfam.relatives.notes import notes_on_monte_carlo, notes_on_pairs
+from mfam.relatives.pearson import Pearson
 from mfam.relatives.spec import PedigreeSpec
 from mfam.results.fit import Fit
 from mfam.results.fit_data import FitData
@@ -31,6 +33,8 @@ WEIGHTS = ("adaptive", "pairwise", "uniform")
 MOST_TRAITS = 1000
 #: With as good as so many pedigrees of equal size, ordinal traits get the sandwich by default.
 _MANY_PEDIGREES = 200
+#: Pearson's r is refused if so many columns of covariates lower a correlation by more than this.
+_MANY_COLUMNS, _MOST_INDUCED = 10, 0.05
 
 
 def estimate_relatives(
@@ -122,6 +126,7 @@ def estimate_relatives(
     scores = Scores("", people.take(kinship.forest.order), terms, ordinal) if ordinal else None
     analysed = people if scores is None else scores.people.take(np.argsort(kinship.forest.order))
     source = spec.estimator(kinship, analysed, terms)
+    _refuse_ruined_pearson(source)
     source.settings = replace(
         source.settings,
         covariance=str(covariance),
@@ -140,6 +145,19 @@ def estimate_relatives(
     checks = run_checks(RelativesExamination.of(study, coded, spec))
     notes += announce(scores.notes)
     return LiabilityFit(PedigreeLiability(source, scores, seed), notes, checks)
+
+
+def _refuse_ruined_pearson(source: RelativesEstimator) -> None:
+    """Refuse Pearson's r where the levels of a fixed factor take much of relatives' resemblance."""
+    forms, n_columns = source.theory.subsets.fits[0][0], len(source.design.names)
+    if not isinstance(forms, Pearson) or n_columns < _MANY_COLUMNS:
+        return
+    if (lowest := forms.induced_correlations().min()) < -_MOST_INDUCED:
+        raise InputError(
+            f"Pearson's r cannot be used with these {n_columns:,} columns of {option('adjust')}: "
+            f"relatives share their levels, which alone would lower a correlation by "
+            f"{-lowest:.2f}. Leave out {option('weights')}, since the default allows for that."
+        )
 
 
 def _weights(weights: str | float) -> str | float:

@@ -16,6 +16,10 @@ from mfam.likelihood.estimator import LikelihoodEstimator
 from mfam.reduction.covariates import Design
 from mfam.reduction.study import ReducedStudy
 
+NOT_ROBUST = doubt(
+    "not_robust", "This test assumes normal, independent families; the sandwich plays no part."
+)
+
 
 def compare(null: LikelihoodEstimator, full: LikelihoodEstimator) -> Comparison:
     """Two fits side by side. Those of different data are refused."""
@@ -24,11 +28,11 @@ def compare(null: LikelihoodEstimator, full: LikelihoodEstimator) -> Comparison:
     if null.model.allow_negative != full.model.allow_negative:
         raise InputError("The two fits must agree on allow_negative=.")
     by_slot = zip(*_common_columns(null, full), strict=True)
-    first, second = map(_candidate, (null, full), by_slot)
+    first, second = map(candidate, (null, full), by_slot)
     return Comparison(first, second, _restriction(null, full))
 
 
-def _candidate(fit: LikelihoodEstimator, columns: tuple[Floats, ...]) -> Candidate:
+def candidate(fit: LikelihoodEstimator, columns: tuple[Floats, ...]) -> Candidate:
     """A fit, given the intercept and covariates of each of its slots."""
     from scipy.linalg import block_diag
     from scipy.sparse import csr_array
@@ -107,8 +111,7 @@ def _restriction(null: LikelihoodEstimator, full: LikelihoodEstimator) -> Restri
             doubt("on_boundary", "A fit is on the boundary, so the p-value is only a guide.")
         )
     if "sandwich" in (null.settings.covariance, full.settings.covariance):
-        finding = "This test assumes normal, independent families; the sandwich plays no part."
-        notes.append(doubt("not_robust", finding))
+        notes.append(NOT_ROBUST)
     return Restriction(_hypothesis(null, full), [free] if free.any() else [], notes)
 
 

@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mfam._linalg import divide
 from mfam._typing import Bools, Floats, Ints
 from mfam.families.members import Members, as_levels
 from mfam.families.pedigree_data import GENERATION, PedigreeData
+from mfam.families.reshaping import shared_code
 from mfam.families.role_names import TWIN_ORDER, ZYGOSITY
 from mfam.mixed.roles import roles_tell_links, sexes_of, with_twins_apart
+from mfam.mixed.score_tests import Covariance
 from mfam.pedigree.generations import dated_generations
 from mfam.pedigree.kernels import Kernel, Paths
 from mfam.pedigree.kinds import Kind
+from mfam.pedigree.links import Pedigree
 from mfam.pedigree.sparse import Sparse, selector
 
 #: A comparison needs so many pairs, or individuals.
@@ -33,6 +37,12 @@ _RELATIVES = {
     Kind("avuncular"): "avuncular",
     Kind("cousin"): "cousins",
     Kind("spouse"): SPOUSES,
+}
+_PLAINER = {
+    "mother-offspring, like sex": "mother-daughter",
+    "mother-offspring, unlike sex": "mother-son",
+    "father-offspring, like sex": "father-son",
+    "father-offspring, unlike sex": "father-daughter",
 }
 #: The relationships in which pairs of like sex stand apart from the others.
 _BY_SEX = ("sib", "parent", "half_sib")
@@ -61,7 +71,8 @@ class Relatives:
     @property
     def name(self) -> str:
         """Such as "full sibs, like sex"."""
-        return ", ".join(filter(None, [self.relationship, self.sexes]))
+        name = ", ".join(filter(None, [self.relationship, self.sexes]))
+        return _PLAINER.get(name, name)
 
     def count(self, chosen: Bools) -> int:
         """The number of pairs among the individuals who have some records."""
@@ -87,6 +98,21 @@ class Relatives:
     def __matmul__(self, values: Floats) -> Floats:
         forward = self.times(values)
         return forward + self.times(values, transposed=True) if self.kind.ordered else forward
+
+
+@dataclass(frozen=True, eq=False)
+class _Centred:
+    """A kernel of the deviations from some groups' means. `groups` is on (record, group)."""
+
+    kernel: Relatives
+    groups: Sparse
+
+    def __matmul__(self, values: Floats) -> Floats:
+        return self._less_means(self.kernel @ self._less_means(values))
+
+    def _less_means(self, values: Floats) -> Floats:
+        sizes = self.groups.T @ np.ones((len(values), 1))
+        return np.asarray(values - self.groups @ divide(self.groups.T @ values, sizes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +148,12 @@ class Comparisons:
         return found if is_usual else None
 
     @cached_property
+    def relatives_by_sex(self) -> list[Relatives]:
+        """The `relatives`, with like sex apart from unlike in the closer ones."""
+        parts = (part for pairs in self.relatives for part in self._by_sex(pairs))
+        return [pairs for pairs in parts if pairs.n_pairs >= FEWEST]
+
+    @cached_property
     def relatives(self) -> list[Relatives]:
         """The relationships, from the closest down."""
         if not self.has_links:
@@ -130,6 +162,8 @@ class Comparisons:
         paths, is_parent = Paths(pedigree, self._data.sex, individuals), pedigree.is_parent()
         absent = [] if is_parent[individuals].any() else ["parent", "grandparent", "spouse"]
         absent += [] if (is_parent & ~pedigree.is_founder()).any() else ["avuncular", "cousin"]
+        absent += [] if (pedigree.twin >= 0).any() else ["mz_twin"]
+        absent += [] if _has_half_sibs(pedigree) else ["half_sib"]
         repeats = len(individuals) < len(self._records)
         records = selector(self._individual, len(individuals)) if repeats else None
         whole = [
@@ -137,9 +171,26 @@ class Comparisons:
             for kind, name in _RELATIVES.items()
             if kind.relationship not in absent
         ]
-        for split in (self._by_birth, self._by_sex):
-            whole = [part for pairs in whole if pairs.n_pairs >= FEWEST for part in split(pairs)]
-        return [pairs for pairs in whole if pairs.n_pairs >= FEWEST]
+        parts = (part for pairs in whole for part in self._by_birth(pairs))
+        return [pairs for pairs in parts if pairs.n_pairs >= FEWEST]
+
+    def tested(self, pairs: Relatives) -> Covariance:
+        """The departure in which a relationship has a correlation of its own.
+
+        Selected parents are all alike in being selected, so spouses are taken about the means of
+        their generation's fathers and mothers.
+        """
+        if pairs.relationship != SPOUSES:
+            return Covariance(pairs)
+        is_father, is_mother = (
+            pairs.times(np.ones(len(pairs)), back) > 0 for back in (False, True)
+        )
+        group = np.where(is_father | is_mother, 2 * self._generation + is_father, -1)
+        return Covariance(_Centred(pairs, selector(group, group.max() + 1)))
+
+    @cached_property
+    def _generation(self) -> Ints:
+        return dated_generations(self._data.pedigree)[self._records.person_numbers]
 
     def _by_birth(self, pairs: Relatives) -> list[Relatives]:
         """Fraternal twins apart from other sibs."""
@@ -185,7 +236,7 @@ class Comparisons:
             if name in covariates and name != data.role_covariate:
                 yield self._grouping(name, as_levels(covariates[name]))
         if data.role_covariate is None:
-            dated = dated_generations(data.pedigree)[person]
+            dated = self._generation
             generation = as_levels(covariates.get(GENERATION, (dated + 1).astype(float)))
             yield self._group(IDENTICAL, data.pedigree.twin[person] >= 0)
             yield self._grouping(GENERATION, _in_runs(generation))
@@ -203,6 +254,16 @@ class Comparisons:
         size = members[self._first].sum()
         is_enough = FEWEST <= size <= len(self._first) - FEWEST
         return Grouping(None, [name], members[:, None].astype(float)) if is_enough else None
+
+
+def _has_half_sibs(pedigree: Pedigree) -> bool:
+    """Whether some parent has offspring with several mates, or with one who is not known."""
+    father, mother = pedigree.father, pedigree.mother
+    return any(
+        (shared_code(own[own >= 0], mate[own >= 0], len(pedigree))[own[own >= 0]] < 0).any()
+        or (mate[own >= 0] < 0).any()
+        for own, mate in ((father, mother), (mother, father))
+    )
 
 
 def _in_runs(generations: pd.Categorical) -> pd.Categorical:

@@ -181,8 +181,10 @@ class MixedEstimator:
     def project(self, columns: Floats) -> Floats:
         """P at the maximum, times columns on (record, trait, column)."""
         root_weights, rotation = self.model.root_weights[:, None, None], self.rotation
-        if rotation is None:
+        if self.spec.weights and rotation is None:
             return root_weights * self.point.project_records(root_weights * columns)
+        if rotation is None:
+            return self.point.project_records(columns)
         projected = self.point.project_records(np.tensordot(rotation, columns, 1))
         return np.tensordot(rotation, projected, (0, 0))
 

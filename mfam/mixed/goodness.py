@@ -16,7 +16,7 @@ from mfam._typing import Floats
 from mfam.mixed.comparisons import Comparisons, Grouping, Relatives
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.probes import trace_probes
-from mfam.mixed.score_tests import Covariance, Departure, Means, Scales, ScoreTests
+from mfam.mixed.score_tests import Departure, Means, Scales, ScoreTests
 from mfam.results.goodness import GoodnessOfFit, goodness_dataset
 
 #: The probes hold about so many numbers, which makes the traces of a small study exact.
@@ -107,7 +107,7 @@ class Observed:
 def goodness_of_fit(fit: MixedEstimator) -> GoodnessOfFit:
     """Every comparison of every trait, with its score test."""
     comparisons = Comparisons(fit.spec.pedigree_data, fit.records)
-    relatives, groupings = comparisons.relatives, comparisons.groupings
+    relatives, groupings = comparisons.relatives_by_sex, comparisons.groupings
     groups = [name for grouping in groupings for name in grouping.names]
     labels = [("correlation", pairs.name, pairs.kind.coefficients.additive) for pairs in relatives]
     labels += [(moment, name, np.nan) for moment in ("mean", "variance") for name in groups]
@@ -115,7 +115,7 @@ def goodness_of_fit(fit: MixedEstimator) -> GoodnessOfFit:
     table = np.empty((len(traits), len(labels), len(Row._fields)))
     z = np.empty(table.shape[:2])
     if labels:
-        departures: list[Departure] = [Covariance(pairs) for pairs in relatives]
+        departures: list[Departure] = [comparisons.tested(pairs) for pairs in relatives]
         departures += [kind(g.members) for kind in (Means, Scales) for g in groupings]
         tests = ScoreTests(fit, _n_probes(len(fit.records) * len(traits) ** 2))
         for trait, scores in enumerate(tests.of(departures)):

@@ -137,6 +137,13 @@ def with_sex_of_roles(data: PedigreeData, named: Collection[str | None]) -> Pedi
     return replace(data, people=people.with_records(people.records))
 
 
+def numbers_by_role(families: FamilyData) -> dict[str, Ints]:
+    """Each role's people, by their numbers in the families' pedigree or in that of their roles."""
+    if families.pedigree_data is None:
+        return _number_people(families)[0]
+    return {role: group.person_numbers for role, group in families.members.items()}
+
+
 def _number_people(families: FamilyData) -> tuple[dict[str, Ints], NDArray[Any], NDArray[Any]]:
     """Each role's people as numbers; the family IDs of those with IDs; and everyone's own IDs.
 

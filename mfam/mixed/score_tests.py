@@ -47,10 +47,9 @@ class Covariance:
 
     def evaluate(self, tests: "ScoreTests") -> tuple[Floats, Floats]:
         """As for any `Departure`."""
-        p = tests.residuals.shape[1]
-        image = self.kernel @ np.hstack([tests.residuals, tests.probes])
-        traces = np.einsum("trc,rc->t", tests.projected_probes, image[:, p:])
-        return image[:, :p, None].copy(), traces[:, None]
+        probed = tests.projected_probes.reshape(len(tests.directions), -1)
+        traces = probed @ (self.kernel @ tests.probes).ravel()
+        return (self.kernel @ tests.residuals)[..., None], traces[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +168,8 @@ class ScoreTests:
         projected = fit.project(np.nan_to_num(fit.model.values)[..., None])[..., 0]
         self.residuals = projected @ self.directions
         self.probes = trace_probes(fit.cluster, len(fit.model.active), most_probes)
+        n_probes, is_exact = self.probes.shape[1], np.bincount(fit.cluster).max() <= most_probes
+        self._probing_error = 0 if is_exact else 1 / n_probes
         self._spread = np.stack([kernel.times(projected) for kernel in kernels])
         images = np.stack([kernel.times(self.probes) for kernel in kernels])
         p = len(self.directions)
@@ -266,9 +267,9 @@ class ScoreTests:
         return free
 
     def _inflation(self, trait: int) -> float:
-        """How many times more a square varies than it would if the trait were normal."""
+        """How many times more a square varies than with a normal trait and exact traces."""
         squares, expected = self.residuals[:, trait] ** 2, self.diagonal[trait]
         kurtosis = np.mean((squares / squares.mean()) ** 2) / np.mean(
             (expected / expected.mean()) ** 2
         )
-        return max(float(kurtosis - 1) / 2, 1.0)
+        return max(float(kurtosis - 1) / 2, 1.0) + self._probing_error

@@ -249,11 +249,17 @@ class ShapeLikelihood(MixedLikelihood):
         return self._unwhitened(self._whitened_errors(columns))
 
     def project_records(self, columns: Floats) -> Floats:
-        design, active, weighted = self.model.fixed, self.model.active, self._weighted(columns)
-        sums = (design.T @ weighted.reshape(len(columns), -1)).reshape(*active.shape, -1)
-        sums[active], sums[~active] = self._root @ (self._root.T @ sums[active]), 0
-        fitted = design @ sums.reshape(len(active), -1)
-        return weighted - self._weighted(fitted.reshape(columns.shape))
+        basis, weighted = self._basis_by_record, self._weighted(columns)
+        fitted = basis @ (basis.T @ columns.reshape(len(basis), -1))
+        return np.subtract(weighted, fitted.reshape(columns.shape), out=weighted)
+
+    @cached_property
+    def _basis_by_record(self) -> Floats:
+        """B, with a row for each record and trait, such that P = V^-1 - B B'."""
+        active, roots = self.model.active, np.zeros((*self.model.active.shape, len(self._root)))
+        roots[active] = self._root
+        design = (self.model.fixed @ roots.reshape(len(active), -1)).reshape(-1, *roots.shape[1:])
+        return self._weighted(design).reshape(-1, len(self._root))
 
     def _weighted(self, columns: Floats) -> Floats:
         """V^-1 times columns on (record, trait, column)."""

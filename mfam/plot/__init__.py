@@ -4,9 +4,10 @@
 figure of a fitting size, and return the Axes.
 """
 
-from mfam.plot.estimates import decay, forest
+from mfam.plot.estimates import forest
 from mfam.plot.heatmaps import heatmap, matrices
 from mfam.plot.people import influence, pairs
+from mfam.plot.resemblance import decay
 from mfam.plot.variance import components
 from mfam.plot.weighting import efficiency, sizes, weights
 

@@ -1,14 +1,12 @@
-"""Figures of estimates with their intervals: forest plots, and decay with kinship."""
+"""Forest plots: estimates with their intervals."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import InputError, choose
-from mfam.pedigree.kinds import RELATIONSHIPS
+from mfam._errors import InputError
 from mfam.plot import style
 from mfam.plot.quantities import estimate_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
@@ -19,10 +17,6 @@ if TYPE_CHECKING:
 
 #: The most rows of a forest plot.
 _MOST_ROWS = 200
-#: The markers of the relationships in a plot of decay.
-_MARKERS = "osD^vPX<>ph*"
-#: The labels of the coefficients of relationship.
-_TICKS = {0: "0", 1 / 8: "1/8", 1 / 4: "1/4", 1 / 2: "1/2", 1: "1"}
 
 
 def forest(
@@ -85,72 +79,3 @@ def _forest_rows(data: xr.Dataset, cross_traits: bool) -> pd.DataFrame:
     return rows.assign(
         label=labels, group=distinguishing.iloc[:, 0] if distinguishing.shape[1] > 1 else ""
     )
-
-
-def decay(
-    fit: Fit | xr.Dataset, *, traits: str | Sequence[str] | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """Each trait's correlation in each relationship, against the coefficient of relationship.
-
-    If additive genes alone make relatives alike, a trait's points lie on a line through zero, whose
-    slope is the heritability. The line that is drawn weights each point by its precision, and is a
-    guide to the eye: `genetics.variance_components` estimates the slope and tests the line. Points
-    with the same coefficient stand side by side.
-
-    Args:
-        fit: From `estimate_relatives`; or its `to_xarray()`, which may be opened from a file.
-        traits: Which traits to draw, seven at most. By default, all.
-        ax: The axes to draw on.
-    """
-    data = fit.to_xarray() if isinstance(fit, Fit) else fit
-    rows = _decay_rows(
-        style.check(data, ["estimate", "se", "lower", "upper"], "fit.to_xarray()"), traits
-    )
-    ax = style.axes(ax, 7.6, 4.2)
-    from matplotlib.lines import Line2D
-
-    blocks = rows["relationship"].unique()
-    markers = {name: _MARKERS[place % len(_MARKERS)] for place, name in enumerate(blocks)}
-    by_coefficient = rows.groupby("coefficient")["coefficient"]
-    n_tied = by_coefficient.transform("size")
-    offset = (by_coefficient.cumcount() - (n_tied - 1) / 2) * np.fmin(0.014, 0.1 / n_tied)
-    rows["x"] = rows["coefficient"] + offset
-    ends = np.array([0, rows["x"].max() + 0.02])
-    handles = {}
-    ax.axhline(0, color="0.6", linewidth=0.8)
-    for number, (trait, points) in enumerate(rows.groupby("trait_a", sort=False)):
-        line = style.line(number)
-        weight = (points["coefficient"] / points["se"] ** 2).where(points["se"] > 0, 0)
-        slope = weight @ points["estimate"] / (weight @ points["coefficient"] or np.nan)
-        handles[f"{trait}"] = ax.plot(ends, slope * ends, linewidth=1, **line)[0]
-        ax.vlines(points["x"], points["lower"], points["upper"], colors=line["color"], linewidth=1)
-        for name, point in points.groupby("relationship"):
-            ax.plot(point["x"], point["estimate"], markers[name], color=line["color"], ms=5)
-    marker_style: dict[str, Any] = {"color": "0.3", "linestyle": "", "ms": 5}
-    shapes = [Line2D([], [], marker=marker, **marker_style) for marker in markers.values()]
-    style.legend(ax, [*handles.values(), *shapes], [*handles, *markers])
-    ticks = [tick for tick in _TICKS if tick <= ends[1]]
-    ax.set_xticks(ticks, [_TICKS[tick] for tick in ticks])
-    name = f"correlation between relatives, with {style.level(data.attrs)}interval"
-    ax.set(xlabel="coefficient of relationship", ylabel=qualified(name, data))
-    return ax
-
-
-def _decay_rows(data: xr.Dataset, traits: str | Sequence[str] | None) -> pd.DataFrame:
-    """The same-trait correlations of the chosen traits, with coefficients of relationship."""
-    if "relationship" not in data.coords or data["estimate"].ndim != 1:
-        raise InputError("plot.decay needs one whole fit from estimate_relatives. Try plot.forest.")
-    rows: pd.DataFrame = data[["estimate", "se", "lower", "upper"]].to_dataframe()
-    rows = rows[rows["trait_a"] == rows["trait_b"]].dropna(subset="estimate")
-    names = list(rows["trait_a"].unique())
-    if traits is not None:
-        chosen = [traits] if isinstance(traits, str) else traits
-        names = [choose("trait", name, names) for name in chosen]
-    if not 0 < len(names) <= len(style.COLOURS):
-        raise InputError(
-            f"plot.decay draws 1 to {len(style.COLOURS)} traits, not {len(names):,}. "
-            "Name some in traits=."
-        )
-    rows = pd.concat([rows[rows["trait_a"] == name] for name in names], ignore_index=True)
-    unsplit = rows["relationship"].str.extract(f"^({'|'.join(RELATIONSHIPS)})", expand=False)
-    return rows.assign(coefficient=[RELATIONSHIPS[name].coefficients.additive for name in unsplit])

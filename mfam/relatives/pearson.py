@@ -130,6 +130,17 @@ class Pearson(RelationshipForms):
             bias -= linear[self.mirror][:, basis.mirror] + forms @ (weighting @ kernels)
         return bias / _BIAS_PROBES
 
+    def induced_correlations(self) -> Floats:
+        """For each kernel, the correlation that adjusting would give to independent values."""
+        rng, present = np.random.default_rng(0), self.projection.present
+        probes = rng.choice([-1.0, 1.0], (len(present), _BIAS_PROBES)) * present[:, None]
+        fitted, induced = probes - self.projection @ probes, np.zeros(len(self.basis))
+        for piece in self.kinship.pieces:
+            for kernel in self.basis.place.values():
+                applied = self._weighted(piece, kernel, probes[piece.rows])
+                induced[kernel] -= np.vdot(fitted[piece.rows], applied) / _BIAS_PROBES
+        return induced * self.kept
+
     def leave_one_out(self, kernel: int, i: Ints, j: Ints) -> tuple[Floats, Floats, Floats]:
         sums = np.empty((5, len(self.kinship.forest), len(i)))
         traits, column = np.unique(j, return_inverse=True)

@@ -10,6 +10,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -232,6 +233,40 @@ def mothers_genes():
     )
 
 
+def checks():
+    """Each benchmark's study, under the model that made it."""
+    people, columns = (
+        pedigrees.closed(300, 10, measured=1),
+        {"suffixes": ("1", "2"), "covariates": "sex"},
+    )
+    twins = mfam.from_twins(twin_pairs(False), zygosity="zygosity", traits=["ta", "tb"], **columns)
+    nests = {"random": ["nest", "year"]}
+    works = {
+        "3,800 twin pairs, ACE, two traits": (twins, {"model": "ACE", "adjust": "sex"}),
+        "100,000 in small pedigrees, with a nest and a year": (small_pedigrees(100_000), nests),
+        "a closed population of 3,000, five traits, three random terms": (
+            pedigrees.read(with_factors(people, 5), ["nest", "year"]),
+            nests,
+        ),
+        "the same with one trait and mothers' genes": (
+            people.families(studies.maternal(people, people.rng, matrix([0.3, 0.25]), matrix(0.5))),
+            {"model": "AME"},
+        ),
+    }
+    rows = []
+    for work, (families, options) in works.items():
+        fit = partial(mfam.mixed_model, families, progress=False, **options)
+        assert (fit().diagnostics().verdict != "warning").all()
+
+        def unchecked(fit=fit):
+            with mock.patch("mfam.fitting.mixed.run_checks", return_value=()):
+                fit()
+
+        both, alone = seconds(fit, unchecked, clock=time.process_time)
+        rows.append(row(work, both - alone, "the fit itself", alone, 1))
+    show("All the checks of a model that fits", rows)
+
+
 def growth():
     studies_ = [small_pedigrees(n) for n in (30_000, 300_000)]
     runs = [lambda f=families: mixed(f) for families in studies_]
@@ -248,5 +283,12 @@ def growth():
 
 if __name__ == "__main__":
     main(
-        against_moments, against_dense, against_gemma, against_openmx, mothers_genes, tables, growth
+        against_moments,
+        against_dense,
+        against_gemma,
+        against_openmx,
+        mothers_genes,
+        checks,
+        tables,
+        growth,
     )

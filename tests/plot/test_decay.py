@@ -39,3 +39,15 @@ def test_what_cannot_be_drawn_is_refused(fit):
         plot.decay(fit, traits=["hight"])
     with pytest.raises(mfam.InputError, match="1 to 7 traits, not 0"):
         plot.decay(fit, traits=[])
+
+
+def test_a_model_is_drawn_as_observed_against_expected():
+    twins = mfam.datasets.simulated_twins().select(traits=["height", "weight"])
+    model = mfam.mixed_model(twins, adjust=["sex", "age"])
+    table = model.goodness_of_fit().isel(comparison=slice(3))
+    for drawn in (model, model.goodness_of_fit().sel(trait="weight")):
+        ax = plot.decay(drawn, traits="weight", ax=Figure().subplots())
+        observed, expected = (line.get_xdata() for line in ax.lines[:2])
+        np.testing.assert_allclose(observed, table.observed.sel(trait="weight"))
+        np.testing.assert_allclose(expected, table.expected.sel(trait="weight"))
+        assert [label.get_text() for label in ax.get_yticklabels()] == list(table.group.values)
