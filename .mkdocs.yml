@@ -29,6 +29,7 @@ nav:
       - Heritability: genetics.md
       - Twins: twins.md
       - The mixed model: mixed-model.md
+      - Does the model fit?: model-fit.md
       - Mothers, sexes and groups: terms.md
       - Diseases and graded traits: liability.md
       - Planning a study: planning.md

@@ -97,14 +97,16 @@ def test_spouses_who_are_alike_have_no_remedy_and_the_warning_says_so():
     )
     model = mfam.mixed_model(mfam.from_long(table, family="family", role="role", traits="t0"))
     note = doubts(model)["goodness_of_fit"]
-    assert "'spouses' is 0.4" in note and "assortative mating" in note
+    assert "'spouses' is 0.4" in note
+    assert "assortative mating" in note
 
 
 @pytest.mark.parametrize("route", [mfam.estimate, mfam.maximum_likelihood, mfam.mixed_model])
 def test_every_route_finds_the_sex_and_the_units_of_twins(route):
     rng = np.random.default_rng(0)
     note = doubts(route(goodness.sex_unread(1000, rng)[0]))["sex_and_role"]
-    assert "no sex was read" in note.finding and "sex={'MZFF': 'FF'" in note.remedy
+    assert "no sex was read" in note.finding
+    assert "sex={'MZFF': 'FF'" in note.remedy
     assert "the same units" in doubts(route(goodness.in_inches(1000, rng)[0]))["sex_and_role"]
     unsexed = goodness.wide(goodness.twin_table(400, rng).drop(columns="sex"))
     assert route(unsexed).diagnostics().loc["sex and role", "finding"] == "No sex was read"

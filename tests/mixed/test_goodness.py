@@ -127,7 +127,8 @@ def test_twins_expect_the_heritability_and_half_of_it(twins):
 
 def test_the_table_prints_saves_and_survives_selection(twins, tmp_path):
     found = mfam.mixed_model(twins, adjust="sex").goodness_of_fit()
-    assert "DZ twins, unlike sex" in repr(found) and "<table" in found._repr_html_()
+    assert "DZ twins, unlike sex" in repr(found)
+    assert "<table" in found._repr_html_()
     assert repr(found.sel(trait="height")) == repr(found)
     for part in (found[["z"]], found.isel(comparison=0), found.isel(comparison=[3]), found.max()):
         assert "Data variables" in repr(part)

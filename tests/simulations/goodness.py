@@ -121,7 +121,7 @@ def sex_unread(n, rng):
 
 
 def boxes(n, rng):
-    birds, nest, year = studies.fostered(n // 6, 6, rng)
+    birds, _, year = studies.fostered(n // 6, 6, rng)
     brood = pd.factorize(birds.mother)[0]
     box = pd.Series(brood).groupby(year).transform(lambda b: pd.factorize(b)[0]).to_numpy()
     values = studies.values_of(birds, rng, matrix(0.3), matrix(0.5), brood=(brood, matrix(0.2)))
