@@ -28,7 +28,7 @@ from mfam.mixed.model import mixed_result
 from mfam.mixed.nested import compare
 from mfam.mixed.result import MixedResult
 from mfam.results.fit import fit_data
-from mfam.results.variance import BETWEEN_COMPONENTS, paper_table, traits_of
+from mfam.results.variance import component_summary, paper_table, traits_of
 
 _MIXED_ONLY = (
     *("random", "kinship", "components_by", "residual_by", "genetic_groups", "permanent"),
@@ -68,24 +68,6 @@ class ComponentsReport:
         lines = [*map(printable, self.heading), "", *text_table(rows, range(1, len(rows[0])))]
         notes = ["", *note_lines(self.notes)] if self.notes else []
         return "\n".join([*lines, "", printable(caption), *notes])
-
-    def numbers(self) -> pd.DataFrame:
-        """A row for each component and pair of traits; then one for each trait's repeatability."""
-        parts, traits = self.parts, traits_of(self.parts)
-        repeatability = [name for name in parts if str(name).startswith("repeatability")]
-        dims = parts["estimate"].dims
-        entries = parts[[name for name in parts if name not in repeatability]]
-        table = entries.to_dataframe(dims).reset_index()
-        if "trait" in dims:
-            table.insert(2, "trait_b", table["trait"])
-            table = table.rename(columns={"trait": "trait_a"})
-        upper = table["trait_a"].map(traits.index) <= table["trait_b"].map(traits.index)
-        table = table[upper | table["component"].isin(BETWEEN_COMPONENTS)]
-        if repeatability:
-            rows = {str(n).partition("_")[2] or "estimate": parts[n].values for n in repeatability}
-            labels = {"component": "repeatability", "trait_a": traits, "trait_b": traits}
-            table = pd.concat([table, pd.DataFrame(labels | rows)])
-        return table
 
 
 def choose_method(args: Namespace) -> str:
@@ -203,12 +185,15 @@ def _adjusted(parts: xr.Dataset) -> list[str]:
 
 
 def _csv(result: ComponentsReport, path: Path) -> None:
-    outputs.write_csv(result.numbers(), path)
+    outputs.write_csv(component_summary(result.parts), path)
 
 
 def _excel(result: ComponentsReport, path: Path) -> None:
     rows, caption = result.table()
-    tables = {"table": pd.DataFrame(rows[1:], columns=rows[0]), "components": result.numbers()}
+    tables = {
+        "table": pd.DataFrame(rows[1:], columns=rows[0]),
+        "components": component_summary(result.parts),
+    }
     outputs.write_workbook(tables, [*result.heading, caption, *result.notes], path)
 
 

@@ -108,11 +108,16 @@ class Model:
 
     def __init__(
         self,
-        correlations: Mapping[Pair, ArrayLike],
+        correlations: Mapping[Any, ArrayLike],
         *,
         traits: str | Sequence[str] | Mapping[str, Sequence[str]] = "trait",
         within_person: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> None:
+        if isinstance(correlations, Mapping):
+            correlations = {
+                tuple(pair.split("-")) if isinstance(pair, str) else pair: value
+                for pair, value in correlations.items()
+            }
         if (
             not isinstance(correlations, Mapping)
             or not correlations

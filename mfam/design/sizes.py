@@ -119,6 +119,8 @@ class Sizes:
         """
         if isinstance(sizes, Families):
             sizes = sizes.sizes
+        if isinstance(sizes, xr.Dataset):
+            raise InputError("That is a result. Give its Families, or design.Sizes.")
         try:
             if isinstance(sizes, xr.DataArray):
                 sizes = {
@@ -127,7 +129,8 @@ class Sizes:
             table = np.array(np.broadcast_arrays(*map(np.atleast_1d, sizes.values())), float).T
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
-                f"Cannot read the sizes, such as {{'child': [1, 3]}}: {error}."
+                f"Cannot read the sizes: {error}. Give Families, design.Sizes, or a dict such as "
+                "{'child': [1, 3]}."
             ) from None
         whole_numbers = np.isfinite(table) & (table >= 0) & (table == np.floor(table))
         if (

@@ -18,12 +18,13 @@ from mfam.mixed.model import MixedModel, mixed_result
 from mfam.pedigree.sparse import diagonal
 from mfam.results.fit import fit_data
 from mfam.results.likelihood_fit import LikelihoodFit
+from mfam.results.opening import Saved, has_components, opened
 from mfam.results.variance import traits_of
 
 Fitted: TypeAlias = LikelihoodFit | MixedModel
 
 
-def likelihood_ratio_test(restricted: Fitted | xr.Dataset, full: Fitted | xr.Dataset) -> xr.Dataset:
+def likelihood_ratio_test(restricted: Fitted | Saved, full: Fitted | Saved) -> xr.Dataset:
     """Test what one fit leaves out, against a fuller fit: components, correlations or covariates.
 
     A variance of zero, a zero intraclass correlation, and a correlation of 1 between the groups of
@@ -48,7 +49,7 @@ def likelihood_ratio_test(restricted: Fitted | xr.Dataset, full: Fitted | xr.Dat
         >>> test.df.item(), bool(test.p_value > 0.5)
         (1, True)
     """
-    if (test := _compare(restricted, full).test()) is None:
+    if (test := _compare(opened(restricted), opened(full)).test()) is None:
         raise InputError(
             "The first fit must have every constraint of the second, no component or covariate "
             "that the second lacks, and fewer parameters. These are not nested in that order."
@@ -56,7 +57,7 @@ def likelihood_ratio_test(restricted: Fitted | xr.Dataset, full: Fitted | xr.Dat
     return test
 
 
-def compare_models(models: Mapping[str, Fitted | xr.Dataset]) -> pd.DataFrame:
+def compare_models(models: Mapping[str, Fitted | Saved]) -> pd.DataFrame:
     """Compare fits of the same data, and test each against the first.
 
     Args:
@@ -82,13 +83,14 @@ def compare_models(models: Mapping[str, Fitted | xr.Dataset]) -> pd.DataFrame:
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError("Give two or more fits by name, as in {'ACE': ace, 'AE': ae}.")
-    first, rows, notes = next(iter(models.values())), [], []
+    fits = {name: opened(model) for name, model in models.items()}
+    first, rows, notes = next(iter(fits.values())), [], []
     best = (
         -first.attrs.get("sum_of_squares", 0) / 2
         if isinstance(first, xr.Dataset)
         else getattr(first, "loglik", 0)
     )
-    for name, model in models.items():
+    for name, model in fits.items():
         comparison = _compare(model, first)
         n_parameters = comparison.null.n_parameters
         if n_parameters <= comparison.full.n_parameters:
@@ -145,7 +147,7 @@ def _estimator(fit: Fitted) -> MixedEstimator | LikelihoodEstimator:
 
 def _compare_components(null: xr.Dataset, full: xr.Dataset) -> Comparison:
     """Two least-squares fits to the same correlations, whose sums of squares are deviances."""
-    if "relationships" not in null.attrs or "relationships" not in full.attrs:
+    if not all(has_components(parts) and "relationships" in parts.attrs for parts in (null, full)):
         raise InputError("Give the mixed models themselves, or the results of variance_components.")
     if "sum_of_squares" not in null.attrs or "sum_of_squares" not in full.attrs:
         raise InputError(

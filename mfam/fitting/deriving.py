@@ -22,6 +22,7 @@ from mfam.mixed.result import MixedResult
 from mfam.results.fit import Fit, fit_data
 from mfam.results.fit_data import FitData
 from mfam.results.joint import indefiniteness, joint_covariance, need_cross_traits
+from mfam.results.opening import Saved, opened
 from mfam.results.saved_components import SavedComponents
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
@@ -62,7 +63,7 @@ class _Arguments:
 
 
 def derive(
-    fit: Fit | MixedModel | xr.Dataset,
+    fit: Fit | MixedModel | Saved,
     function: Callable[..., Any],
     *matrices: Which,
     level: float = 0.95,
@@ -75,7 +76,8 @@ def derive(
     standard error that its 95% limit on that side implies.
 
     Args:
-        fit: Any `Fit`; a `MixedModel`; or variance components that have their `cov`.
+        fit: Any `Fit`; a `MixedModel`; or variance components that have their `cov`, as the
+            `to_xarray()` of a model has; or the file of those.
         function: It takes the matrices as DataArrays, and returns a number or an array.
         matrices: Their names. Of a `Fit`: blocks or entries, such as `"mother-child"`; or a role
             alone, or `"phenotypic"`, for the correlations within an individual. Otherwise
@@ -99,7 +101,7 @@ def derive(
             "Give a function, and then the names of the matrices that it takes, as in "
             "derive(model, lambda A, E: A / (A + E), 'A', 'E')."
         )
-    arguments = _arguments(fit, matrices)
+    arguments = _arguments(opened(fit), matrices)
     usual = arguments.region(_USUAL_LEVEL)
     layout = _layout(_call(function, arguments.matrices, usual.theta))
 
@@ -170,7 +172,8 @@ def _arguments(fit: object, names: Sequence[Which]) -> _Arguments:
     if isinstance(fit, xr.Dataset) and "component" in fit.dims:
         return _of_components(fit, names)
     raise InputError(
-        f"derive takes a Fit, a MixedModel or variance components, not this {type(fit).__name__}."
+        f"derive takes a Fit itself, a MixedModel or variance components, not this "
+        f"{type(fit).__name__}. Fit again with mfam.estimate, or save a model's to_xarray()."
     )
 
 

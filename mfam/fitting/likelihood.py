@@ -68,7 +68,9 @@ def maximum_likelihood(
     """
     choose("covariance for a likelihood fit", covariance, ("normal", "sandwich"))
     choose("rule for missing values in a likelihood fit", missing, ("drop", "raise", "use"))
+    data = family_data(families)
     restrictions = Restrictions.read(
+        data.traits,
         equal_means=equal_means,
         equal_variances=equal_variances,
         equal_between=equal_between,
@@ -79,7 +81,6 @@ def maximum_likelihood(
     method = "reml" if reml else "ml"
     model = LikelihoodModel(bool(reml), bool(allow_negative), restrictions)
 
-    data = family_data(families)
     data.refuse_ordinal("The normal likelihood")
     study = prepare_study(data, adjust, missing)
     if covariance == "sandwich":

@@ -32,6 +32,7 @@ from mfam.relatives.estimator import DISTANT, HasKinship
 from mfam.results.fit import Fit, fit_data
 from mfam.results.fit_data import FitData
 from mfam.results.joint import check_size, need_cross_traits
+from mfam.results.opening import has_components
 from mfam.results.variance import entry_labels, flagged_dataset, labelled_cov, proportion_of
 
 MODELS = ("AE", "ACE", "ADE", "CE", "DE", "CDE", "ACDE", "E")
@@ -113,10 +114,9 @@ def variance_components(
         return variance_components(
             fit, None, relationships, level=level, allow_negative=allow_negative, cov=cov
         )
-    if not isinstance(fit, Fit):
+    if has_components(fit):
         raise InputError(
-            f"Expected a Fit, as from estimate_relatives, not {type(fit).__name__}. A mixed model "
-            "has its own components()."
+            "That has its components already: see its components(), or genetics.table()."
         )
     data = fit_data(fit)
     names = list(choose("model", model, MODELS))

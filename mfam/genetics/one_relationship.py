@@ -18,18 +18,20 @@ from mfam.genetics.sharing import (
     coefficients_in,
     spouses_alike,
 )
+from mfam.genetics.summaries import genetic_correlation_in, heritability_in
 from mfam.inference import delta, intervals
 from mfam.inference.entries import Entries
 from mfam.results.fit import Fit, fit_data
 from mfam.results.fit_data import FitData
 from mfam.results.joint import need_cross_traits
+from mfam.results.opening import Model, Saved, has_components, opened
 from mfam.results.source import IntervalOptions
 from mfam.results.tables import DEFAULT_INTERVAL, EntryTable, add_intervals
 from mfam.results.variance import flagged_dataset, proportion_of
 
 
 def heritability(
-    fit: Fit,
+    fit: Fit | Model | Saved,
     pair: Sequence[str] | None = None,
     relationship: Stated | None = None,
     *,
@@ -46,7 +48,8 @@ def heritability(
     so.
 
     Args:
-        fit: Any fit.
+        fit: Any fit. Of a mixed model or of variance components, or the file of either, it is the
+            proportion of A, and only `level` applies.
         pair: A block.
         relationship: Its name, such as `"half_sib"`, or its coefficient of relationship. By
             default the pedigree tells, or else the roles' names; other roles count as full sibs, or
@@ -64,7 +67,9 @@ def heritability(
         >>> round(mfam.genetics.heritability(fit, ("mother", "daughter")).estimate.item(), 2)
         0.64
     """
-    data = fit_data(fit)
+    if _has_its_own(result := opened(fit), pair, relationship):
+        return heritability_in(result, level)
+    data = fit_data(result)
     entries, traits = _same_traits(data, pair)
     shared = block_relationship(data, entries.pair, relationship)
     (block,) = add_intervals(
@@ -95,7 +100,7 @@ def heritability(
 
 
 def genetic_correlation(
-    fit: Fit,
+    fit: Fit | Model | Saved,
     pair: Sequence[str] | None = None,
     relationship: Stated | None = None,
     *,
@@ -115,7 +120,9 @@ def genetic_correlation(
         `estimate`, `se`, `lower`, `upper` and `flagged` on (trait_a, trait_b). An entry is NaN
         where a trait's own correlation is not positive.
     """
-    data = fit_data(fit)
+    if _has_its_own(result := opened(fit), pair, relationship):
+        return genetic_correlation_in(result, level)
+    data = fit_data(result)
     diagonal, traits = _same_traits(data, pair)
     source, table = data.source, EntryTable(data.source, diagonal)
     need_cross_traits(source, "A genetic correlation")
@@ -161,6 +168,15 @@ def genetic_correlation(
     attrs = block_attrs(data, diagonal.pair, level, "genetic correlation")
     attrs["relationship"] = shared.name
     return flagged_dataset(values, flags, coords, attrs, table.notes)
+
+
+def _has_its_own(result: object, pair: object, relationship: object) -> bool:
+    """Whether a result has variance components, from all its relatives together."""
+    if has_components(result) and (pair is not None or relationship is not None):
+        raise InputError(
+            "Components come from all the relatives together, so leave out pair= and relationship=."
+        )
+    return has_components(result)
 
 
 def _cautions(fit: FitData, shared: BlockRelationship, traits: Sequence[str]) -> dict[Note, Bools]:

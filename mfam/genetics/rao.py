@@ -28,7 +28,7 @@ def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) ->
     from scipy.linalg import eigh
 
     data = fit_data(fit)
-    view, source = data.view(data.complete(role, role, intraclass=True)), data.source
+    view, source = data.view(data.complete(role, intraclass=True)), data.source
     need_cross_traits(source, "Rao's analysis")
     sibs, table = view.entries, data.table(view)
     person = Entries(sibs.pair, sibs.i, sibs.j, same_person=True)

@@ -40,6 +40,12 @@ class Clusters:
             return values
         return group_sums(values, self.of_family, len(self))
 
+    def variances(self, influence: Floats) -> Floats:
+        """Those of some regression coefficients, from each family's influence on them."""
+        sums = self.sums(influence)
+        n = int(sums.any(axis=1).sum())
+        return np.asarray((sums**2).sum(axis=0) * n / max(n - sums.shape[1], 1))
+
     def effective(self, weight: Floats) -> Number:
         """The number of equal clusters that would carry as much information as these."""
         sums = self.sums(weight)

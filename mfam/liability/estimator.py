@@ -14,7 +14,7 @@ import numpy as np
 
 from mfam._cache import Cache
 from mfam._errors import worded
-from mfam._linalg import divide
+from mfam._linalg import divide, group_sums
 from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.inference.entries import Entries
@@ -309,11 +309,22 @@ class LiabilityEstimator(Source):
         slopes, scores = self.inner.slopes(role), self.scores[role]
         values = {name: array.copy() for name, array in slopes.values.items()}
         for column, probit in scores.probits.items():
-            fitted = np.where(probit.separated, np.nan, probit.slopes / scores.design.scale)
-            by_name = dict(zip(scores.design.names, fitted, strict=True))
-            for array in values.values():
-                array[..., column] = [by_name.get(name, np.nan) for name in slopes.covariates]
+            seen, design = scores.seen[:, column], scores.design
+            weights, residuals = np.zeros(design.columns.shape), np.zeros(len(seen))
+            weights[seen], residuals[seen] = probit.weights(
+                scores.category[seen, column], design.columns[seen]
+            )
+            per_unit = np.where(probit.separated, np.nan, 1 / design.scale)
+            se = self._errors_of_sums(role, column, weights, residuals)
+            for name in values.keys() - {"df"}:
+                fitted = (se if name == "se" else probit.slopes) * per_unit
+                by_name = dict(zip(design.names, fitted, strict=True))
+                values[name][..., column] = [by_name.get(n, np.nan) for n in slopes.covariates]
         return slopes._replace(values=values)
+
+    @abstractmethod
+    def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
+        """The standard errors of sums of one trait's scores, with weights on (person, sum)."""
 
 
 class NuclearLiability(LiabilityEstimator):
@@ -323,6 +334,11 @@ class NuclearLiability(LiabilityEstimator):
 
     def _relatives(self, entries: Entries, sampled: bool) -> Pairs:
         return pair_sums.in_families(self.inner.study, entries, sampled)
+
+    def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
+        family, n_families = self.scores[role].people.family, len(self.inner.study)
+        influence = group_sums(weights * scores[:, None], family, n_families)
+        return np.sqrt(self.inner.clusters.variances(influence))
 
     def remedy_for_few_clusters(self) -> str:
         """What to use when the clusters are too few for sandwich standard errors."""
@@ -356,6 +372,11 @@ class PedigreeLiability(LiabilityEstimator):
 
     def _relatives(self, entries: Entries, sampled: bool) -> Pairs:
         return pair_sums.in_pedigree(self.inner, entries, sampled)
+
+    def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
+        sd = scores[scores != 0].std()
+        errors = self.inner.errors_of_sums(weights, scores[:, None] / sd, np.array([column]))
+        return np.asarray(sd * errors[:, 0])
 
     def remedy_for_few_clusters(self) -> str:
         """What to use when the pedigrees are too few for sandwich standard errors."""

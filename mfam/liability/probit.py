@@ -87,6 +87,19 @@ class Probit:
         separated = _RIDGE * np.diag(np.linalg.inv(information))[n_cuts:] > _SEPARATED
         return cls(theta[:n_cuts], theta[n_cuts:], separated)
 
+    def weights(self, category: Ints, design: Floats) -> tuple[Floats, Floats]:
+        """Each person's weights in the slopes, on (person, slope); and their generalised residual.
+
+        To first order, a slope's error is the sum of those products.
+        """
+        cuts, predictor = with_ends(self.thresholds), design @ self.slopes
+        lower, upper = cuts[:-1] - predictor[:, None], cuts[1:] - predictor[:, None]
+        residuals = interval_means(lower, upper)
+        information = (probability(lower, upper) * residuals**2).sum(axis=1)
+        centred = design - information @ design / information.sum()
+        gram = (centred.T * information) @ centred + _RIDGE * np.eye(design.shape[1])
+        return centred @ np.linalg.inv(gram), residuals[np.arange(len(design)), category]
+
 
 def _derivatives(theta: Floats, category: Ints, design: Floats) -> tuple[float, Floats, Floats]:
     """The penalised log-likelihood at some thresholds and slopes, its score and its information."""

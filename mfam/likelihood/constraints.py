@@ -12,7 +12,7 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.inference.constraints import Constraints
 from mfam.inference.entries import Entries
 from mfam.inference.parameters import Layout
-from mfam.results.views import Traits, View
+from mfam.results.views import Traits, View, block_names, spelled_out
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,11 @@ class Restrictions:
     zero_correlations: Sequence[Sequence[str]] = ()
 
     @classmethod
-    def read(cls, **given: Any) -> "Restrictions":
+    def read(cls, traits: Traits, **given: Any) -> "Restrictions":
         """Check the arguments. One group, without a list around it, counts as a list of one."""
         depths = dict.fromkeys(given, 2) | {"equal_correlations": 3}
+        for name in ("equal_correlations", "zero_correlations"):
+            given[name] = _with_roles(given[name], traits)
         return cls(**{name: _as_groups(name, value, depths[name]) for name, value in given.items()})
 
     def describe(self) -> dict[str, str]:
@@ -209,6 +211,24 @@ def _require_sibs(role: str, layout: Layout) -> None:
             f"No family has more than one {role}, so that role has no intraclass correlation and "
             "no components to constrain. Its total variance can be tied with equal_variances=."
         )
+
+
+def _with_roles(value: Any, traits: Traits) -> Any:
+    """An argument with two roles in place of each block's printed name, alone or before traits."""
+    if not isinstance(value, str | list | tuple):
+        return value
+    first, *rest = [value] if isinstance(value, str) else value or [None]
+    names = {name for name, _ in block_names(traits, {})} - set(traits)
+    is_named = isinstance(first, str) and first in names
+    if (
+        is_named
+        and len(rest) in (0, 2)
+        and all(isinstance(t, str) and t not in names for t in rest)
+    ):
+        is_one_of_a_list = not rest and not isinstance(value, str)
+        roles = tuple(spelled_out(value, traits, {}))
+        return [roles] if is_one_of_a_list else roles
+    return value if isinstance(value, str) else [_with_roles(item, traits) for item in value]
 
 
 def _as_groups(name: str, value: Any, depth: int) -> Any:

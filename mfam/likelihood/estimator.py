@@ -323,7 +323,11 @@ class LikelihoodEstimator(NuclearEstimator):
     def slopes(self, role: str) -> Slopes:
         """A role's regression coefficients and their standard errors."""
         estimate, se = self.solution.coefficients(role)
-        return Slopes(self.study.design(role).names, {"estimate": estimate[1:], "se": se[1:]})
+        n_units = len(self.clusters) if self.settings.sandwich else self.study.n_families(role)
+        df = np.full(se[1:].shape, max(n_units - len(estimate), 1.0))
+        return Slopes(
+            self.study.design(role).names, {"estimate": estimate[1:], "se": se[1:], "df": df}
+        )
 
     @cached_property
     def on_boundary(self) -> bool:

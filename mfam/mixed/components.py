@@ -23,7 +23,7 @@ _WIDEST = (-5.0, 6.0)
 APPROXIMATE = fact(
     "approximate_limits",
     "In a model this large the limits approximate the profile likelihood's, and are marked "
-    "`approximate`",
+    "`approximate`. With many traits and few individuals they can be too narrow",
     "model.profile gives any of them exactly",
 )
 
@@ -73,6 +73,23 @@ class Intervals:
         if not fit.spec.allow_negative:
             result.values[[0, 2, 3]] = np.clip(result.values[[0, 2, 3]], -1, 1)
         return result
+
+    def phenotypic(self) -> Quantities:
+        """The correlations of the total, on (trait, trait); NaN if no record can have both."""
+        fit, random, n = self.fit, self.random, len(self.random.groups)
+        first, second = np.indices((n, n)).reshape(2, -1)
+        total = np.zeros((n * n, len(fit.theta)))
+        for component, name in enumerate(random.names):
+            part = random.proportion_forms(component, first, second)[0]
+            mirror = part.reshape(n, n, -1).swapaxes(0, 1).reshape(part.shape)
+            total += part + mirror if name == "PE~E" else (part + mirror) / 2
+        group, has_e = random.groups.group, random.numbers[-1, first, second] >= 0
+        known = has_e | (group[first] == group[second])
+        for direction in fit.hidden.values():
+            known &= np.abs(total @ direction) <= 1e-6 * np.abs(total) @ np.abs(direction)
+        forms = np.stack([total, random.totals[first], random.totals[second]])
+        values, approximate = self.region.correlations(forms, known, np.zeros(n * n, dtype=bool))
+        return Quantities(np.where(known, values, np.nan), approximate).reshaped((n, n))
 
     def repeatabilities(self) -> Quantities | None:
         """Each reported trait's repeatability, or NaN; None, if no trait has repeated records."""

@@ -404,7 +404,6 @@ class SparseLikelihood(MixedLikelihood):
         return self._full.factor.quadratic_form(self._fixed_sides(contrasts))
 
     def contrast_weights(self, contrasts: Floats) -> Floats:
-        """What each value counts for in some contrasts' estimates, on (record, trait, contrast)."""
         solution = self._full.factor.solve(self._fixed_sides(contrasts))
         return self._weighted(self._fitted(self._loaded(solution)))
 

@@ -188,6 +188,11 @@ class MixedEstimator:
         projected = self.point.project_records(np.tensordot(rotation, columns, 1))
         return np.tensordot(rotation, projected, (0, 0))
 
+    @cached_property
+    def projected(self) -> Floats:
+        """P y, on (record, trait)."""
+        return self.project(np.nan_to_num(self.model.values)[..., None])[..., 0]
+
     def covariance_times(self, trait: int, columns: Floats) -> Floats:
         """The fitted covariance among the records of one trait, times columns on (record, ...)."""
         parts = [(k.block(self.point.theta)[trait, trait], k) for k in self.model.kernels]

@@ -22,6 +22,7 @@ class FixedEffects:
 
     Attributes:
         names: "intercept", and then a name for each column, as `age` or `sex[male]`.
+        terms: The term that each of those belongs to.
         design: Records by columns. Plain numbers are centred, and all are scaled.
         scale: What each column was divided by.
         at_zero: The row of `design` at which every covariate is zero, or at its first level.
@@ -69,6 +70,7 @@ class FixedEffects:
         }
         design = SparseDesign.of(covariates, len(records), terms)
         self.names, self.design = ["intercept", *design.names], design.matrix
+        self.terms = np.array(["intercept", *terms])[design.term_of_column + 1].tolist()
         self.scale, self.at_zero = np.append(1.0, design.scale), design.at_zero
         return design
 

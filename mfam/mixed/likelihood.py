@@ -67,6 +67,10 @@ class MixedLikelihood(ABC):
     def contrast_covariance(self, contrasts: Floats) -> Floats:
         """The covariance of contrasts of the fixed effects, given on (column, trait, contrast)."""
 
+    @abstractmethod
+    def contrast_weights(self, contrasts: Floats) -> Floats:
+        """What each value counts for in some contrasts' estimates, on (row, trait, contrast)."""
+
     def project_records(self, columns: Floats) -> Floats:
         """As `project`, with a row for each record even where others stand in for them."""
         return self.project(columns)

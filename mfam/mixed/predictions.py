@@ -1,4 +1,4 @@
-"""A fitted mixed model's fixed effects, and its predicted random effects (BLUPs)."""
+"""A fitted mixed model's predicted random effects (BLUPs), and its residuals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,8 @@ from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.genetic_groups import Ancestry
 from mfam.mixed.groups import labelled
 from mfam.mixed.random_effects import related
-from mfam.mixed.relationships import DenseRelationship
+from mfam.mixed.relationships import DenseRelationship, PedigreeRelationship
+from mfam.pedigree.additive import inbreeding
 
 
 class Predictions(NamedTuple):
@@ -25,24 +26,19 @@ class Predictions(NamedTuple):
 
     estimate: Floats
     se: Floats
+    reliability: Floats
     rows: Sequence[str] | NDArray[Any]
     traits: Sequence[str]
 
 
-def slopes(fit: MixedEstimator) -> Predictions:
-    """The intercept, at which every covariate is zero or at its first level; and the slopes."""
-    fixed, (correction, variance) = fit.fixed, fit.point.coefficients()
-    estimate = fixed.coefficients + correction * fixed.sd
-    at_zero = fixed.at_zero[:, None, None] * np.eye(len(fixed.sd))
-    estimate[0] = fixed.at_zero @ estimate
-    variance[0] = fit.point.contrast_covariance(at_zero).diagonal()
-    if fit.spec.sandwich:
-        errors = fit.robust_fixed
-        variance[fixed.active] = errors.covariance.diagonal()
-        variance[0] = errors.of(at_zero[fixed.active].T).covariance.diagonal()
-    per_unit = np.where(fixed.estimable, 1 / fixed.scale[:, None], np.nan)
-    se = np.sqrt(variance) * fixed.sd * per_unit
-    return Predictions(estimate * per_unit, se, fixed.names, fit.records.traits)
+def residuals(fit: MixedEstimator) -> Floats:
+    """Each value's predicted E, which is what all the other effects leave of it."""
+    total = np.zeros(fit.projected.shape)
+    for term, own in zip(fit.random.all_terms, fit.random.effects, strict=True):
+        for (effect, _), kernel in term.kernels.items():
+            if own[effect].component.is_residual:
+                total += kernel.times(fit.projected) @ kernel.block(fit.point.theta).T
+    return np.asarray(np.where(np.isnan(fit.records.values), np.nan, total * fit.fixed.sd))
 
 
 def effects(fit: MixedEstimator, name: str) -> Predictions:
@@ -66,18 +62,23 @@ def effects(fit: MixedEstimator, name: str) -> Predictions:
         names, units = kinship.names, np.full(len(kinship.names), -1)
         units[kinship.row[kinship.row >= 0]] = np.flatnonzero(kinship.row >= 0)
         found = _by_covariances(fit, place, term.relationship, np.array(rows), contrasts)
+        own = kinship.diagonal
     else:
         units, names = component.predicted()
         found = _by_equations(fit, place, units, np.array(rows), contrasts)
+        own = np.ones(len(units))
+        if isinstance(term.relationship, PedigreeRelationship):
+            own += inbreeding(fit.spec.pedigree_data.pedigree)
     estimate, variance, _ = found
+    prior = np.outer(own, (entries_of(fit.theta, term.numbers).diagonal() * term.scale**2)[rows])
+    reliability = np.clip(1 - variance / np.where(prior > 0, prior, np.nan), 0, 1)
     if ancestry is not None:
         estimate, variance = _with_groups(fit, found, ancestry, units, np.array(rows) % len(traits))
     sd = np.where(term.numbers.diagonal() < 0, np.nan, np.resize(fit.fixed.sd, len(term.scale)))[
         rows
     ]
-    return Predictions(
-        estimate * sd, np.sqrt(np.where(variance < 0, np.nan, variance)) * sd, names, labels
-    )
+    se = np.sqrt(np.where(variance < 0, np.nan, variance)) * sd
+    return Predictions(estimate * sd, se, reliability, names, labels)
 
 
 def doubts(fit: MixedEstimator, name: str) -> list[Note]:

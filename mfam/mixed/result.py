@@ -1,21 +1,29 @@
 """What a `MixedModel` holds: a fit, what is said of it, and its display."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from mfam._cache import Cache
-from mfam._errors import counted
-from mfam._notes import Note, announce
+from mfam._errors import InputError, counted, listing
+from mfam._notes import Note, announce, fact
+from mfam._typing import Floats
 from mfam.inference.intervals import quantile
 from mfam.mixed.components import ComponentEstimates
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.goodness import goodness_of_fit
 from mfam.mixed.meaning import caveats, total_variance
+from mfam.mixed.slopes import FixedEstimates
+from mfam.results import labelled
 from mfam.results.source import CheckResult
-from mfam.results.variance import component_rows
+from mfam.results.variance import component_rows, entry_labels, with_figures
+
+#: A term with more columns than this is left out of the display.
+_MOST_SHOWN = 6
 
 
 class MixedResult:
@@ -55,6 +63,26 @@ class MixedResult:
         """What is observed beside what the model expects."""
         return goodness_of_fit(self.fit).assign_attrs(self.attrs())
 
+    @property
+    def score(self) -> Floats:
+        """The log-likelihood's slope in each distinct entry of the components, in their units."""
+        fit, random = self.fit, self.fit.random
+        _, (component, first, second) = entry_labels(random.names, random.groups.labels)
+        numbers = random.numbers[component, first, second]
+        shares = np.bincount(numbers + 1)[numbers + 1] * random.units[numbers]
+        slopes = fit.point.score[numbers] * fit.free[numbers] / shares
+        return np.asarray(slopes / (fit.sd[first] * fit.sd[second]))
+
+    @cached_property
+    def fixed(self) -> FixedEstimates:
+        """The fixed effects."""
+        return FixedEstimates(self.fit)
+
+    def slopes(self, level: float) -> xr.Dataset:
+        """The fixed effects' Dataset."""
+        slopes = labelled.slopes(self.fixed.slopes, self.fit.records.traits, level)
+        return slopes.assign_attrs(self.attrs())
+
     def attrs(self) -> dict[str, Any]:
         """The attributes that every result of this model carries."""
         fit, spec = self.fit, self.fit.spec
@@ -90,7 +118,7 @@ class MixedResult:
     def title(self) -> list[str]:
         """The lines that say what was fitted to whom, and how well."""
         attrs, spec = self.attrs(), self.fit.spec
-        people = counted(attrs["n_people"], "person", "people")
+        people = counted(attrs["n_people"], "individual")
         if attrs["n_records"] > attrs["n_people"]:
             people = f"{attrs['n_records']:,} records of {people}"
         options = {"by": spec.by, "with E by": spec.residual_by, "weighted by": spec.weights}
@@ -102,8 +130,8 @@ class MixedResult:
             f"{method}: log-likelihood {self.fit.loglik:.4f}; AIC {self.aic:.2f}{errors}",
         ]
 
-    def display(self) -> tuple[list[str], list[list[str]], list[Note]]:
-        """The lines of the heading, the rows of the table, and the notes below it."""
+    def display(self) -> tuple[list[str], list[tuple[list[list[str]], int]], list[Note]]:
+        """The heading; each table's rows, with its number of columns of labels; and the notes."""
         parts = self.components(0.95, whole=False)
         adjusted = f"; adjust: {parts.attrs['adjust']}" if "adjust" in parts.attrs else ""
         heading = [
@@ -116,8 +144,21 @@ class MixedResult:
         for (quantity, trait), cells in zip(table.index, table.to_numpy().tolist(), strict=True):
             rows.append(["" if quantity == previous else quantity, trait, *cells])
             previous = quantity
-        return (
-            heading,
-            rows,
-            [*self.notes, *self.estimates(0.95).notes(bool(parts["approximate"].any()))],
-        )
+        notes = [*self.notes, *self.estimates(0.95).notes(bool(parts["approximate"].any()))]
+        tables = [(rows, 2)]
+        with suppress(InputError):  # The sandwich of very many fixed effects is refused.
+            tables.append((self._fixed_rows(notes), 1))
+        return heading, tables, notes
+
+    def _fixed_rows(self, notes: list[Note]) -> list[list[str]]:
+        """The fixed effects of the smaller terms. `notes` gains one that counts the others."""
+        slopes, terms = self.slopes(0.95), np.array(self.fit.fixed.terms)
+        _, term, sizes = np.unique(terms, return_inverse=True, return_counts=True)
+        numbers = slopes[["estimate", "lower", "upper"]].to_array().values.transpose(1, 2, 0)
+        rows = [["fixed effect", *self.fit.records.traits]]
+        for name, of_traits, size in zip(self.fit.fixed.names, numbers, sizes[term], strict=True):
+            if size <= _MOST_SHOWN and np.isfinite(of_traits).any():
+                rows.append([name, *map(with_figures, of_traits)])
+        if len(folded := np.unique(terms[sizes[term] > _MOST_SHOWN])):
+            notes.append(fact("partly_shown", f"slopes() has the levels of {listing(folded)}."))
+        return rows

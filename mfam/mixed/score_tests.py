@@ -165,7 +165,7 @@ class ScoreTests:
 
     def __init__(self, fit: MixedEstimator, most_probes: int) -> None:
         self.fit, self.directions, kernels = fit, fit.correlations, fit.model.kernels
-        projected = fit.project(np.nan_to_num(fit.model.values)[..., None])[..., 0]
+        projected = fit.projected
         self.residuals = projected @ self.directions
         self.probes = trace_probes(fit.cluster, len(fit.model.active), most_probes)
         n_probes, is_exact = self.probes.shape[1], np.bincount(fit.cluster).max() <= most_probes
@@ -181,7 +181,7 @@ class ScoreTests:
             along = self.directions[trait][:, None] * (self.directions @ solved)
             self.projected_probes += along.reshape(self.projected_probes.shape)
         self.diagonal = np.einsum("trc,rc->tr", self.projected_probes, self.probes)
-        self._own_score = self._by_parameter(slopes[..., None])[:, 0] / 2
+        self._own_score = fit.model.by_parameter(slopes[..., None])[:, 0] / 2
 
     @cached_property
     def times_covariance(self) -> list[tuple[Floats, Floats]]:
@@ -229,15 +229,8 @@ class ScoreTests:
             solved = self.fit.project(columns[:, None, run] * direction[:, None])
             own[:, run] = columns.T @ (direction @ solved)
             products = np.tensordot(self._spread, solved, (1, 0)).swapaxes(1, 2)
-            crossed[:, run] = self._by_parameter(products)
+            crossed[:, run] = self.fit.model.by_parameter(products)
         return (own + own.T) / 2, crossed
-
-    def _by_parameter(self, entries: Floats) -> Floats:
-        """Derivatives on (kernel, trait, trait, column) as those on (parameter, column)."""
-        sums = np.zeros((len(self.fit.theta) + 1, entries.shape[-1]))
-        for kernel, own in zip(self.fit.model.kernels, entries, strict=True):
-            np.add.at(sums, kernel.numbers, own * kernel.units[..., None])
-        return sums[:-1]
 
     def _regression(self, free: Bools, with_theta: Floats) -> Floats:
         """The inverse information among some parameters, times columns on (parameter, column)."""

@@ -295,3 +295,6 @@ class ShapeLikelihood(MixedLikelihood):
     def contrast_covariance(self, contrasts: Floats) -> Floats:
         roots = self._root.T @ contrasts[self.model.active]
         return roots.T @ roots
+
+    def contrast_weights(self, contrasts: Floats) -> Floats:
+        return self._unwhitened(self._basis @ (self._root.T @ contrasts[self.model.active]))

@@ -145,6 +145,13 @@ class LinearModel:
         """The root of each record's weight."""
         return np.asarray(1 / sum(design.diagonal() for design in self.residual.designs))
 
+    def by_parameter(self, entries: Floats) -> Floats:
+        """Derivatives in each kernel's block, on (kernel, trait, trait, column), as in theta."""
+        sums = np.zeros((self.n_parameters + 1, entries.shape[-1]))
+        for kernel, own in zip(self.kernels, entries, strict=True):
+            np.add.at(sums, kernel.numbers, own * kernel.units[..., None])
+        return sums[:-1]
+
     def unweighted(self) -> "LinearModel":
         """The model of the records times `root_weights`, all of which have weight 1."""
         if (self.root_weights == 1).all():

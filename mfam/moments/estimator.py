@@ -20,6 +20,7 @@ from mfam.inference.plugin import Lookup
 from mfam.inference.sandwich import Influence, cross_product
 from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
 from mfam.moments.nuclear import NuclearEstimator, block_by_block
+from mfam.moments.slopes import generalised_slopes
 from mfam.reduction import covariates
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import (
@@ -172,7 +173,7 @@ class MomentEstimator(NuclearEstimator):
         return Limits(np.where(has_atanh(estimate), fisher, wald), {})
 
     def slopes(self, role: str) -> Slopes:
-        """A role's regression coefficients between families' means, and within families."""
+        """A role's regression coefficients: between families' means, within them, and both."""
         design, rows = self.study.design(role), self.blocks.rows[role]
         matrix = self.blocks.role_forms(role)[1].matrix
         weight = matrix.weight if isinstance(matrix, LowRank) else matrix.diagonal
@@ -193,5 +194,12 @@ class MomentEstimator(NuclearEstimator):
                 within.design, within.values, within.df.sum()
             )
         removed, scale = self.study.removed(role), design.scale[:, None]
+        sibs, variances = (form.variances for form in self.blocks.role_forms(role))
+        clusters = self.clusters if self.settings.sandwich else None
+        pooled = (self.study.by_family if clusters else self.study.shortest(False))[role]
+        estimate, se = generalised_slopes(pooled, sibs, variances, clusters, within=ids is None)
+        slopes_by_kind["estimate"] = estimate
         values = {name: (slopes + removed) / scale for name, slopes in slopes_by_kind.items()}
+        n_units = min(self.study.n_families(role), len(clusters) if clusters else len(self.study))
+        values |= {"se": se / scale, "df": np.full(se.shape, max(n_units - len(se) - 1, 1.0))}
         return Slopes(design.names, values, None if ids is None else list(ids))

@@ -76,6 +76,11 @@ class RelationshipMatrix:
         return self._mendelian_and_exact[0]
 
     @property
+    def mendelian(self) -> Floats:
+        """The Mendelian sampling variance of each measured person."""
+        return np.asarray(self._mendelian[self.node])
+
+    @property
     def exact(self) -> bool:
         """False if the pedigree is so deep and wide that inbreeding had to be estimated."""
         return self._mendelian_and_exact[1]
@@ -240,6 +245,19 @@ def _mendelian_variances(parents: Ints, halves: Sparse, bounds: list[int]) -> tu
             sign = np.random.default_rng(0).choice([-1.0, 1.0], n)
             rows = rows @ selector(column, n, sign)
     return variance, exact
+
+
+def inbreeding(pedigree: Pedigree) -> Floats:
+    """Everyone's inbreeding coefficient F.
+
+    An offspring with no other known parent would have a Mendelian variance of 1 - (1 + F) / 4.
+    """
+    everyone, none = np.arange(len(pedigree)), np.full(len(pedigree), -1)
+    links = (pedigree.father, everyone), (pedigree.mother, none), (pedigree.twin, none)
+    with_offspring = Pedigree(*(np.concatenate(pair) for pair in links))
+    return np.asarray(
+        3 - 4 * RelationshipMatrix(with_offspring, len(pedigree) + everyone).mendelian
+    )
 
 
 def mean_inbreeding(pedigree: Pedigree, people: Ints) -> float:

@@ -11,6 +11,7 @@ from mfam.plot import style
 from mfam.plot.quantities import estimate_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
 from mfam.results.fit import Fit
+from mfam.results.opening import Model, Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,18 +21,17 @@ _MOST_ROWS = 200
 
 
 def forest(
-    result: Fit | xr.Dataset, *, cross_traits: bool = False, ax: "Axes | None" = None
+    result: Fit | Model | Saved, *, cross_traits: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
     """A forest plot: estimates and intervals, a row for each role pair, scheme or trait.
 
     Args:
-        result: A fit; or any result with `estimate`, `lower` and `upper`, such as that of
-            `compare_schemes`, `heritability` or `Fit.to_xarray`.
+        result: A fit or a model; or any result with `estimate`, `lower` and `upper`, such as that
+            of `compare_schemes`, `heritability` or `slopes`; or its file.
         cross_traits: Whether to show the correlations between different traits as well.
         ax: The axes to draw on.
     """
-    data = result.to_xarray() if isinstance(result, Fit) else result
-    data = style.check(data, INTERVAL, "compare_schemes()")
+    data = style.check(style.as_dataset(result), INTERVAL, "compare_schemes()")
     rows = _forest_rows(data, cross_traits)
     if len(rows) > _MOST_ROWS:
         raise InputError(

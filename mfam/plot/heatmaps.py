@@ -11,6 +11,7 @@ from mfam.plot.quantities import correlation_name, estimate_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
 from mfam.results.fit import Fit
 from mfam.results.matrices import Grid, by_precision, deepest, grids
+from mfam.results.opening import Model, Saved, has_components, opened
 from mfam.results.variance import BETWEEN_COMPONENTS
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ _CORRELATION = ("correlation", "correlation_lower", "correlation_upper")
 
 
 def heatmap(
-    block: xr.Dataset | xr.DataArray, *, limit: float | None = None, ax: "Axes | None" = None
+    block: Saved | xr.DataArray, *, limit: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """One matrix of correlations. A cell is drawn small where its interval includes zero.
 
@@ -44,6 +45,7 @@ def heatmap(
             always the middle.
         ax: The axes to draw on.
     """
+    block = block.components() if isinstance(block, Model) else opened(block)
     if isinstance(block, xr.DataArray) and block.name == "correlation":
         block = block.to_dataset()
     if isinstance(block, xr.Dataset) and "component" in block.dims:
@@ -94,7 +96,7 @@ def _grid(block: xr.Dataset, variables: tuple[str, str, str]) -> Grid:
     return Grid("", roles, rows, columns, estimate, lower, upper, noted.astype(bool))
 
 
-def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
+def matrices(fit: Fit | Saved, *, limit: float | None = None) -> "Figure":
     """Every block of a fit as a heat map, on one scale of colour.
 
     Blocks that are far less precise than the best come last, are faint, and do not set the scale.
@@ -104,7 +106,8 @@ def matrices(fit: Fit | xr.Dataset, *, limit: float | None = None) -> "Figure":
         limit: The value that gets the deepest colour; by default, about the largest. Zero is
             always the middle.
     """
-    data = fit.to_xarray() if isinstance(fit, Fit) else fit
+    if has_components(data := style.as_dataset(fit)):
+        raise InputError("For the matrices of variance components, use plot.components.")
     data = style.check(data, [*INTERVAL, "n_families", "n_a", "n_b", "note"], "fit.to_xarray()")
     rows = data[[name for name in data if data[name].dims == ("parameter",)]].to_dataframe()
     if rows["trait_a"].nunique() > 1 and (rows["trait_a"] == rows["trait_b"]).all():

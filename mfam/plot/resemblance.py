@@ -15,6 +15,8 @@ from mfam.plot import style
 from mfam.plot.quantities import qualified
 from mfam.plot.style import PLAIN
 from mfam.results.fit import Fit
+from mfam.results.opening import Saved
+from mfam.results.saved_model import goodness_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ _EXPECTED: dict[str, Any] = {"marker": "|", "linestyle": "", "color": "black", "
 
 
 def decay(
-    fit: Fit | MixedModel | xr.Dataset,
+    fit: Fit | MixedModel | Saved,
     *,
     traits: str | Sequence[str] | None = None,
     ax: "Axes | None" = None,
@@ -46,13 +48,12 @@ def decay(
 
     Args:
         fit: From `estimate_relatives`, or its `to_xarray()`; or from `mixed_model`, or its
-            `goodness_of_fit()`. Those may be opened from a file.
+            `goodness_of_fit()` or `to_xarray()`. Or the file of one of those.
         traits: Which traits to draw, seven at most. By default, all.
         ax: The axes to draw on.
     """
-    data = fit.goodness_of_fit() if isinstance(fit, MixedModel) else fit
-    data = data.to_xarray() if isinstance(data, Fit) else data
-    if isinstance(data, xr.Dataset) and "expected" in data:
+    data = fit.goodness_of_fit() if isinstance(fit, MixedModel) else style.as_dataset(fit)
+    if isinstance(data, xr.Dataset) and "expected" in (data := goodness_in(data)):
         return _against_model(data, traits, ax)
     rows = _decay_rows(
         style.check(data, ["estimate", "se", "lower", "upper"], "fit.to_xarray()"), traits

@@ -8,6 +8,8 @@ from zlib import crc32
 import xarray as xr
 
 from mfam._errors import InputError, listing, require
+from mfam.results.fit import Fit
+from mfam.results.opening import Model, opened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,6 +88,13 @@ def title(data: xr.Dataset | xr.DataArray) -> str:
 def level(attrs: dict[str, float]) -> str:
     """A result's confidence level, to stand before the word "interval"."""
     return f"{100 * attrs['level']:g}% " if "level" in attrs else ""
+
+
+def as_dataset(result: object) -> Any:
+    """A fit's `to_xarray()`, a model's components, or the Dataset in a file; or else the result."""
+    if isinstance(result, Fit):
+        return result.to_xarray()
+    return result.components() if isinstance(result, Model) else opened(result)
 
 
 def check(data: object, variables: Sequence[str], source: str) -> xr.Dataset:

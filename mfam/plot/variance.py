@@ -11,6 +11,7 @@ from mfam.plot import heatmaps, style
 from mfam.plot.quantities import component_name, correlation_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
 from mfam.results.matrices import figures
+from mfam.results.opening import Model, Saved, components_of
 from mfam.results.variance import BETWEEN_COMPONENTS, qualifiers, same_trait, traits_of
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ _FACTOR_COLOURS = ("#CC79A7", "#F0E442", "#D55E00", "#44AA99", "#999933", "#9999
 _NARROWEST = 0.06
 
 
-def components(parts: xr.Dataset) -> "Figure":
+def components(parts: Model | Saved) -> "Figure":
     """Each trait's variance split into its components, over each component's correlation matrix.
 
     The first component, usually the heritability, has its interval drawn and written out. A
@@ -33,8 +34,9 @@ def components(parts: xr.Dataset) -> "Figure":
     are only the bars.
 
     Args:
-        parts: From `variance_components` or a mixed model's `components`, or read from their file.
+        parts: A mixed model, or the result of `variance_components`; or the file of either.
     """
+    parts = components_of(parts)
     n_traits = len(traits_of(parts))
     n_matrices = parts.sizes["component"] if "correlation" in parts and n_traits > 1 else 0
     inches = 0.85 if n_traits <= heatmaps.LABELLED else min(0.5, 5 / n_traits)

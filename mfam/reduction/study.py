@@ -92,6 +92,11 @@ class ReducedStudy:
         """How a role's covariates were coded."""
         return self.people[role].design
 
+    def n_families(self, role: str) -> int:
+        """How many families have somebody in a role."""
+        sizes, count = self.size_table
+        return round(float(count @ (sizes[role] > 0)))
+
     def removed(self, role: str) -> Floats:
         """The slopes that were taken out of a role's traits beforehand."""
         return self.people[role].removed

@@ -280,11 +280,46 @@ class RelativesEstimator(Source):
 
     def slopes(self, role: str) -> Slopes:
         """The generalised least-squares coefficients, which every role shares."""
-        slopes = np.full((len(self.design.names), len(self.theory.truth)), np.nan)
+        slopes, se = np.full((2, len(self.design.names), len(self.theory.truth)), np.nan)
         every = np.arange(slopes.shape[1])
         for places, forms, traits, _ in self.theory.subsets.split(0, every, every):
-            determined = forms.projection.determined[1:, None]
+            projection, determined = forms.projection, forms.projection.determined[1:, None]
             slopes[:, places] = np.where(determined, forms.slopes[1:, traits], np.nan)
-        return Slopes(
-            self.design.names, {"estimate": slopes * self.scale / self.design.scale[:, None]}
-        )
+            values = np.nan_to_num(self.people.values[:, places] / self.scale[places])
+            residuals = values - projection.fitted(projection.slopes(values))
+            residuals *= projection.present[:, None]
+            sd = np.sqrt(forms.total[0, traits])
+            for run in chunks(len(slopes), len(values), _KEPT // 16):
+                weights = projection.weights(1 + np.arange(len(slopes))[run])
+                se[run, places] = self.errors_of_sums(weights, residuals / sd, places) * sd
+        units = self.scale / self.design.scale[:, None]
+        df = np.full(se.shape, self.df_of_slopes)
+        found = {"estimate": slopes * units, "se": (se + 0 * slopes) * units, "df": df}
+        return Slopes(self.design.names, found)
+
+    @property
+    def df_of_slopes(self) -> float:
+        """The degrees of freedom of their standard errors."""
+        forest = self.kinship.forest
+        if self.settings.sandwich:
+            return max(float(forest.sizes.sum() ** 2 / (forest.sizes @ forest.sizes)) - 1, 1)
+        return max(len(self.people) - len(self.design.names) - 1, 1)
+
+    def errors_of_sums(self, weights: Floats, residuals: Floats, traits: Ints) -> Floats:
+        """The standard errors of weighted sums of traits of unit variance, on (sum, trait).
+
+        Args:
+            weights: On (person, sum).
+            residuals: On (person, trait), for the sandwich.
+        """
+        variances, basis = np.zeros((weights.shape[1], len(traits))), self.kinship.basis
+        for piece in self.kinship.pieces:
+            own = weights[piece.rows]
+            if self.settings.sandwich:
+                for t, values in enumerate(residuals[piece.rows].T):
+                    variances[:, t] += (piece.sums(own * values[:, None]) ** 2).sum(axis=0)
+            else:
+                forms = np.einsum("kpc,pc->ck", basis.apply_all(piece, own), own)
+                variances += forms @ self.theory.at(traits, traits).T
+        inflation = 1 + self.settings.sandwich / self.df_of_slopes
+        return np.sqrt(np.where(variances > 0, variances * inflation, np.nan))

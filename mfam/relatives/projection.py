@@ -15,7 +15,7 @@ import numpy as np
 from mfam._cache import Cache
 from mfam._linalg import chunks, whitener
 from mfam._progress import track
-from mfam._typing import Bools, Floats
+from mfam._typing import Bools, Floats, Ints
 from mfam.pedigree.additive import Inverse
 from mfam.pedigree.pieces import Piece
 from mfam.pedigree.sparse import Sparse, diagonal, selector
@@ -122,13 +122,21 @@ class Projection:
         """The generalised least-squares coefficients of the design, on (column, trait)."""
         return np.asarray(self.white @ (self.root.T @ values))
 
+    def fitted(self, slopes: Floats) -> Floats:
+        """The design times some coefficients."""
+        return self.design @ slopes
+
+    def weights(self, columns: Ints) -> Floats:
+        """What each person's value counts for in some of the coefficients."""
+        return np.asarray(self.root @ self.white[columns].T)
+
     @property
     def determined(self) -> Bools:
         """The columns of the design whose coefficients the people who are present determine."""
         return np.isclose(np.diag(self.white @ self.white.T @ self.gram), 1)
 
     def __matmul__(self, values: Floats) -> Floats:
-        fitted = self.design @ self.slopes(values)
+        fitted = self.fitted(self.slopes(values))
         return self._solve(np.subtract(values, fitted, out=fitted))
 
     def _solve(self, values: Floats) -> Floats:
@@ -233,6 +241,15 @@ class SparseProjection(Projection):
         slopes[self._active] = self._gram_inverse @ (self.design.T @ self._solve(values.copy()))
         return slopes
 
+    def fitted(self, slopes: Floats) -> Floats:
+        """The design times some coefficients."""
+        return np.asarray(self.design @ slopes[self._active])
+
+    def weights(self, columns: Ints) -> Floats:
+        """What each person's value counts for in some of the coefficients."""
+        chosen = self._gram_inverse @ (self._active[:, None] == columns)
+        return self._solve(self.design @ chosen)
+
     @property
     def determined(self) -> Bools:
         """The columns of the design whose coefficients the people who are present determine."""
@@ -240,5 +257,5 @@ class SparseProjection(Projection):
 
     def __matmul__(self, values: Floats) -> Floats:
         # P leaves this unchanged, and large fixed effects then cost no digits.
-        fitted = self.design @ self.slopes(values)[self._active]
+        fitted = self.fitted(self.slopes(values))
         return self.on(self.kinship.pieces[0]) @ np.asarray(values - fitted)

@@ -53,7 +53,10 @@ def compare_fits(
         or len(fits) < 2
         or not all(isinstance(fit, Fit) for fit in fits.values())
     ):
-        raise InputError("Give two or more fits by name, as in {'north': a, 'south': b}.")
+        raise InputError(
+            "Give two or more fits of correlations by name, as in {'north': a, 'south': b}. For "
+            "mixed models, use mfam.compare_models; or by= for groups."
+        )
     by_name = {name: fit_data(fit) for name, fit in fits.items()}
     check_independent([fit.settings for fit in by_name.values()])
     views: list[View] = []

@@ -133,7 +133,7 @@ class Fit:
         The arguments and the result are those of `interclass`. A trait with itself also has the
         intervals `"f"`, `"thomas_hultquist"` and `"exact"`. A negative estimate is kept.
         """
-        view = self._data.view(self._data.complete(role, role, intraclass=True))
+        view = self._data.view(self._data.complete(role, intraclass=True))
         return self._block(view, level, interval, IntervalOptions(n_resamples, rng, progress))
 
     def phenotypic(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
@@ -168,17 +168,21 @@ class Fit:
         view = self._data.view(self._data.complete(role_a, role_b))
         return labelled.components(self._source, view, self._data.block_attrs(view))
 
-    def slopes(self, role: str | None = None) -> xr.Dataset:
+    def slopes(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
         """A role's regression on the covariates in `adjust=`, on (covariate, trait).
 
         Returns:
-            For a moment fit, the slopes `between` families' means, and `within` families (on
-            `family` too, with `slopes="family"`). For a likelihood fit, `estimate` and `se`.
-            Constant and collinear covariates have none.
+            `estimate`, `se`, `lower`, `upper` and `p_value`, which allow for relatives being alike.
+            For nuclear families by moments, the estimate combines the slope `between` families'
+            means with that `within` them, which are there too; with `slopes="family"` it is the
+            first, and the second is on `family`. Constant and collinear covariates have none.
         """
         if not isinstance(self._source, HasSlopes):
             raise InputError("This kind of fit has no regression slopes.")
-        return labelled.slopes(self._source, self._data.role(role), self._settings.traits)
+        fitted = self._source.slopes(role := self._data.role(role))
+        if not fitted.covariates:
+            raise InputError(f"Role {role!r} is not adjusted for any covariate that varies in it.")
+        return labelled.slopes(fitted, self._settings.traits[role], level).assign_attrs(role=role)
 
     def influence(self, pair: Which | None = None) -> xr.DataArray:
         """Each estimate less what it is without each family, on (family, trait_a, trait_b).
@@ -511,6 +515,11 @@ class Fit:
         return Parameters(self._source, blocks, self._data.view)
 
 
-def fit_data(fit: Fit) -> FitData:
-    """What a user's `Fit` holds."""
+def fit_data(fit: object) -> FitData:
+    """What a user's `Fit` holds. Anything else is refused."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a Fit itself, not this {type(fit).__name__}. Make one with mfam.estimate, "
+            "mfam.estimate_relatives or mfam.maximum_likelihood."
+        )
     return fit._data  # noqa: SLF001

@@ -22,7 +22,7 @@ from mfam.results.tables import (
     notes_of,
     summarise,
 )
-from mfam.results.views import View, Which
+from mfam.results.views import View, Which, block_names, spelled_out
 
 
 class FitData:
@@ -66,7 +66,11 @@ class FitData:
         """The one block that has the roles given, and is intraclass or not, if that is given."""
         if role_a is not None and role_b is not None:
             return role_a, role_b
-        traits = self.settings.traits
+        traits, blocks = self.settings.traits, self.settings.named_blocks
+        if role_b is None and role_a not in traits and role_a in dict(block_names(traits, blocks)):
+            a, b = spelled_out(str(role_a), traits, blocks)
+            if intraclass in (None, a == b):
+                return a, b
         named = {choose("role", role, traits) for role in (role_a, role_b) if role is not None}
         candidates = [
             (a, b)

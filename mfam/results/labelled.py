@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mfam._errors import InputError
 from mfam._notes import announced
+from mfam.inference import intervals
 from mfam.results.joint import check_size, indefiniteness, joint_covariance, need_cross_traits
-from mfam.results.source import CheckResult, HasSlopes, HasTotals, Source
-from mfam.results.views import Traits, View
+from mfam.results.source import CheckResult, HasTotals, Slopes, Source
+from mfam.results.views import View
 
 #: The dimensions of the second block in a covariance, by those of the first.
 _SECOND = {"trait_a": "trait_c", "trait_b": "trait_d"}
@@ -69,21 +69,23 @@ def components(source: Source, view: View, attrs: Mapping[str, Any]) -> xr.Datas
     return dataset
 
 
-def slopes(source: HasSlopes, role: str, traits: Traits) -> xr.Dataset:
-    """A role's slopes, in the units of the data."""
-    fitted = source.slopes(role)
-    if not fitted.covariates:
-        raise InputError(f"Role {role!r} is not adjusted for any covariate that varies in it.")
-    coords = {"covariate": list(fitted.covariates), "trait": list(traits[role])}
+def slopes(fitted: Slopes, traits: Sequence[str], level: float) -> xr.Dataset:
+    """Some slopes in the units of the data, with their limits and p-values."""
+    coords = {"covariate": list(fitted.covariates), "trait": list(traits)}
     if fitted.families is not None:
         coords["family"] = list(fitted.families)
+    estimate, se, df = (fitted.values[name] for name in ("estimate", "se", "df"))
+    reach = se * intervals.quantile(level, np.nan_to_num(df, nan=1))
+    p_value = intervals.p_value(estimate / np.where(se > 0, se, np.nan), df=df)
+    columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
+    columns |= {"p_value": p_value} | {n: v for n, v in fitted.values.items() if n != "df"}
     variables = {
-        name: (("family", "covariate", "trait")[-values.ndim :], values)
-        for name, values in fitted.values.items()
+        name: (("family", "covariate", "trait")[-values.ndim :], values.copy())
+        for name, values in columns.items()
     }
-    attrs = {"role": role}
-    if any(np.isnan(values).any() for values in fitted.values.values()):
-        attrs["notes"] = "NaN marks a slope that the data do not determine."
+    attrs = {"level": level, "quantity": "slope"}
+    if np.isnan(estimate).any():
+        attrs["notes"] = "NaN marks a slope that is not fitted, or that the data do not determine."
     return xr.Dataset(variables, coords, attrs)
 
 

@@ -28,8 +28,8 @@ class SavedComponents:
     def __init__(self, parts: xr.Dataset) -> None:
         if "cov" not in parts:
             raise InputError(
-                "These components lack their sampling covariance. Give the mixed model itself, or "
-                "call variance_components with cov=True."
+                "These components lack their sampling covariance. Give the mixed model or its "
+                "to_xarray(), or call variance_components with cov=True."
             )
         self.parts, self.traits = parts, traits_of(parts)
         self.names = [str(name) for name in parts["component"].to_numpy()]

@@ -61,7 +61,10 @@ IntervalMethod: TypeAlias = Callable[[Sequence[Entries], float, IntervalOptions]
 
 
 class Slopes(NamedTuple):
-    """A role's regression coefficients by name, each on ([family,] covariate, trait)."""
+    """A role's regression coefficients by name, each on ([family,] covariate, trait).
+
+    Among them are `estimate`, its `se`, and the `df` of that.
+    """
 
     covariates: Sequence[str]
     values: Mapping[str, Floats]

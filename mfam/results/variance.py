@@ -171,27 +171,7 @@ def traits_of(parts: xr.Dataset) -> list[str]:
 
 
 def paper_table(parts: xr.Dataset, digits: int = 2) -> pd.DataFrame:
-    """Variance components as the table of a genetic paper, in text.
-
-    Heritabilities are on the diagonal, genetic correlations above it, and environmental ones below
-    it, each with its interval. The other components' proportions of variance stand to the right. In
-    a model without A, the first component takes its place.
-
-    Args:
-        parts: From `variance_components` or a mixed model's `components`, or read from their file.
-        digits: The number of decimals.
-
-    Returns:
-        A row for each trait. The name of the index is a key to the table, and `attrs["caption"]`
-        says the same in full. pandas' `to_latex(escape=True)`, `to_markdown` and `to_excel` take
-        it from there.
-
-    Examples:
-        >>> import mfam
-        >>> fit = mfam.estimate_relatives(mfam.datasets.simulated_pedigree(), adjust=["sex", "age"])
-        >>> mfam.genetics.table(mfam.genetics.variance_components(fit)).loc["height", "height"][:4]
-        '0.71'
-    """
+    """Variance components as the table of a genetic paper, as `genetics.table` describes it."""
     check_digits(digits)
     traits, rows = traits_of(parts), component_rows(parts, digits)
     table, (first, *others) = pd.DataFrame(rows.xs("proportion")), rows.columns
@@ -225,6 +205,24 @@ def paper_table(parts: xr.Dataset, digits: int = 2) -> pd.DataFrame:
     table = table.rename_axis(", ".join(key))
     table.attrs = {**parts.attrs, "caption": caption}
     return exportable(table)
+
+
+def component_summary(parts: xr.Dataset) -> pd.DataFrame:
+    """A row for each component and pair of traits; then one for each trait's repeatability."""
+    traits, dims = traits_of(parts), parts["estimate"].dims
+    table = parts[[name for name, values in parts.items() if set(values.dims) <= set(dims)]]
+    repeatability = [name for name in parts if str(name).startswith("repeatability")]
+    rows = table.drop_vars(repeatability, errors="ignore").to_dataframe(dims).reset_index()
+    if "trait" in dims:
+        rows.insert(2, "trait_b", rows["trait"])
+        rows = rows.rename(columns={"trait": "trait_a"})
+    upper = rows["trait_a"].map(traits.index) <= rows["trait_b"].map(traits.index)
+    rows = rows[upper | rows["component"].isin(BETWEEN_COMPONENTS)]
+    if not repeatability:
+        return rows
+    values = {str(n).partition("_")[2] or "estimate": parts[n].values for n in repeatability}
+    labels = {"component": "repeatability", "trait_a": traits, "trait_b": traits}
+    return pd.concat([rows, pd.DataFrame(labels | values)])
 
 
 def qualifiers(parts: xr.Dataset | xr.DataArray) -> str:
@@ -268,6 +266,16 @@ def _with_limits(numbers: Floats, digits: int) -> NDArray[Any]:
     """Estimates with their two limits, which are on the first axis, as an array of text."""
     cells = [" ".join(figures(cell, digits)).strip() for cell in numbers.reshape(3, -1).T]
     return np.array(cells, dtype=object).reshape(numbers.shape[1:])
+
+
+def with_figures(numbers: Floats) -> str:
+    """An estimate and its two limits, to the second figure of the interval's width."""
+    if not (width := numbers[2] - numbers[1]) > 0:
+        return "" if np.isnan(numbers[0]) else f"{numbers[0]:.3g}"
+    digits = 1 - int(np.floor(np.log10(width)))
+    if digits > 6:
+        return "{:.3g} ({:.3g}, {:.3g})".format(*numbers)
+    return " ".join(figures(numbers, max(digits, 0)))
 
 
 def _correlations(parts: xr.Dataset, digits: int) -> NDArray[Any]:

@@ -46,7 +46,7 @@ class View:
         blocks: Mapping[str, Pair] | None = None,
     ) -> "View":
         """Check the names, and find the entries. `blocks` are those with names of their own."""
-        which = _spelled_out(which, traits, blocks or {})
+        which = spelled_out(which, traits, blocks or {})
         a, b = (choose("role", role, traits) for role in which[:2])
         title = next((name for name, ends in (blocks or {}).items() if ends == (a, b)), f"{a}-{b}")
         roles = list(traits)
@@ -156,7 +156,12 @@ class View:
         return xr.Dataset(data, coords, dict(attrs))
 
 
-def _spelled_out(which: Which, traits: Traits, blocks: Mapping[str, Pair]) -> Sequence[str]:
+def block_names(traits: Traits, blocks: Mapping[str, Pair]) -> list[tuple[str, Pair]]:
+    """Every block's printed name, with its roles. `blocks` are those with names of their own."""
+    return list(blocks.items()) or [(f"{a}-{b}", (a, b)) for a in traits for b in traits]
+
+
+def spelled_out(which: Which, traits: Traits, blocks: Mapping[str, Pair]) -> Sequence[str]:
     """Two roles, and any two traits, in place of a block's printed name."""
     parts = [which] if isinstance(which, str) else which
     if not isinstance(parts, Sequence) or not 1 <= len(parts) <= 4:
@@ -166,7 +171,7 @@ def _spelled_out(which: Which, traits: Traits, blocks: Mapping[str, Pair]) -> Se
         )
     if len(parts) % 2 == 0:
         return parts
-    named = list(blocks.items()) or [(f"{a}-{b}", (a, b)) for a in traits for b in traits]
+    named = block_names(traits, blocks)
     choose("block", parts[0], dict(named))
     matches = [pair for name, pair in named if name == parts[0]]
     if len(matches) > 1:

@@ -1,9 +1,10 @@
-"""The sandwich, bounded components and derived quantities.
+"""The sandwich, bounded components, derived quantities and slopes.
 
 Run it as python -m tests.simulations.intervals [part].
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from mfam.mixed.model import mixed_result
 from tests import pedigrees
 from tests.liability.studies import binary, cut
 from tests.mixed import studies
-from tests.mixed.studies import matrix, read_twins, twin_values
+from tests.mixed.studies import effects, matrix, read_twins, twin_values
 from tests.simulations.common import generator, main, per_cent, show
 from tests.simulations.liability import numbers, outcome
 
@@ -153,7 +154,48 @@ def derived():
     show("Derived quantities", rows)
 
 
+def slope_study(rng, n_pedigrees=60):
+    """A covariate that sibs share in part, with a slope of 0.3 on a trait and on a liability."""
+    people = pedigrees.human(n_pedigrees, rng)
+    x = 0.8 * effects(people.pedigree.full_sibships(), np.eye(1), rng)[:, 0]
+    x += 0.6 * rng.normal(size=len(people))
+    y = people.traits(0.5, rng, household=0.2)[:, 0] + 0.3 * x
+    table = people.table(np.column_stack([y, y > 0.8]), x=x)
+    last = table[(table.father > 0) & ~table.id.isin(table[["father", "mother"]].stack())]
+    last = last[last.father.isin(last.father[last.index > len(table) // 2])]
+    return table, last.assign(family=last.father * len(table) + last.mother).dropna(subset="t0")
+
+
+def slope_fits(table, sibs):
+    """Each route's slope, by its name."""
+    whole = pedigrees.read(table.drop(columns="t1"), "x")
+    ill = pedigrees.read(table.drop(columns="t0"), "x", ordinal="t1")
+    nuclear = partial(mfam.from_long, sibs, family="family", covariates="x")
+    fits = {
+        "estimate": mfam.estimate(nuclear(traits="t0"), adjust="x"),
+        "estimate, sandwich": mfam.estimate(
+            nuclear(traits="t0"), adjust="x", covariance="sandwich"
+        ),
+        "estimate, a disease": mfam.estimate(nuclear(traits="t1", ordinal="t1"), adjust="x"),
+        "maximum_likelihood": mfam.maximum_likelihood(nuclear(traits="t0"), adjust="x"),
+        "estimate_relatives": mfam.estimate_relatives(whole, adjust="x"),
+        "estimate_relatives, sandwich": mfam.estimate_relatives(
+            whole, adjust="x", covariance="sandwich"
+        ),
+        "estimate_relatives, a disease": mfam.estimate_relatives(ill, adjust="x"),
+        "mixed_model": mfam.mixed_model(whole, "ACE", adjust="x"),
+    }
+    return {name: fit.slopes().sel(covariate="x") for name, fit in fits.items()}
+
+
+def slopes(n_runs=500):
+    rng = generator("slopes")
+    runs = [slope_fits(*slope_study(rng)) for _ in range(n_runs)]
+    rows = [outcome(name, 0.3, [numbers(run[name]) for run in runs]) for name in runs[0]]
+    show("A slope, in 60 pedigrees or in their last sibships", rows)
+
+
 if __name__ == "__main__":
-    for module in ("moments", "mixed"):
+    for module in ("moments", "likelihood", "relatives", "mixed"):
         sys.modules[f"mfam.fitting.{module}"].run_checks = lambda *_: ()
-    main(sandwich, bounded, derived)
+    main(slopes, sandwich, bounded, derived)
