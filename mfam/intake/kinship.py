@@ -1,5 +1,6 @@
 """Matching a relationship matrix to a study's people, by their IDs."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mfam._errors import InputError, counted, listing
+from mfam._errors import InputError, counted, listing, worded
 from mfam._memory import expect
 from mfam._notes import Note, fact, warning
 from mfam._typing import Floats, Ints
@@ -16,6 +17,9 @@ from mfam.io import limits
 from mfam.io.cells import Labels
 from mfam.io.kinship import MatrixIds, open_matrix
 from mfam.io.spelling import spelled_alike
+
+#: A row's number has no leading zero, and few digits.
+_ROW_NUMBER = re.compile(r"0|[1-9]\d{0,4}", re.ASCII)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +72,9 @@ def match_kinship(
     everyone = np.arange(len(keys))
     study = MatrixIds(id_text(keys, 0, everyone), id_text(keys, 1, everyone))
     ids = MatrixIds(*(_spelled_as(*sides, notes) for sides in zip(study, ids, strict=True)))
-    _check_row_numbers(ids, study, people, subject, notes)
+    may_be_numbered = matrix.may_be_numbered or ids.person[0] == "X1"
+    ids = _without_prefix(ids, study)
+    _check_row_numbers(ids, study, people, subject, may_be_numbered, notes)
     rows = _rows(ids, study, people)
     row = rows[people]
     absent, others = study.names[people[row < 0]], np.delete(ids.names, row[row >= 0])
@@ -109,18 +115,36 @@ def match_kinship(
     return MatchedKinship(values, needed, diagonal, ids.names, rows, subject)
 
 
+def _without_prefix(matrix: MatrixIds, study: MatrixIds) -> MatrixIds:
+    """A matrix's IDs without the X that R puts before numbers in a header, if the data lack it."""
+    has_prefix = all(re.fullmatch(r"X\d+", label) for label in matrix.person)
+    if not has_prefix or any(label.startswith("X") for label in study.person):
+        return matrix
+    return matrix._replace(person=np.array([label[1:] for label in matrix.person], dtype=object))
+
+
 def _check_row_numbers(
-    matrix: MatrixIds, study: MatrixIds, people: Ints, subject: str, notes: list[Note]
+    matrix: MatrixIds,
+    study: MatrixIds,
+    people: Ints,
+    subject: str,
+    may_be_numbered: bool,
+    notes: list[Note],
 ) -> None:
     """Say so if a matrix's labels may be the numbers that its rows got when it was read.
 
     Rows that were numbered from 0, and perhaps subset since, are each one short of IDs from 1.
+    Labels that `may_be_numbered` by their form pass only if they are the measured IDs, in order.
     """
-    if not all(label.isdecimal() for label in matrix.person) or (matrix.family != "").any():
+    if not all(map(_ROW_NUMBER.fullmatch, matrix.person)) or (matrix.family != "").any():
         return
     numbers, measured = [int(label) for label in matrix.person], set(study.person[people])
     n_matched, n_shifted = (sum(str(n + shift) in measured for n in numbers) for shift in (0, 1))
     has_stray_zero = 0 in numbers and "0" not in study.person
+    starts_low = min(numbers) <= len(numbers)
+    fits_shifted = n_matched < len(measured) and n_shifted >= (
+        n_matched if starts_low else len(measured)
+    )
     finding = (
         f"The labels of {subject} look like row numbers: they run from {min(numbers)} to "
         f"{max(numbers)}, and match {n_matched:,} of the {len(measured):,} measured individuals."
@@ -128,9 +152,13 @@ def _check_row_numbers(
     remedy = "If they are, put the individuals' IDs on its rows and columns, before any subsetting."
     if has_stray_zero and n_shifted > n_matched:
         raise InputError(f"{finding} {remedy}")
-    if has_stray_zero or (n_shifted >= n_matched and n_matched < len(measured)):
+    if has_stray_zero or fits_shifted:
         notes.append(warning("row_numbers", finding, remedy))
-    elif numbers[0] <= 1 and (np.diff(numbers) == 1).all():
+    elif may_be_numbered and not np.array_equal(matrix.person, study.person[people]):
+        place = worded("an index or a first column", "a first column")
+        remedy += f" If they are IDs, put them in {place} named 'id'."
+        notes.append(warning("row_numbers", finding, remedy))
+    elif starts_low and (np.diff(numbers) == 1).all():
         notes.append(fact("row_numbers", finding, "They are taken as IDs."))
 
 

@@ -24,6 +24,7 @@ def open_table(
     notes: list[Note],
     called: str = "the table",
     text_reader: Callable[[bytes, str], RawTable] | None = None,
+    as_matrix: bool = False,
 ) -> RawTable:
     """Open a path or a table in memory.
 
@@ -31,6 +32,7 @@ def open_table(
         wanted: Columns that show where a file's header is, and which of its sheets is meant.
         called: What messages call a table in memory.
         text_reader: Opens text, given its origin too, where a format has rules of its own.
+        as_matrix: Whether R's row names are a column, and of its objects a square one is meant.
     """
     if not isinstance(table, str | os.PathLike):
         return open_frame(table, called, reading, notes)
@@ -40,10 +42,10 @@ def open_table(
         return (
             text_reader(text, origin)
             if text_reader
-            else open_text(text, origin, wanted, reading, notes)
+            else open_text(text, origin, wanted, reading, notes, as_matrix)
         )
     if kind == "Parquet":
         return open_parquet(data, origin, reading, notes)
     if kind == "workbook":
         return open_workbook(data, origin, wanted, reading, notes)
-    return open_statistical_file(data, kind, origin, wanted, reading, notes)
+    return open_statistical_file(data, kind, origin, wanted, reading, notes, as_matrix)

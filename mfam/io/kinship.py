@@ -7,7 +7,7 @@ import io
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -29,6 +29,7 @@ from mfam.io.files import FilePath, as_text, name_of, read_file, reader_errors
 from mfam.io.formats import open_table
 from mfam.io.options import Reading
 from mfam.io.parsing import decimal_marks
+from mfam.io.raw import ROW_NAMES
 from mfam.io.spelling import as_digits
 from mfam.io.text import WHITESPACE, split_rows
 
@@ -39,6 +40,7 @@ _AS_REL = (
     "If it holds only the values, rename it NAME.rel, and list the FID and IID of its rows in "
     "NAME.rel.id: they are the first two columns of the .fam file that it was made from."
 )
+_AS_TABLE = "It needs the IDs as its header, and again as its first column"
 #: The matrices that are not read, by how their names end: what each is, and how to convert it.
 _OTHER_FORMATS = {
     ".grm.gz": ("GCTA's or PLINK's list of pairs", _AS_GRM_BIN),
@@ -50,8 +52,8 @@ _OTHER_FORMATS = {
 }
 #: The most columns of a table besides its values: row numbers, FIDs and IDs, say.
 _MOST_OTHER_COLUMNS = 3
-#: About what a cell of a table takes while it is parsed.
-_BYTES_PER_CELL = 40
+#: About what a table takes while it is parsed: for each cell, or for each byte of its file.
+_BYTES_PER_CELL, _BYTES_PER_BYTE = 40, 6
 #: The two triangles may differ by this fraction of the largest value on the diagonal.
 _ROUNDING = 1e-5
 #: About how many values are compared at a time.
@@ -88,11 +90,13 @@ class OpenMatrix(NamedTuple):
     Attributes:
         origin: What messages call it.
         fetch: Reads some rows, given in rising order, into new arrays.
+        may_be_numbered: Whether its labels have the form that pandas or R gives to row numbers.
     """
 
     origin: str
     ids: MatrixIds
     fetch: Callable[[Ints], MatrixRows]
+    may_be_numbered: bool = False
 
     def load(self, rows: Ints) -> MatrixRows:
         """Some rows, in rising order. They must be finite, and symmetric among themselves."""
@@ -160,43 +164,66 @@ def _check_ids(ids: MatrixIds, origin: str) -> None:
 def _open_table(path: Path, notes: list[Note]) -> OpenMatrix:
     """A file with a column for each ID, and a row for each.
 
-    The rows' IDs are in the first column, or the second after an FID, or the last as pandas writes
-    Parquet. Without any, the rows are taken to be in the order of the columns.
+    The rows' IDs are in one of the first columns, or in the last as pandas writes Parquet. Without
+    any, the rows are taken to be in the order of the columns.
     """
-    source = open_table(path, [], Reading.of({}), notes)
-    origin, names = source.origin, list(source.names)
+    step = f"the table {name_of(path)}", "Keep only the measured in it, or save it as a .grm.bin"
+    expect(n_bytes := _BYTES_PER_BYTE * path.stat().st_size, *step)
+    source = open_table(path, [], Reading.of({}), notes, as_matrix=True)
+    origin, names, unnamed = source.origin, list(source.names), [ROW_NAMES]
     if "" in names:  # The first column with no name may hold the IDs, and is known by its number.
-        names[names.index("")] = f"({names.index('') + 1})"
+        unnamed.append(f"({names.index('') + 1})")
+        names[names.index("")] = unnamed[-1]
     source, names = replace(source, names=names), list(filter(None, names))
     _check_size(len(names) - _MOST_OTHER_COLUMNS)
-    advice = "It needs the IDs as its header, and again as its first column."
     if len(names) < 2 or len(set(names)) < len(names):
-        raise InputError(f"The first row of {origin} has no distinct IDs. {advice} {_AS_REL}")
-    ends = source.load([*names[:2], names[-1]])
+        raise InputError(f"The first row of {origin} has no distinct IDs. {_AS_TABLE}. {_AS_REL}")
+    ends = source.load([*names[:_MOST_OTHER_COLUMNS][::-1], names[-1]])
     cells = {name: _as_text(ends.labels(name)) for name in ends.columns}
     rows = np.flatnonzero(np.any([column != "" for column in cells.values()], axis=0))
-    own_ids, header = np.array(names, dtype=object), names
-    for name, column in cells.items():
-        found = _columns_named(column[rows], names)
-        if 2 * len(set(found) - {None}) > len(rows) and not decimal_marks(name):
-            own_ids, header = column[rows], [name for name in found if name is not None]
-            for row in [row for row, name in zip(rows, found, strict=True) if name is None][:1]:
-                raise ends.error(name, row, f"{quoted(column[row])} has no column. {advice}")
-            break
+    cells = {name: column[rows] for name, column in cells.items()}
+    id_column, found = _id_column(cells, names, unnamed)
+    header = [name for name in found if name is not None]
+    own_ids = np.array(header, dtype=object) if id_column is None else cells[id_column]
+    if None in found:
+        problem = f"{quoted(own_ids[found.index(None)])} has no column. {_AS_TABLE}"
+        raise ends.error(str(id_column), rows[found.index(None)], problem)
     if len(header) != len(rows) or len(names) > len(header) + _MOST_OTHER_COLUMNS:
         raise InputError(
             f"The file {origin} has {counted(len(rows), 'row')} under the header "
-            f"{listing(names, 4)}, and so is no labelled matrix. {advice} If it lists pairs, "
+            f"{listing(names, 4)}, and so is no labelled matrix. {_AS_TABLE}. If it lists pairs, "
             f"spread it into a square, as pandas.pivot does. {_AS_REL}"
         )
-    step = f"the table {origin}", "Keep only the measured in it, or save it as a .grm.bin"
-    expect(_BYTES_PER_CELL * len(rows) ** 2, *step)
+    expect(max(n_bytes, _BYTES_PER_CELL * len(rows) ** 2), *step)
     values = source.load([], header).numbers(header, rows, may_be_ordinal=False)
     expect(values.nbytes, *step)  # Only the values are held from here on.
     matrix = _open_labelled(pd.DataFrame(values, own_ids, own_ids, copy=False), origin)
-    if names[0].lstrip("#").upper() == "FID":
-        return matrix._replace(ids=MatrixIds(cells[names[0]][rows], own_ids))
-    return matrix
+    for name in (name for name in cells if name.lstrip("#").upper() == "FID"):
+        matrix = matrix._replace(ids=MatrixIds(cells[name], own_ids))
+    # R gives these names to a matrix that has none, as it does to one with the IDs 1, 2, ...
+    is_as_in_r = header == [f"X{n + 1}" for n in range(len(header))]
+    return matrix._replace(may_be_numbered=is_as_in_r and id_column in unnamed)
+
+
+def _id_column(
+    cells: Mapping[str, NDArray[Any]], names: list[str], unnamed: list[str]
+) -> tuple[str | None, list[str | None]]:
+    """Of some columns, the first whose cells name the most others; and what each of those names.
+
+    If no column names most others, the header alone has the IDs.
+    """
+    best: tuple[str | None, list[str | None]] = None, [n for n in names if n != ROW_NAMES]
+    most = 0
+    for name, ids in cells.items():
+        is_counted = name == ROW_NAMES and list(ids) == [str(n + 1) for n in range(len(ids))]
+        if is_counted or decimal_marks(name):
+            continue
+        # The columns before that of the IDs hold other labels, though one may be called "...1".
+        others = names[:-1] if name == names[-1] else names[names.index(name) + 1 :]
+        found = _columns_named(ids, [other for other in others if other not in unnamed])
+        if (n_named := len(set(found) - {None})) > max(most, len(ids) / 2):
+            best, most = (name, found), n_named
+    return best
 
 
 def _columns_named(ids: Iterable[str], names: Sequence[str]) -> list[str | None]:
@@ -264,7 +291,9 @@ def _open_labelled(kinship: Any, origin: str) -> OpenMatrix:
             values[:, run], diagonal[run] = block[chosen], block[run].diagonal()
         return MatrixRows(values, diagonal)
 
-    return OpenMatrix(origin, rows, fetch)
+    # A slice of an array with no labels keeps this kind of index.
+    is_range = all(isinstance(axis, pd.RangeIndex) for axis in axes)
+    return OpenMatrix(origin, rows, fetch, is_range and all(axis.name is None for axis in axes))
 
 
 def _ids_of(axis: "pd.Index[Any]", origin: str) -> MatrixIds:

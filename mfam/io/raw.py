@@ -24,6 +24,8 @@ from mfam.io.table import Columns, TypedTable
 
 #: How many rows `RawTable.top` looks at.
 TOP_ROWS = 50
+#: The column that R's row names become, in a table that is opened as a matrix.
+ROW_NAMES = "(row names)"
 #: How many unused columns are looked at, to tell whether two rows are copies.
 _OTHER_COLUMNS = 50
 

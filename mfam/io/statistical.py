@@ -15,13 +15,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mfam._errors import InputError, MissingExtraError, option, require
+from mfam._errors import InputError, MissingExtraError, listing, option, require
 from mfam._notes import Note, warning
 from mfam.io import dates, limits
 from mfam.io.cells import CellError
 from mfam.io.files import reader_errors
 from mfam.io.options import Reading
 from mfam.io.raw import (
+    ROW_NAMES,
     RawTable,
     choose_sheet,
     find_header,
@@ -56,14 +57,17 @@ def open_statistical_file(
     wanted: Collection[str],
     reading: Reading,
     notes: list[Note],
+    as_matrix: bool = False,
 ) -> RawTable:
     """Open a Stata, SPSS, SAS or R data file. An R file can hold several tables, like sheets."""
     advice = " In R, save the data frame alone, with saveRDS." if kind == "R" else ""
     with reader_errors(origin, f"{kind} data", advice), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They are about classes and encodings that we do not use.
-        tables = _READERS[kind](data, origin, reading.encoding, notes)
+        read = partial(_read_r, as_matrix=as_matrix) if kind == "R" else _READERS[kind]
+        tables = read(data, origin, reading.encoding, notes)
     if not tables:
-        raise InputError(f"The R file {origin} holds no data frame.")
+        matrix = ", and no plain matrix with row and column names" if as_matrix else ""
+        raise InputError(f"The R file {origin} holds no data frame{matrix}.")
     headers = {name: find_header([table.frame.columns], wanted) for name, table in tables.items()}
     title, origin = choose_sheet(
         headers, (), reading.sheet if kind == "R" else None, "data frame", origin, notes
@@ -233,7 +237,9 @@ def _transport_rows(body: bytes, width: int) -> int:
     return -(-max(len(body.rstrip(b" ")), len(body) - 79) // width)
 
 
-def _read_r(data: bytes, origin: str, encoding: str | None, notes: list[Note]) -> _Tables:
+def _read_r(
+    data: bytes, origin: str, encoding: str | None, notes: list[Note], as_matrix: bool
+) -> _Tables:
     """The data frames of an R file, or else its labelled matrices. It is parsed in Python.
 
     R is not started, and no code in the file is run.
@@ -257,16 +263,28 @@ def _read_r(data: bytes, origin: str, encoding: str | None, notes: list[Note]) -
     elif root.info.type.name == "VEC" and not _is_r_data_frame(root, convert):
         names = _r_pairs(root.attributes, convert).get("names")
         objects = dict(zip(map(str, convert(names)), root.value, strict=True)) if names else {}
-    tables = {
-        name: _r_data_frame(node, convert)
+    frames = {
+        name: _r_data_frame(node, convert, as_matrix)
         for name, node in objects.items()
         if _is_r_data_frame(node, convert)
     }
-    return tables or {
+    if frames and not as_matrix:
+        return frames
+    tables = frames | {
         name: _Table(convert(node).to_pandas().rename_axis(index="").reset_index())
         for name, node in objects.items()
         if _is_r_named_matrix(node, convert)
     }
+    if not as_matrix:
+        return tables
+    # A square has its values, and up to three columns of labels.
+    squares = {n: t for n, t in tables.items() if 0 <= t.frame.shape[1] - len(t.frame) <= 3}
+    if len(squares) > 1:
+        raise InputError(
+            f"The R file {origin} holds several matrices: {listing(squares)}. In R, save the one "
+            "that you mean alone, with saveRDS."
+        )
+    return squares or tables
 
 
 def _r_pairs(node: Any, convert: Any) -> dict[str, Any]:
@@ -332,13 +350,16 @@ def _r_integer64(values: Any, attributes: Mapping[str, Any]) -> "pd.Series[Any]"
     return column.mask(column == np.iinfo(np.int64).min)
 
 
-def _r_data_frame(node: Any, convert: Any) -> _Table:
+def _r_data_frame(node: Any, convert: Any, with_row_names: bool) -> _Table:
     """An R data frame's columns that have one value for each row, and their value labels.
 
     Names may repeat. Other attributes, such as the formula of nlme's groupedData, are not read.
     """
-    names = map(str, convert(_r_pairs(node.attributes, convert)["names"]))
-    plain = []
+    attributes, plain = _r_pairs(node.attributes, convert), []
+    names = map(str, convert(attributes["names"]))
+    # Rows with no names have NA and their count instead.
+    if with_row_names and (row_names := _r_vector(convert(attributes["row.names"]))).notna().all():
+        plain.append((ROW_NAMES, row_names))
     for name, item in zip(names, node.value, strict=True):
         column = None if item.info.type.name == "VEC" else convert(item)
         if column is not None and hasattr(column, "dtype") and column.size == len(column):
@@ -353,5 +374,4 @@ _READERS: dict[str, Callable[[bytes, str, str | None, list[Note]], _Tables]] = {
     "SPSS": _read_spss,
     "SAS": _read_sas,
     "SAS transport": _read_sas,
-    "R": _read_r,
 }

@@ -24,7 +24,7 @@ from mfam._typing import Bools, Ints
 from mfam.io import limits
 from mfam.io.options import Reading
 from mfam.io.parsing import decimal_marks
-from mfam.io.raw import TOP_ROWS, Header, RawTable, by_column, find_header
+from mfam.io.raw import ROW_NAMES, TOP_ROWS, Header, RawTable, by_column, find_header
 
 #: The separator that stands for any run of spaces and tabs.
 WHITESPACE = " "
@@ -62,7 +62,12 @@ def _first_rows(data: bytes, sep: str) -> list[list[str]]:
 
 
 def open_text(
-    data: bytes, origin: str, wanted: Collection[str], reading: Reading, notes: list[Note]
+    data: bytes,
+    origin: str,
+    wanted: Collection[str],
+    reading: Reading,
+    notes: list[Note],
+    as_matrix: bool = False,
 ) -> RawTable:
     """Open delimited text with a header somewhere near its top, detecting the separator."""
     check_lines(data, origin)
@@ -81,8 +86,12 @@ def open_text(
     _, sep, header, end = max(attempts, key=lambda outcome: outcome[0])
     if not any(header.names):
         raise InputError(f"Found no header in {origin}.")
-    body = TextBody(data[end:], origin, header.names, sep, header.row + 2, reading, notes, True)
-    return body.source
+    names, body = header.names, data[end:]
+    if as_matrix and all(
+        len(r) == len(names) + 1 and r[-1].strip() for r in _first_rows(body, sep)
+    ):
+        names = [ROW_NAMES, *names]
+    return TextBody(body, origin, names, sep, header.row + 2, reading, notes, True).source
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ from tests.intake.test_packages import FILES
 IDS = ["11", "12", "13", "14"]
 VALUES = np.array([[8, 4, 2, -1], [4, 9, 1, 0], [2, 1, 10, 3], [-1, 0, 3, 7]]) / 8
 FRAME = pd.DataFrame(VALUES, IDS, IDS)
+#: The writer of R files takes no other type of row names.
+FOR_R = FRAME.set_axis(pd.Index(IDS, dtype=object))
 TRIANGLE = [row[: n + 1] for n, row in enumerate(VALUES)]
 
 
@@ -132,6 +134,17 @@ TABLES = {
     "a header alone": lambda path: FRAME.to_csv(path, sep="\t", index=False),
     "write.table": lambda path: FRAME.to_csv(path, sep=" ", index_label=False),
     "names from R": lambda path: FRAME.add_prefix("X").to_csv(path),
+    "write.table with names from R": lambda path: (
+        FRAME.iloc[:, ::-1].add_prefix("X").to_csv(path, sep=" ", index_label=False)
+    ),
+    "write.table with row numbers": lambda path: FRAME.set_axis([1, 2, 3, 4]).to_csv(
+        path, sep=" ", index_label=False
+    ),
+    "a header from R alone": lambda path: FRAME.add_prefix("X").to_csv(path, index=False),
+    "row numbers before the IDs": lambda path: FRAME.reset_index(names="id").to_csv(path),
+    "with numbers as FIDs": lambda path: FRAME.set_index([[11, 12, 13, 13], IDS]).to_csv(
+        path, index_label=["FID", "IID"]
+    ),
     "with FIDs": lambda path: FRAME.set_index([["f"] * 4, IDS]).to_csv(
         path, index_label=["FID", "IID"]
     ),
@@ -142,6 +155,10 @@ TABLES = {
     "Parquet": FRAME.to_parquet,
     "Stata": FRAME.add_prefix("_").to_stata,
     "R": lambda path: rdata.write_rds(path, FRAME.reset_index(drop=True)),
+    "R with row names": lambda path: rdata.write_rds(path, FOR_R.iloc[:, ::-1].add_prefix("X")),
+    "R beside other data": lambda path: rdata.write_rda(
+        path, {"study": pd.DataFrame({"id": [11, 12, 13, 14], "y": 1.0}), "k": FOR_R}
+    ),
 }
 
 
@@ -153,6 +170,27 @@ def test_labelled_tables(tmp_path, kind):
 
 def test_a_labelled_matrix_of_r():
     assert_read(FILES / "matrix.rds")
+
+
+def test_several_matrices_of_r_are_refused(tmp_path):
+    rdata.write_rda(tmp_path / "k.RData", {"a": FOR_R, "d": FOR_R / 2})
+    with pytest.raises(InputError, match="several matrices: 'a', 'd'"):
+        match(tmp_path / "k.RData")
+
+
+@pytest.mark.parametrize("label", ["", "...1", "id"])
+def test_the_column_of_ids_is_nobodys_values(tmp_path, label):
+    ids = np.arange(1, 5)
+    pd.DataFrame(VALUES, ids, ids).add_prefix("X").to_csv(tmp_path / "k.csv", index_label=label)
+    np.testing.assert_array_equal(match(tmp_path / "k.csv", [2, 3, 4]).values, VALUES[1:])
+
+
+def test_a_table_too_large_to_parse_gets_a_figure(tmp_path, monkeypatch):
+    (tmp_path / "k.csv").write_bytes(bytes(5_000_000))
+    monkeypatch.setattr("mfam._memory.free_memory", lambda: 1e7)
+    families = mfam.from_long({"id": IDS, "y": [1, 2, 4, 3]}, id="id", traits="y")
+    with pytest.raises(InputError, match=r"needs about 0.03 GB, mostly for the table 'k.csv'"):
+        mfam.mixed_model(families, kinship=tmp_path / "k.csv")
 
 
 def test_the_command_takes_a_labelled_table(tmp_path, capsys):
@@ -177,7 +215,12 @@ def test_the_command_takes_a_labelled_table(tmp_path, capsys):
         ("a.txt", "a.txt", "1 0 0\n0 1 0\n0 0 1\n", "rename it NAME.rel"),
         ("a.csv", "a.csv", ",V1,V2\n1,1,0\n2,0,1\n", "2 rows under the header .*'V1', 'V2'"),
         ("a.csv", "a.csv", "a,b,k\n" + "1,2,0.5\n" * 6, "6 rows under.*lists pairs"),
-        ("a.csv", "a.csv", ",a,b\na,1,0\nb,0,1\nSum,1,1\n", "row 4.*'Sum' has no column"),
+        (
+            "a.csv",
+            "a.csv",
+            ",a,b\na,1,0\nb,0,1\nSum,1,1\n",
+            "row 4.*'Sum' has no column.*first column[.]$",
+        ),
         ("a.npy", "a.npy", b"\x93NUMPY", "NumPy or MATLAB array.*as CSV"),
     ],
 )
@@ -186,13 +229,13 @@ def test_other_files_are_named(save, name, given, content, message):
         match(save(content, name).with_name(given))
 
 
+def level(kinship, ids):
+    match(kinship, ids, notes=(notes := []))
+    return {note.code: note.level for note in notes}.get("row_numbers")
+
+
 def test_row_numbers_are_not_taken_for_ids_in_silence():
     unlabelled, ids = pd.DataFrame(np.eye(30)), np.arange(1, 31)
-
-    def level(kinship, ids):
-        match(kinship, ids, notes=(notes := []))
-        return {note.code: note.level for note in notes}.get("row_numbers")
-
     kept = np.delete(np.arange(30), [4, 7])
     with pytest.raises(InputError, match="look like row numbers: they run from 0 to 29"):
         match(unlabelled.iloc[kept, kept], ids)
@@ -200,3 +243,23 @@ def test_row_numbers_are_not_taken_for_ids_in_silence():
     assert level(unlabelled.iloc[kept[1:], kept[1:]], ids[kept[1:]]) == "warning"
     assert level(pd.DataFrame(np.eye(30), ids, ids), ids) == "fact"
     assert level(pd.DataFrame(np.eye(28), ids[kept], ids[kept]), ids) is None
+    assert level(unlabelled.iloc[3:, 3:], ids[5:25]) == "warning"
+    assert level(unlabelled.iloc[3:, 3:].rename_axis("id"), ids[5:25]) == "fact"
+
+
+def test_the_names_that_r_makes_up(tmp_path):
+    ids, path = np.arange(1, 31), tmp_path / "k.csv"
+    frame = pd.DataFrame(np.eye(30), ids, ids).add_prefix("X")
+    frame.to_csv(path)
+    assert (level(path, ids), level(path, ids[::-1])) == ("fact", "warning")
+    frame.to_csv(path, index=False)
+    assert level(path, ids[::-1]) == "warning"
+    frame.to_csv(path, index_label="id")
+    assert level(path, ids[::-1]) == "fact"
+
+
+@pytest.mark.parametrize("form", ["{:04}", "2015{:04}", "1{:03}"])
+def test_ids_that_cannot_be_row_numbers_pass(form):
+    ids = [form.format(n) for n in range(1, 31)]
+    genotyped = [*ids[:4], *ids[5:-1]]
+    assert level(pd.DataFrame(np.eye(28), genotyped, genotyped), ids) is None
