@@ -13,11 +13,15 @@ from mfam._errors import listing, option, quoted, worded
 from mfam._notes import Note, warning
 from mfam._typing import Floats, Ints
 from mfam.families.members import Members
-from mfam.io.levels import unknown_words, without_code
+from mfam.io.levels import unknown_words
 from mfam.io.value_labels import non_answers
 
 #: Words whose order goes without saying, in any case.
 PLAIN_ORDERS = (("no", "yes"), ("false", "true"), ("n", "y"), ("unaffected", "affected"))
+#: Grades that the alphabet happens to put in their right order.
+_RISING_BY_ALPHABET = {"absent", "mild", "moderate", "present", "severe", "very severe"}
+#: The lower of two categories may be the condition itself, if it has less than this share.
+_RARE = 0.4
 #: An end category is out of place if the others show resemblance by the first number of standard
 #: errors, and it lies on the wrong side of its neighbour by the second. Its expected place is well
 #: to the other side, so the second can be small.
@@ -35,27 +39,44 @@ def how_to_order(trait: str) -> str:
 
 
 def in_order(
-    trait: str, labels: Mapping[float, str], values: Floats, notes: list[Note]
+    trait: str,
+    labels: Mapping[float, str],
+    values: Floats,
+    notes: list[Note],
+    has_codes: bool = True,
 ) -> tuple[str, ...]:
     """Categories in the order of their codes; but no comes before yes, whatever their codes are.
 
     Args:
         labels: The text of each code, which is the code itself where it has no label.
         values: The codes in the table.
+        has_codes: Whether the codes are the table's own, in which 0 stands for absence.
     """
     codes = sorted(labels)
     names = [labels[code] for code in codes]
     suspects = [labels[code] for code in _codes_apart(labels, values)]
     no, yes = _plain_places(names)
+    remedy = f"To correct or confirm that, list {how_to_order(trait)}"
+    is_first_rare = (values == min(codes, default=0)).sum() < _RARE * len(values)
     if no and yes:
         start, stop = min(no + yes), max(no + yes) + 1
-        suspects += names[:start] + names[stop:]
-        if max(yes) < min(no):
+        is_reversed = max(yes) < min(no)
+        suspects += names[stop:]
+        # Below a qualified no, such as "No, not now", there is room for "Never".
+        if is_reversed or len(_words(names[start])) == 1:
+            suspects += names[:start]
+        if is_reversed:
             names[start:stop] = names[start:stop][::-1]
     elif _is_alphabetical(names, codes):
         finding = f"The categories of {trait!r} follow the alphabet: {' < '.join(names)}."
-        remedy = f"To correct or confirm that, list {how_to_order(trait)}"
         notes.append(warning("alphabetical_order", finding, remedy))
+    elif len(codes) == 2 and is_first_rare and (codes[0] > 0 or not has_codes):
+        finding = (
+            f"In {trait!r}, the commoner category {quoted(names[1])} counts as the condition, and "
+            f"{quoted(names[0])} as its absence. That sets the sign of correlations with other "
+            "traits."
+        )
+        notes.append(warning("rare_lowest_category", finding, remedy))
     if doubtful := [name for name in names if name in suspects]:
         finding = (
             f"The ordinal trait {trait!r} counts {listing(doubtful)} among its categories: "
@@ -78,16 +99,22 @@ def _codes_apart(labels: Mapping[float, str], values: Floats) -> list[float]:
     return apart
 
 
+def _words(label: str) -> list[str]:
+    """The words of a label in lower case, without its numbers and marks."""
+    return re.findall(r"[^\W\d_]+", label.casefold())
+
+
 def _plain_places(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    """The places of the labels that start with a word such as no, and of those with its yes."""
+    """The places of the labels that say a word such as no, and of those that say its yes.
+
+    There are none, unless each word starts some label.
+    """
     unknown = unknown_words(names)
-    words = [
-        "" if name in unknown else re.split(r"\W", without_code(name).casefold())[0]
-        for name in names
-    ]
-    for low, high in PLAIN_ORDERS:
-        if low in words and high in words:
-            no, yes = ([n for n, word in enumerate(words) if word == w] for w in (low, high))
+    labels = [[] if name in unknown else _words(name) for name in names]
+    for pair in PLAIN_ORDERS:
+        if {words[0] for words in labels if words}.issuperset(pair):
+            said = [next((word for word in words if word in pair), None) for words in labels]
+            no, yes = ([n for n, word in enumerate(said) if word == answer] for answer in pair)
             return no, yes
     return [], []
 
@@ -99,8 +126,11 @@ def _is_alphabetical(names: list[str], codes: Sequence[float]) -> bool:
     """
     if list(codes) == [0, 1] or (np.diff(codes) != 1).any():
         return False
-    numbers = [re.search(r"-?\d+(?:\.\d+)?", name) for name in names]
-    if all(numbers) and (np.diff([float(number[0]) for number in numbers if number]) >= 0).all():
+    if {name.casefold() for name in names} <= _RISING_BY_ALPHABET:
+        return False
+    found = [re.search(r"(< *)?(-?\d+(?:\.\d+)?)", name) for name in names]
+    numbers = [(float(match[2]), not match[1]) for match in found if match]  # <5 comes before 5.
+    if all(found) and numbers == sorted(numbers):
         return False
     return names in (sorted(names), sorted(names, key=str.casefold))
 

@@ -1,6 +1,6 @@
 """Traits that are declared in `ordinal=`: their categories in order, and each row's code."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mfam._errors import InputError, counted, listing, option, quoted, unknown
 from mfam._notes import Note
-from mfam._typing import Ints
+from mfam._typing import Floats, Ints
 from mfam.families.members import Members
 from mfam.intake.category_order import PLAIN_ORDERS, how_to_order, in_order
 from mfam.intake.columns import Names, column_name, column_names
@@ -86,13 +86,14 @@ def coded(
                 f"{MOST_CATEGORIES}. Join some, or leave it out of {option('ordinal')}."
             )
         if stored:
-            order = in_order(
-                trait, dict(enumerate(stored)), np.arange(len(stored), dtype=float), table.notes
-            )
+            order = _checked_order(trait, stored, cells.values(), table.notes)
         categories[trait] = names = order or _inferred(trait, cells.values(), labels, table.notes)
+        spellings = {text: labels.get(text) or text for text in seen}
+        if order:
+            spellings = _as_listed(trait, order, spellings)
         for name, column in cells.items():
             _refuse_missing_categories(table, name, orders[trait] or ())
-            places = _places(table, name, column, names, labels)
+            places = _places(table, name, column, names, spellings)
             codes[name] = np.append(places, np.nan)[column.codes]
     return replace(table, ordinal=codes), categories
 
@@ -152,14 +153,36 @@ def _stored_order(table: TypedTable, trait: str, columns: Sequence[str]) -> tupl
     return next(iter(orders), ())
 
 
+def _checked_order(
+    trait: str, stored: Categories, columns: Collection[Labels], notes: list[Note]
+) -> Categories:
+    """The order of an ordered categorical, which may have been made from a file's codes."""
+    numbers = [float(text) for text in stored if _is_number(text)]
+    has_codes = len(numbers) == len(stored) and bool((np.diff(numbers) > 0).all())
+    code = dict(zip(stored, numbers if has_codes else range(len(stored)), strict=True))
+    values = _values(columns, lambda text: code.get(text, np.nan))
+    return in_order(trait, {code[text]: text for text in stored}, values, notes, has_codes)
+
+
+def _is_number(text: str) -> bool:
+    return "." in parsing.decimal_marks(text) and "," not in text
+
+
+def _values(columns: Collection[Labels], code_of: Callable[[str], float]) -> Floats:
+    """The code in each cell that is not missing."""
+    return np.concatenate(
+        [np.array(list(map(code_of, c.names)), float)[c.codes[c.codes >= 0]] for c in columns]
+    )
+
+
 def _inferred(
     trait: str, columns: Collection[Labels], labels: Mapping[str, str], notes: list[Note]
 ) -> Categories:
     """The categories of numbers, or of words such as no and yes. Other text is refused."""
     seen = {text for column in columns for text in column.names}
-    if all("." in parsing.decimal_marks(text) and "," not in text for text in seen):
-        values = np.concatenate([np.array(c.names, float)[c.codes[c.codes >= 0]] for c in columns])
-        return in_order(trait, {float(c): labels.get(c) or c for c in seen}, values, notes)
+    if all(map(_is_number, seen)):
+        names = {float(code): labels.get(code) or code for code in seen}
+        return in_order(trait, names, _values(columns, float), notes)
     spelling = {text.casefold(): text for text in sorted(seen)}
     for words in PLAIN_ORDERS:
         if spelling.keys() <= set(words):
@@ -181,28 +204,48 @@ def _refuse_missing_categories(table: TypedTable, name: str, order: Sequence[str
         )
 
 
+def _as_listed(trait: str, order: Sequence[str], labels: dict[str, str]) -> dict[str, str]:
+    """What a list of categories calls each code, given its label: that label, or the code itself.
+
+    Where one code's label is another code, the whole list is of labels or the whole is of codes.
+    """
+    place = {text.casefold(): n for n, text in enumerate(order)}
+    by_label = [place[text.casefold()] for text in labels.values() if text.casefold() in place]
+    by_code = [place[code.casefold()] for code in labels if code.casefold() in place]
+    if all(text == code or text not in labels for code, text in labels.items()):
+        return {
+            code: code if code.casefold() in place and text.casefold() not in place else text
+            for code, text in labels.items()
+        }
+    if len(by_label) == len(by_code) == len(labels) and (
+        (np.argsort(by_label) != np.argsort(by_code)).any()
+    ):
+        raise InputError(
+            f"The categories {listing(order)} of {trait!r} could be its codes or their labels, "
+            "which run in different orders. Save the trait without its labels, and list its codes."
+        )
+    return labels if len(by_label) >= len(by_code) else {code: code for code in labels}
+
+
 def _places(
-    table: TypedTable, name: str, column: Labels, order: Sequence[str], labels: Mapping[str, str]
+    table: TypedTable, name: str, column: Labels, order: Sequence[str], spellings: Mapping[str, str]
 ) -> list[int]:
-    """The place in `order` of each level of a column, by its label or else by its own text.
+    """The place in `order` of each level of a column, which is there under its `spellings`.
 
     Case counts only where `order` tells categories apart by it.
     """
     fold = str.casefold if len({text.casefold() for text in order}) == len(order) else str
     place = {fold(text): n for n, text in enumerate(order)}
-    places = []
-    for level, text in enumerate(column.names):
-        spellings = [fold(s) for s in (labels.get(text, text), text) if fold(s) in place]
-        if not spellings:
+    texts = [spellings[text] for text in column.names]
+    for level, text in enumerate(texts):
+        if fold(text) not in place:
             raise table.error(
                 name,
                 np.argmax(column.codes == level),
-                f"{quoted(labels.get(text, text))} is not among the categories "
-                f"{listing(order, MOST_CATEGORIES)}. Add it to {option('ordinal')}; or, if it "
-                f"means missing, to {option('na_values')}",
+                f"{quoted(text)} is not among the categories {listing(order, MOST_CATEGORIES)}. "
+                f"Add it to {option('ordinal')}; or, if it means missing, to {option('na_values')}",
             )
-        places.append(place[spellings[0]])
-    return places
+    return [place[fold(text)] for text in texts]
 
 
 def refuse_repeats(table: TypedTable, records: Members, person: Ints) -> None:

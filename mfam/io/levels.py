@@ -18,14 +18,18 @@ from mfam.io.spelling import as_digits, has_floats
 
 #: What is typed where no value is known, or labels a survey's non-answer.
 PLACEHOLDER = re.compile(
-    r"(?i)[-?.*_/\u2013\u2014]+|#[a-z/0]+[!?]|<?#?n[./]?a\.?>?|none|null|nan"
-    r"|un(?:k|kn|known|sure)|miss(?:ing)?|refus\w+|inapplicable|no answer"
-    r"|(?:do ?)?n.?t[ _]?(?:known?|sure|recorded|available|applicable|answered|asked|ascertained)"
+    r"(?i)[-?.*_/\u2013\u2014]+|#[a-z/0]+[!?]|\(blank\)|[(<\[]?(?:"
+    r"#?n[./]?a\.?|none|null|nan|unkn?|miss(?:ing)?|inapplicable"
+    # A refusal, or a denial of knowing or telling. It may end a phrase, as in "other/unknown".
+    r"|(?:.*/ ?|.*(?:prefer|rather) )?(?:refus\w+|(?:refus|declin)\w+ to \w+"
+    r"|(?:un|no|(?:\w+ ?)?n.?t)[ _]?(?:to )?(?:known?|sure|say|answer(?:ed)?|asked|stated|data"
+    r"|specified|recorded|reported|determined|ascertained|available|applicable))"
+    r")[)>\]?]?"
 )
 #: The numbers that are commonly typed for an unknown ID or level.
 NUMERIC_PLACEHOLDER = re.compile(r"(?:0+|-\d|-?99+|-?88+)(?:\.0)?")
-#: The code that some programs write before a label, as in "8. Refused".
-_LEADING_CODE = re.compile(r"^-?\d+[.:=) ]+(?=\D)")
+#: The code that some programs write before a label, as in "8. Refused" and "(8) Refused".
+_LEADING_CODE = re.compile(r"^[(\[]?-?\d+[\W_]+?(?=\(?[^\W\d_])")
 #: Spaces and marks that only part two words, or a word and a number; and a final full stop.
 _PARTING = re.compile(
     r"[ _.-](?:(?<=[^\W\d_].)[ _.-]*+(?=\w)|(?<=\d.)[ _.-]*+(?=[^\W\d]))|\.$", re.M
@@ -34,20 +38,21 @@ _NO_DIGITS = str.maketrans("", "", "0123456789")
 _LEADING_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)")
 
 
-def without_code(label: str) -> str:
-    """A value label without the number before it."""
-    return _LEADING_CODE.sub("", label.strip())
-
-
 def unknown_words(levels: Collection[str]) -> list[str]:
     """The placeholders among some categories. There "none" is an answer, as "-" is beside "+"."""
     answers = {"none", "-"} if "+" in levels else {"none"}
-    words = {level: without_code(level).casefold() for level in levels}
+    words = {level: _LEADING_CODE.sub("", level.strip()).casefold() for level in levels}
     return [
         level
         for level, word in words.items()
         if PLACEHOLDER.fullmatch(word) and word not in answers
     ]
+
+
+def are_sexes_in_two_cases(levels: Collection[str]) -> bool:
+    """Whether some levels are only sexes, as F and f are. Those are read without regard to case."""
+    folded = {level.casefold() for level in levels}
+    return len(folded) < len(levels) and folded <= {"m", "f", "male", "female"}
 
 
 def stands_apart(code: str, others: Sequence[str]) -> bool:
@@ -122,10 +127,12 @@ def spelling_warnings(columns: Sequence[str], labels: Collection[str]) -> Iterat
     """The warning, if there are any `labels` that are `alike`. They stay apart: Aa is not AA."""
     if labels:
         ordered = sorted(labels, key=lambda label: (spelling_keys([label]), label.swapcase()))
-        subject = f"Column {listing(columns)}" if any(columns) else "family="
+        subject = f"Column {listing(columns)} has" if any(columns) else "family= has"
+        if len(columns) > 1:
+            subject = f"Columns {listing(columns)} have"
         yield warning(
             "differ_in_spelling",
-            f"{subject} has values that differ only in spelling, and they are kept apart: "
+            f"{subject} values that differ only in spelling, and they are kept apart: "
             f"{listing(ordered, 4)}.",
             "If they are the same, spell them alike.",
         )

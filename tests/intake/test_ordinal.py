@@ -179,7 +179,18 @@ def labelled(tmp_path):
     return write
 
 
-@pytest.mark.parametrize(("yes", "no"), [("Yes", "No"), ("1. yes", "2. no"), ("Yes, once", "No")])
+@pytest.mark.parametrize(
+    ("yes", "no"),
+    [
+        ("Yes", "No"),
+        ("1. yes", "2. no"),
+        ("Yes, once", "No"),
+        ("(1) Yes", "(2) No"),
+        ("1 - Yes", "2 - No"),
+        ("1, Yes", "2, No"),
+        ("1_Yes", "2_No"),
+    ],
+)
 def test_no_comes_before_yes_whatever_their_codes(labelled, yes, no):
     stored = pd.Categorical.from_codes(1 - STATUS, [yes, no], ordered=True)
     for source in (labelled(2 - STATUS, {1: yes, 2: no}), table(stored)):
@@ -195,6 +206,9 @@ def test_no_comes_before_yes_whatever_their_codes(labelled, yes, no):
         {1: "Yes", 2: "No", 3: "Weiss nicht"},
         {1: "seldom", 2: "often", 0: "Don't know"},
         {1: "low", 2: "high", 8: "Skipped"},
+        {1: "low", 2: "high", 3: "Prefer not to answer"},
+        {1: "low", 2: "high", 3: "Don't know/refused"},
+        {1: "low", 2: "high", 3: "(3) Not stated"},
     ],
 )
 def test_a_non_answer_is_named_and_either_remedy_works(labelled, labels):
@@ -205,6 +219,60 @@ def test_a_non_answer_is_named_and_either_remedy_works(labelled, labels):
     for missing in (code, label):
         assert len(long(path, na_values=missing)._data.ordinal["y"]) == 2
     assert long(path, {"y": list(labels.values())})._data.ordinal["y"] == tuple(labels.values())
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["Never", "No, not now", "Yes, sometimes"],
+        ["Definitely no", "No", "Yes"],
+        ["Very true", "Partly true", "Quite false"],
+        ["No known allergy", "Perhaps", "Yes, type unknown"],
+    ],
+)
+def test_answers_that_only_look_like_none(labelled, names):
+    families, warnings = heard(long, labelled(CODES + 1, dict(enumerate(names, 1))))
+    assert (families._data.ordinal["y"], warnings) == (tuple(names), [])
+
+
+@pytest.mark.parametrize("names", [["Present", "Absent"], ["Oui", "Non"], ["1", "2"]])
+def test_a_rare_lower_category_may_be_the_condition(labelled, names):
+    is_ill = np.arange(60) % 6 == 0
+    stored = pd.Categorical.from_codes(1 - is_ill, names, ordered=True)
+    for source in (labelled(2 - is_ill, dict(enumerate(names, 1))), table(stored)):
+        (warning,) = heard(long, source)[1]
+        assert f"the commoner category {names[1]!r} counts as the condition" in warning
+        assert codes(long(source, {"y": names[::-1]})) == list(is_ill)
+    for y in (1 + is_ill, 1 - is_ill):  # 0 stands for absence, however rare that is.
+        assert not heard(long, table(y))[1]
+
+
+def test_an_ordered_categorical_of_numbers_is_judged_by_them():
+    y = pd.Categorical(np.r_[CODES[:-2] + 1, 9, 9], ordered=True)
+    assert heard(long, table(y))[1] == heard(long, table(np.asarray(y)))[1] != []
+    assert codes(long(table(y), na_values=9)) == [*CODES[:-2], -1, -1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "order", "expected"),
+    [
+        (["0", "1", "2 or more"], [1, 2, 3], CODES),
+        (["0", "1", "2 or more"], [0, 1, "2 or more"], CODES),
+        (["2", "1", "0"], [3, 2, 1], 2 - CODES),
+        (["2", "1", "0"], [0, 1, 2], 2 - CODES),
+        (GRADES, ["none", 2, 3], CODES),
+    ],
+)
+def test_a_list_is_of_codes_or_of_labels(labelled, labels, order, expected):
+    path = labelled(CODES + 1, dict(enumerate(labels, 1)))
+    assert codes(long(path, {"y": order})) == list(expected)
+
+
+def test_a_list_that_could_be_either_is_refused(labelled):
+    with pytest.raises(InputError, match="could be its codes or their labels"):
+        long(labelled(CODES + 1, {1: "3", 2: "2", 3: "1"}), {"y": [1, 2, 3]})
+    with pytest.raises(InputError, match="'2 or more' is not among"):
+        long(labelled(CODES + 1, {1: "0", 2: "1", 3: "2 or more"}), {"y": [0, 1, 3]})
 
 
 @pytest.mark.parametrize("missing", [[-1], [-9, -8, -1]])
@@ -218,7 +286,9 @@ def test_negative_codes_beside_a_status(missing):
     [
         (sorted(GRADES), True),
         (["1 day", "10 days", "2 days"], True),
+        (["5-10", "<5", ">10"], True),
         (GRADES, False),
+        (["mild", "moderate", "severe"], False),
         (["grade 1", "grade 2", "grade 3"], False),
         (["No", "Maybe", "Yes"], False),
     ],
