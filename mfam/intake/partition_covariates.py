@@ -87,11 +87,10 @@ class CovariateType:
         column = table.columns[name]
         if self.known_dates is not None:
             column = pd.concat([column, self.known_dates]) if len(column) else self.known_dates
-        if self.known_dates is not None or _is_numpy_time(column):
             with table.locating(name):
-                days = parsing.parse_times(column, table.reading.missing.at(name))
-            if days is not None:
-                return days[: len(table)]
+                times = parsing.parse_times(column, table.reading.missing.at(name))
+            if times is not None:
+                return times.values[: len(table)]
         return table.numbers([name], may_be_ordinal=False)[:, 0]
 
     def decode(self, values: Floats) -> Covariate:
@@ -123,8 +122,7 @@ class CovariateColumns:
         counts = {}
         for name in self.names:
             column = table.columns[name]
-            is_typed = column.dtype.kind in "iuf" or _is_numpy_time(column)
-            if is_typed and name in self.named and not self.named[name]:
+            if column.dtype.kind in "iuf" and name in self.named and not self.named[name]:
                 continue
             try:
                 with table.locating(name):
@@ -164,11 +162,6 @@ class CovariateColumns:
             elif plain := plain_sex(table, [name]):
                 types[name] = _type_of(table, name, plain[name])
         return types
-
-
-def _is_numpy_time(column: "pd.Series[Any]") -> bool:
-    """Whether a column holds dates or spans in a NumPy type, whatever its cells are."""
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM"
 
 
 def _type_of(table: TypedTable, name: str, covariate: Covariate) -> CovariateType:

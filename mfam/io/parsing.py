@@ -5,9 +5,10 @@ Only text is parsed, and text that could mean two things is refused.
 
 import datetime as dt
 import re
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -148,6 +149,8 @@ _DATE = re.compile(
     r"(\d{1,4})[-/. ](\d\d?|[A-Za-z]{3})[-/. ](\d{1,4})([ T]\d\d?:[\d:.+Z-]+)?", re.ASCII
 )
 _CLOCK_TIME = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
+#: A time span as pandas and Python write it.
+_SPAN = re.compile(r"(-?\d{1,5}) days?,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?)", re.ASCII)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 #: The moment from which dates are counted.
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
@@ -155,19 +158,66 @@ _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _DAY = dt.timedelta(days=1)
 
 
-def parse_times(column: "pd.Series[Any]", missing: Missing) -> Floats | None:
-    """A column of dates as days since 1970, of time spans as days, or of clock times as seconds.
+class Times(NamedTuple):
+    """Dates as days since 1970, time spans as days, or clock times as seconds."""
 
-    Returns None unless most of its cells are dates or time spans, or all are times.
+    values: Floats
+    kind: str
+
+    @property
+    def seconds(self) -> Floats:
+        """The values in seconds. Those of spans are rounded, to undo the division by a day."""
+        return self.values if self.kind == CLOCK_TIMES else (self.values * 86_400).round(6)
+
+
+#: The kinds of `Times`, as messages call them.
+DATES, SPANS, CLOCK_TIMES = "dates", "time spans", "clock times"
+
+
+def parse_times(column: "pd.Series[Any]", missing: Missing) -> Times | None:
+    """A column of dates, time spans or clock times; or None, if it is none of those.
+
+    A missing-value code that is a date or a time holds however the cells write or store it.
     """
+    if column.dtype.kind in "iuf" or (times := _all_times(column, missing)) is None:
+        return None
+    # A warning may name a date as its days. No usual code, such as -9999, is this far back.
+    is_coded = missing.among_numbers(times.values) & (times.values < -10_000)
+    values = np.where(is_coded, np.nan, times.values)
+    for word in missing.words - {""}:
+        with suppress(CellError):  # A code such as 01/02/1900 is matched only as it is written.
+            code = _all_times(pd.Series([word], dtype=object), Missing(frozenset(), ()))
+            if code is not None and (code.kind == DATES) == (times.kind == DATES):
+                values = np.where(np.abs(times.seconds - code.seconds) < 1e-3, np.nan, values)
+    return Times(values, times.kind)
+
+
+def is_time(cell: object) -> bool:
+    """Whether a cell is a clock time or a time span."""
+    return isinstance(_time_cell(cell), dt.timedelta) or bool(_CLOCK_TIME.fullmatch(clean(cell)))
+
+
+def _time_cell(cell: object) -> Any:
+    """A cell as a date or a span, if it is stored as one or is the text of a span; else as text."""
+    if isinstance(cell, dt.date | dt.timedelta):
+        return cell
+    if match := _SPAN.fullmatch(text := clean(cell)):
+        days, hours, minutes, seconds = map(float, match.groups())
+        return dt.timedelta(days, seconds, minutes=minutes, hours=hours)
+    return text
+
+
+def _all_times(column: "pd.Series[Any]", missing: Missing) -> Times | None:
+    """The times of a column, if most of its cells are dates or spans, or all are clock times."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":
         stamps = column.to_numpy()
-        return np.asarray((stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "D"))
+        days = (stamps - np.zeros(1, stamps.dtype)) / np.timedelta64(1, "D")
+        return Times(days, DATES if column.dtype.kind == "M" else SPANS)
     codes, levels = distinct_cells(column)
-    cells = [c if isinstance(c, dt.date | dt.timedelta) else clean(c) for c in levels.tolist()]
+    cells = list(map(_time_cell, levels.tolist()))
     blank = missing.among_labels(pd.Index(cells, dtype=object))
     if (seconds := _as_seconds(cells, blank)) is not None:
-        return np.asarray(np.append(seconds, np.nan)[codes])
+        return Times(np.append(seconds, np.nan)[codes], CLOCK_TIMES)
     is_date = np.array([not isinstance(c, str) or bool(_DATE.fullmatch(c)) for c in cells], bool)
     sizes = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
     if 2 * sizes[is_date & ~blank].sum() <= sizes[~blank].sum():
@@ -192,7 +242,8 @@ def parse_times(column: "pd.Series[Any]", missing: Missing) -> Floats | None:
                 f"{quoted(cells[level])} could start with the day or with the month. Write dates "
                 f"as 2024-02-01, or name the column in {option('categorical')}",
             )
-    return np.asarray(np.append(likelier, np.nan)[codes])
+    has_spans = any(isinstance(cell, dt.timedelta) for cell in cells)
+    return Times(np.append(likelier, np.nan)[codes], SPANS if has_spans else DATES)
 
 
 def _as_seconds(cells: list[Any], blank: Bools) -> Floats | None:

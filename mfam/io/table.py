@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,9 +17,8 @@ from mfam._typing import Bools, Floats, Ints
 from mfam.io import cells, levels, limits, parsing, spelling, value_labels
 from mfam.io.cells import CellError, Labels
 from mfam.io.options import Missing, Reading
+from mfam.io.time_warnings import time_warnings, unread_time_warnings
 
-#: A covariate with only these levels is read without regard to case.
-_SEX_WORDS = {"m", "f", "male", "female"}
 #: IDs that suggest a last row which sums up the others.
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
 #: A number, and then a unit.
@@ -149,6 +148,8 @@ class TypedTable:
     ) -> Floats:
         """A new array on (row, column), with NaN for missing; of some `rows`, or of all.
 
+        Clock times and time spans are seconds.
+
         Args:
             may_be_ordinal: Whether the error for text should point to `ordinal=`.
         """
@@ -166,6 +167,8 @@ class TypedTable:
             with self.locating(name, rows):
                 column = self.columns[name] if rows is None else self.columns[name].iloc[rows]
                 values[place], not_number = parsing.parse_numbers(column, missing, self.reading)
+                if not_number is not None and (seconds := self._seconds(name, column)) is not None:
+                    values[place], not_number = seconds, None
                 self._refuse_text(name, column, not_number, advice if may_be_ordinal else "")
         for run in chunks(len(ready), len(self), _BLOCK):
             block = self.columns.floats([names[place] for place in ready[run]])
@@ -199,15 +202,14 @@ class TypedTable:
                 )
             return categories
         with self.locating(name):
-            if (
-                column.dtype.kind not in "iuf"
-                and (times := parsing.parse_times(column, missing)) is not None
-            ):
-                return times
+            if (times := parsing.parse_times(column, missing)) is not None:
+                self.notes.extend(time_warnings(name, column, times))
+                return times.values
             values, not_number = parsing.parse_numbers(column, missing, self.reading)
             if not_number is not None and not _mostly_numbers(values, column[not_number]):
                 categories = self._categories(name)
                 _refuse_units(name, categories.categories)
+                self.notes.extend(unread_time_warnings(name, categories.categories))
                 return categories
             advice = f" If the values are categories, name the column in {option('categorical')}."
             self._refuse_text(name, column, not_number, advice)
@@ -225,6 +227,16 @@ class TypedTable:
             values, self.columns[name][not_number]
         )
 
+    def _seconds(self, name: str, column: "pd.Series[Any]") -> Floats | None:
+        """Some cells of a trait as seconds, if they are clock times or time spans."""
+        missing = self.reading.missing.at(name)
+        with suppress(CellError):  # It is about dates, which are no trait in any form.
+            times = parsing.parse_times(column, missing)
+            if times is not None and times.kind != parsing.DATES:
+                self.notes.extend(time_warnings(name, column, times))
+                return np.where(missing.among_numbers(times.seconds), np.nan, times.seconds)
+        return None
+
     def _codes(self, name: str, missing: Missing) -> Labels:
         """A column as labels, less its missing-value codes, before any value labels apply."""
         with self.locating(name):
@@ -239,9 +251,8 @@ class TypedTable:
     def _categories(self, name: str) -> pd.Categorical:
         """A categorical covariate with sorted levels. Warns of levels that look like errors."""
         labels = self.labels(name)
-        folded = [level.casefold() for level in labels.names]
-        if len(set(folded)) < len(folded) and _SEX_WORDS.issuperset(folded):
-            labels = labels.recoded(folded)
+        if levels.are_sexes_in_two_cases(labels.names):
+            labels = labels.recoded([level.casefold() for level in labels.names])
         counts = labels.counts
         self.notes.extend(levels.spelling_warnings([name], levels.alike(labels.levels)))
         if len(sexes := [level for level in counts if level.casefold() in ("female", "male")]) > 1:
@@ -257,10 +268,13 @@ class TypedTable:
         """Refuse text in a column of numbers; or warn, if the format takes text as missing."""
         if not_number is None:
             return
-        first = quoted(column.iloc[int(not_number.argmax())])
+        rows = np.flatnonzero(not_number)
+        # In a column of times, the cell at fault is the one that is no time.
+        row = next((row for row in rows if not parsing.is_time(column.iloc[row])), rows[0])
+        first = quoted(column.iloc[row])
         if not self.reading.missing.any_text:
             raise CellError(
-                not_number.argmax(),
+                row,
                 f"{first} is not a number.{advice} If it means missing, add it to "
                 f"{option('na_values')}",
             )

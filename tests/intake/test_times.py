@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import mfam
 from mfam import InputError
-from tests.intake.doors import DOORS, heard, sibs
+from tests.intake.doors import DOORS, IN_MEMORY, heard, sib_sib, sibs
 
 SECONDS = np.linspace(-7200, 97_800, 36)
 DAYS = np.arange(36.0) * 50 + 19_000
@@ -113,3 +113,83 @@ def test_invalid_text_counts_only_where_it_is_used(saved, tmp_path, program):
     with pytest.raises(InputError, match="column 't' has text that is not valid"):
         read(path, covariates="t", encoding="utf-8")
     assert set(read(path, covariates="t", encoding="latin-1")["t"]) == {"good", "bÿÿd"}
+
+
+def warnings_of(table, traits="y", **options):
+    return heard(mfam.from_long, table, family="family", traits=traits, **options)[1]
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("code", ["1900-01-01", "9999-09-09"])
+def test_a_date_that_means_missing(tmp_path, door, code):
+    dates = DAYS.astype("M8[D]").astype("M8[ms]")
+    dates[:6] = code
+    source = DOORS[door](sibs().assign(t=dates), tmp_path)
+    warning, *as_days = warnings_of(source, covariates="t")
+    for other in as_days:
+        assert not warnings_of(source, covariates="t", na_values=other.split()[2])
+    assert warning.startswith(f"The date {code} stands far from the rest of 't', in 6 rows.")
+    assert f"na_values={ {'t': code} }" in warning
+    assert not warnings_of(source, covariates="t", na_values={"t": code})
+    if door in IN_MEMORY:
+        found = read(source, covariates="t", na_values={"t": code})["t"]
+        assert_array_equal(found, np.r_[[np.nan] * 6, DAYS[6:]])
+
+
+@pytest.mark.parametrize(
+    ("program", "display", "numbers"),
+    [
+        ("SAS", "DATE9.", DAYS + FROM_1960),
+        ("SPSS", "EDATE10", (DAYS + FROM_1582) * 86_400),
+        ("Stata", "%td", DAYS + FROM_1960),
+    ],
+)
+def test_a_missing_code_holds_for_a_stored_date(saved, program, display, numbers):
+    path = saved(program, numbers, display)
+    assert not warnings_of(path, covariates="t")
+    for code in ("2022-01-08", pd.Timestamp("2022-01-08"), "8 Jan 2022"):
+        found = read(path, covariates="t", na_values={"t": code})["t"]
+        assert_array_equal(found, np.r_[np.nan, DAYS[1:]])
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("as_cell", [lambda t: (dt.datetime.min + t).time(), lambda t: t])
+def test_a_time_or_a_span_can_be_a_trait(tmp_path, door, as_cell):
+    seconds = (600 * sibs()["y"]).round()
+    table = sibs().assign(y=[as_cell(dt.timedelta(seconds=s)) for s in seconds])
+    if door == "excel" and table["y"].dtype.kind == "m":
+        table["y"] = table["y"].astype(str)  # pandas would save a number of days.
+    families, warnings = heard(
+        mfam.from_long, DOORS[door](table, tmp_path), family="family", traits="y"
+    )
+    expected = mfam.from_long(sibs().assign(y=seconds), family="family", traits="y")
+    assert (sib_sib(families), warnings) == (pytest.approx(sib_sib(expected)), [])
+    if door in IN_MEMORY:
+        assert_array_equal(families.to_pandas()["y"], seconds)
+
+
+def test_a_word_among_times_is_named():
+    table = sibs().assign(y=[f"8:{n:02}" for n in range(35)] + ["late"])
+    with pytest.raises(InputError, match="row 35, column 'y': 'late' is not a number"):
+        read(table)
+    assert read(table, na_values=["late", "08:00:00", 28_860])["y"].min() == 28_920
+
+
+def test_times_on_both_sides_of_midnight():
+    hours, minutes = np.divmod(22 * 60 + 7 * np.arange(36), 60)
+    late, wrapped = (
+        sibs().assign(t=[f"{h}:{m:02}" for h, m in zip(shown, minutes, strict=True)])
+        for shown in (hours, hours % 24)
+    )
+    for use in ({"traits": "t"}, {"covariates": "t"}):
+        assert "write it as 24:30" in warnings_of(wrapped, **use)[0]
+        assert not warnings_of(late, **use)
+
+
+@pytest.mark.parametrize("layout", ["%d%b%Y", "%d %B %Y", "%b %d, %Y", "%Y-%m", "%I:%M %p"])
+def test_dates_in_other_forms_are_not_categories_in_silence(layout):
+    table = sibs().assign(t=pd.date_range("1980", periods=36, freq="50023min").strftime(layout))
+    (warning,) = warnings_of(table, covariates="t")
+    assert "look like dates or times, and each counts as a category" in warning
+    assert not warnings_of(table, categorical="t")
+    assert not warnings_of(table.assign(t="herd 1 " + table["t"]), covariates="t")
