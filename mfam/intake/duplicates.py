@@ -16,7 +16,7 @@ from mfam._notes import Note, fact, warning
 from mfam._typing import Floats, Ints
 from mfam.families.members import Members, has_value
 from mfam.families.pedigree_data import count_pairs
-from mfam.io.cells import CellError, distinct_cells
+from mfam.io.cells import CellError, Labels, distinct_cells
 from mfam.io.table import TypedTable
 
 #: Rows that agree on their first so many traits are taken to agree on all.
@@ -96,7 +96,8 @@ def note_copied_records(
         return
     for _, other in table.other_columns().items():
         with suppress(CellError):
-            occasion = _combined(occasion, distinct_cells(other.iloc[rows]).codes)
+            if not _counts_rows(cells := distinct_cells(other)):
+                occasion = _combined(occasion, cells.codes[rows])
     content = _combined(occasion, value_code)
     original = np.unique(content, return_index=True)[1][content]
     if not len(copies := np.flatnonzero(original != np.arange(len(rows)))):
@@ -113,10 +114,21 @@ def note_copied_records(
     if not keep:
         table.notes.append(fact("copied_records", finding))
     elif only_copies_share_an_occasion or _unexplained_repeats(values, occasion, value_code):
-        remedy = "If they were entered twice, delete them. If not, number the records in a column."
+        remedy = (
+            "If they were entered twice, delete them. If not, add a column that numbers each "
+            "individual's records from 1."
+        )
         table.notes.append(warning("copied_records", finding, remedy))
     else:
         table.notes.append(fact("copied_records", f"{finding} Rounding can explain so many."))
+
+
+def _counts_rows(column: Labels) -> bool:
+    """Whether a column only numbers the rows, which may have been sorted or thinned since."""
+    if len(column.levels) < len(column.codes):
+        return False
+    names = [name.removesuffix(".0") for name in column.names]
+    return all(map(str.isdecimal, names)) and bool(np.ptp(np.array(names, float)) < 2 * len(names))
 
 
 def _combined(first: Ints, second: Ints) -> Ints:

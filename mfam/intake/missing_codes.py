@@ -4,7 +4,8 @@ A missing-value code, like a typing error, stands far from the rest of its colum
 sorted values is measured in two ways: against the range of the rest, and against the spacing of the
 rest's own tail. The second is on a log scale, so that a skewed trait's long tail passes. A value
 that is written as codes are, such as 999, needs less of either. A survey's codes show also as a
-spike: far more individuals have them than have any value nearby.
+spike: far more individuals have them than have any value nearby. Within a trait's range, where
+rounding makes heaps too, a spike must be written as codes are. One that stands apart need not.
 
 An ID that stands for "not known" is a placeholder. Taken as real, it makes relatives of strangers.
 """
@@ -39,6 +40,13 @@ _TYPICAL_CODE = re.compile(r"-?(?:9+[6-9]?(?:\.9+)?|88+|77+)")
 _SPIKE_RATIO = 4
 #: The values within this distance are near. It takes in a round number on either side.
 _SPIKE_REACH = 10
+#: The most distinct values at one end of a trait that can stand apart as spikes.
+_MOST_SPIKES = 4
+#: Such a spike is this many times as far from the median as nine in ten of the rest are at most:
+#: 3.6 standard deviations of a normal trait.
+_SPIKE_DISTANCE = 2.2
+#: The fewest individuals in such a spike, and beside a hole in a scale that is no accident.
+_FEWEST_IN_SPIKE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,22 +127,51 @@ class ValueSample:
                 yield name, [value + 0.0 for value in outlying]
 
     def spikes(self) -> Iterator[tuple[str, list[float]]]:
-        """The name and the codes of each column that has a spike at a survey's code."""
+        """The name and the spikes of each column that has any."""
         values = np.sort(self.sample, axis=1)
         is_repeated = values[:, _SPIKE_RATIO:] == values[:, :-_SPIKE_RATIO]
         for column in np.flatnonzero(is_repeated.any(axis=1)).tolist():
-            if codes := _spiked_codes(values[column][~np.isnan(values[column])]):
+            observed = values[column][~np.isnan(values[column])].clip(-1e100, 1e100)
+            distinct, counts = np.unique(observed, return_counts=True)
+            codes = _spiked_codes(distinct, counts)
+            for sign in (1, -1) if self.names[column] in self.traits else ():
+                apart = _spikes_apart(sign * distinct[::sign], counts[::sign])
+                codes += [sign * value + 0.0 for value in apart]
+            if codes:
                 yield self.names[column], codes
 
 
-def _spiked_codes(values: Floats) -> list[float]:
+def _spikes_apart(distinct: Floats, counts: Ints) -> list[float]:
+    """The spikes at the upper end of some rising values, given how many individuals have each.
+
+    They lie beyond a hole in a scale of whole steps; or far out, where the rest have nearly ended.
+    A true zero or a ceiling has many values near it.
+    """
+    total = counts.sum()
+    for cut in range(max(len(distinct) - _MOST_SPIKES, 3), len(distinct)):
+        spike, size = distinct[cut], counts[cut]
+        if size < max(_FEWEST_IN_SPIKE, total / 200) or counts[cut:].sum() > total / 4:
+            continue
+        *steps, gap = np.diff(distinct[cut - 3 : cut + 1])
+        has_hole = steps == [1, 1] and gap >= 2 and counts[cut - 1] >= _FEWEST_IN_SPIKE
+        rest = np.repeat(distinct[:cut], counts[:cut])
+        median = np.median(rest)
+        reach = np.quantile(np.abs(rest[rest != median] - median), 0.9)
+        n_near = max((rest - median > (spike - median) * 2 / 3).sum(), counts[cut - 1])
+        is_far = spike - median > _SPIKE_DISTANCE * reach
+        is_spike = size > _SPIKE_RATIO * (n_near + np.sqrt(n_near))  # The root allows for chance.
+        if (is_far and is_spike) or (has_hole and spike != 0):
+            return list(distinct[cut:][counts[cut:] > _SPIKE_RATIO].tolist())
+    return []
+
+
+def _spiked_codes(distinct: Floats, counts: Ints) -> list[float]:
     """The values that are written as codes are, and are far commoner than any other near them."""
-    distinct, counts = np.unique(values, return_counts=True)
     is_negative = np.isin(distinct, np.arange(-9, 0))
     is_code = is_negative.copy()
     for place in np.flatnonzero((np.abs(distinct) >= 10) & (counts > _SPIKE_RATIO)):
         is_code[place] = bool(_TYPICAL_CODE.fullmatch(f"{distinct[place]:.7g}"))
-    if 2 * counts[is_code].sum() >= len(values):
+    if 2 * counts[is_code].sum() >= counts.sum():
         return []
     is_spike = np.zeros(len(distinct), dtype=bool)
     for place in np.flatnonzero(is_code):

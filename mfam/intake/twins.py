@@ -22,6 +22,7 @@ from mfam.intake.long import linked
 from mfam.intake.ordinal import Ordinal, check_traits, coded, declared
 from mfam.intake.people import People, TableRows, refuse_absent_traits
 from mfam.intake.sexes import as_written
+from mfam.intake.side_by_side import read_covariates
 from mfam.intake.wide import EXAMINED_IN_WIDE, family_ids
 from mfam.intake.zygosity import Zygosity
 from mfam.io.cells import Labels
@@ -116,7 +117,7 @@ def from_twins(
         [*labels, *sexed, *filter(is_text.get, is_text)], [*trait_columns, *is_text]
     )
     loaded, categories = coded(loaded, orders, {t: [slot[t] for slot in slots] for t in orders})
-    values = {column: loaded.covariate(column, text) for column, text in is_text.items()}
+    values = read_covariates(loaded, [described], is_text)
     twins = [
         TableRows(
             np.arange(len(loaded)),

@@ -19,6 +19,7 @@ from mfam.intake.data_warnings import EXAMINED_IN_FULL
 from mfam.intake.ordinal import Ordinal, check_traits, coded, declared
 from mfam.intake.people import People, TableRows
 from mfam.intake.sexes import implicit_sex_column, plain_sex
+from mfam.intake.side_by_side import read_covariates
 from mfam.io.cells import Labels
 from mfam.io.formats import open_table
 from mfam.io.limits import within_memory
@@ -119,9 +120,7 @@ def from_wide(
     values = {r: [loaded.numbers(list(s.values())) for s in role] for r, role in slots.items()}
     used = np.logical_or.reduce([has_value(v) for role in values.values() for v in role])
     ids, without_id = family_ids(loaded, key, used, no_family)
-    covariate_columns = {
-        column: loaded.covariate(column, text) for column, text in is_categorical.items()
-    }
+    covariate_columns = read_covariates(loaded, covariate_slots.values(), is_categorical)
     members, tally = {}, Counter[tuple[str, str]]()
     for role in slots:
         groups = []

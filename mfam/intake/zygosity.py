@@ -19,12 +19,14 @@ from mfam.io.value_labels import by_code
 _ROLES = ("mz", "dz")
 #: The codes, beside a role's place in `_ROLES`, of another zygosity and of none.
 _OTHER, _BLANK = 2, -1
-#: What may follow MZ or DZ: a number, the pair's sexes, or their rearing, as in MZFF, MZA and
-#: "DZ opposite sex". Anything else may express doubt, as in "MZ?", "MZ/DZ" and "MZ probably".
-_KIND_OF_PAIR = (
-    r"(?:(?:fe)?male|fem|(?:wo)?m[ae]n|boy|girl|same|opp(?:osite)?|sex|twin|pair"
-    r"|[fmwosat\d\s_/,.:()+&-])*+"
-)
+_FEMALE, _MALE = r"female|fem|wom[ae]n|girl|[fw]", r"male|m[ae]n|boy|m"
+_EITHER_SEX = r"same|sex|twin|pair|[sat\d\s_/,.:()+&-]"
+#: What may follow MZ and DZ: one number, the pair's sexes, or their rearing, as in MZFF, MZA and
+#: "DZ opposite sex". Anything else may express doubt, as in "MZ?", "MZ/DZ", "MZ 50/50" and "MZOS".
+_KINDS_OF_PAIR = {
+    "mz": rf"(?:{_FEMALE}|{_EITHER_SEX})*+|(?:{_MALE}|{_EITHER_SEX})*+",
+    "dz": rf"(?:{_FEMALE}|{_MALE}|opposite|opp|o|{_EITHER_SEX})*+",
+}
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Zygosity:
                     )
                 kinds[levels] = _ROLES.index(role)
         for place, role in enumerate(_ROLES):
-            fits = [bool(re.fullmatch(role + _KIND_OF_PAIR, _folded(n))) for n in labels.names]
+            pattern = rf"{role}(?!.*\d\D+\d)(?:{_KINDS_OF_PAIR[role]})"
+            fits = [bool(re.fullmatch(pattern, _folded(name))) for name in labels.names]
             if role not in self.named:
                 kinds[np.array(fits, dtype=bool) & (kinds == _OTHER)] = place
         return kinds

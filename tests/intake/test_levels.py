@@ -51,6 +51,15 @@ class TestCopies:
         assert f"1 row is an exact copy of another: row {len(table) + 2} repeats row 6." in warning
 
     @either_reader
+    @pytest.mark.parametrize("door", IN_MEMORY)
+    def test_a_column_that_counts_rows_hides_nothing(self, read, door, tmp_path):
+        twice = pd.concat([COWS, COWS], ignore_index=True).reset_index().sort_values("cow")
+        (warning,) = read(DOORS[door](twice, tmp_path))[1]
+        assert "180 rows are exact copies" in warning
+        assert "numbers each individual's records from 1" in warning
+        assert not read(twice.assign(record=twice.groupby("cow").cumcount() + 1))[1]
+
+    @either_reader
     def test_ties_from_rounding_pass(self, read):
         rounded = COWS.assign(milk=COWS["milk"].round())
         families, warnings = read(rounded)
@@ -99,7 +108,20 @@ class TestSpelling:
 
 
 class TestUnknownLevels:
-    @pytest.mark.parametrize("word", ["unknown", "?", "-", "-9", "999", "Not recorded"])
+    @pytest.mark.parametrize(
+        "word",
+        [
+            "unknown",
+            "?",
+            "-",
+            "-9",
+            "999",
+            "Not recorded",
+            "(Missing)",
+            "Not stated",
+            "unspecified",
+        ],
+    )
     def test_it_is_named_and_either_remedy_works(self, word):
         table = COWS.assign(herd=COWS["herd"].astype(str).mask(COWS["herd"] > 8, word))
         (warning,) = long(table, categorical="herd")[1]
@@ -109,7 +131,9 @@ class TestUnknownLevels:
             families, warnings = long(table, categorical="herd", na_values={"herd": missing})
             assert (warnings, families.to_pandas()["herd"].nunique()) == ([], n_levels)
 
-    @pytest.mark.parametrize("levels", [["none", "low", "high"], ["-", "+", "++"], [-1, 0, 1]])
+    @pytest.mark.parametrize(
+        "levels", [["none", "low", "high"], ["-", "+", "++"], ["+", "+/-", "none/mild"], [-1, 0, 1]]
+    )
     def test_real_levels_pass(self, levels):
         assert not long(COWS.assign(diet=levels * 60), categorical="diet")[1]
 
@@ -125,7 +149,20 @@ class TestUnknownLevels:
 
 
 class TestZygosities:
-    @pytest.mark.parametrize("doubt", ["MZ?", "MZ/DZ", "mz or dz", "DZ (probably)", "MZ unsure"])
+    @pytest.mark.parametrize(
+        "doubt",
+        [
+            "MZ?",
+            "MZ/DZ",
+            "mz or dz",
+            "DZ (probably)",
+            "MZ unsure",
+            "MZ 50/50",
+            "MZ (0.55)",
+            "MZOS",
+            "MZ (M/F)",
+        ],
+    )
     def test_a_doubt_is_left_out_and_named(self, doubt):
         table = PAIRS.assign(zyg=[doubt, doubt, *PAIRS.zyg[2:]])
         families, (warning,) = heard(wide, table)
@@ -134,7 +171,8 @@ class TestZygosities:
         assert len(wide(table, identical=["MZf", doubt])) == 120
 
     @pytest.mark.parametrize(
-        "kind", ["MZFF", "mz_m", "MZ female", "DZ opposite-sex", "DZOS", "MZ1"]
+        "kind",
+        ["MZFF", "mz_m", "MZ female", "DZ opposite-sex", "DZOS", "MZ1", "MZ same sex", "DZ (M/F)"],
     )
     def test_a_kind_of_pair_is_kept(self, kind):
         assert len(wide(PAIRS.assign(zyg=[kind, *PAIRS.zyg[1:]]))) == 120
@@ -170,3 +208,72 @@ class TestSurveyCodes:
         y = sibs(1000)["y"] - 50 + mean
         table = sibs(1000).assign(y=y.mask(y.index % 2 == 0, y.round()))
         assert not heard(mfam.from_long, table, family="family", traits="y")[1]
+
+    @pytest.mark.parametrize(
+        ("mean", "sd", "ends", "code"),
+        [(170, 40, (1, 400), code) for code in (-10, 0, 666)]
+        + [(3, 1, (1, 5), code) for code in (-1, 8)],
+    )
+    def test_a_spike_that_stands_apart_needs_no_known_code(self, mean, sd, ends, code):
+        table, options = sibs(1000), {"family": "family", "traits": "y"}
+        real = (mean + (table["y"] - 50) * sd / 3).round().clip(*ends)
+        assert not heard(mfam.from_long, table.assign(y=real), **options)[1]
+        table["y"] = real.mask(table.index % 20 == 0, code)
+        (warning,) = heard(mfam.from_long, table, **options)[1]
+        assert warning.startswith(f"The value {code} stands")
+        assert not heard(mfam.from_long, table, na_values=code, **options)[1]
+
+    @pytest.mark.parametrize(
+        "shape",
+        [
+            pytest.param(lambda z: (z > 0) * np.ceil(np.exp(1 + z / 2)) * 5, id="cigarettes"),
+            pytest.param(lambda z: (z > -2) * (135 + 50 * z).round(), id="ridge counts"),
+            pytest.param(lambda z: np.exp(z).clip(max=8), id="a ceiling"),
+            pytest.param(lambda z: z.clip(min=-1.2).round(2), id="a limit of detection"),
+            pytest.param(lambda z: 10 * 2 ** (2 + 1.5 * z).round().clip(0, 6), id="titres"),
+        ],
+    )
+    def test_true_heaps_pass(self, shape):
+        table = pd.DataFrame({"id": range(3000)})
+        table["y"] = shape(np.random.default_rng(0).normal(size=3000))
+        assert not heard(mfam.from_long, table, id="id", traits="y")[1]
+
+
+class TestColumnsOfOneCovariate:
+    SCHOOLS = np.arange(120) % 7
+
+    @pytest.fixture(params=["twins", "wide"])
+    def read(self, request):
+        def read(first, second):
+            table = PAIRS.assign(c1=first, c2=second)
+            if request.param == "twins":
+                return heard(wide, table, covariates="c")
+            members = [{"child": [{name: f"{name}{n}"} for n in "12"]} for name in "xc"]
+            return heard(mfam.from_wide, table, roles=members[0], covariates=members[1])
+
+        return read
+
+    def test_two_spellings(self, read):
+        first = [f"School {n}" for n in self.SCHOOLS]
+        assert not read(first, first[::-1])[1]
+        (warning,) = read(first, np.char.lower(first))[1]
+        assert warning.startswith("Columns 'c1', 'c2' have values that differ only in spelling")
+
+    def test_sexes_in_two_cases_are_one(self, read):
+        families, warnings = read(["F", "M"] * 60, ["f", "m"] * 60)
+        assert (set(families.to_pandas()["c"]), warnings) == ({"f", "m"}, [])
+
+    @pytest.mark.parametrize("second", [[1, 2], ["female", "male"]])
+    def test_two_codings(self, read, second):
+        (warning,) = read(["F", "M"] * 60, second * 60)[1]
+        assert "The columns of the covariate 'c' are not coded alike" in warning
+
+    def test_an_empty_column_and_a_single_level_pass(self, read):
+        assert not read(["F", "M"] * 60, np.nan)[1]
+        assert not read("elder", "younger")[1]
+
+    def test_clock_times_and_spans_get_one_unit(self, read):
+        hours = self.SCHOOLS + 4
+        found, warnings = read([f"{h}:00" for h in hours], pd.to_timedelta(hours, "h"))
+        assert not warnings
+        pd.testing.assert_frame_equal(found.to_pandas(), read(*[3600 * hours] * 2)[0].to_pandas())
