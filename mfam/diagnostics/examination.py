@@ -17,6 +17,7 @@ from mfam.families.few_values import n_categories
 from mfam.families.members import Covariate, Members, all_traits, has_value
 from mfam.families.role_names import CHILDREN, PARENTS
 from mfam.families.terms import factors
+from mfam.families.transforms import transform_all
 from mfam.moments.estimator import MomentEstimator
 from mfam.pedigree.links import Pedigree
 from mfam.reduction.study import ReducedStudy
@@ -154,6 +155,17 @@ class Examination(ABC):
     def in_pedigree(self) -> tuple[Pedigree, Sampler] | None:
         """The pedigree that the people come from, if there is one; and all whom it has measured."""
         return None
+
+    @property
+    def has_parents(self) -> bool:
+        """Whether the roles include those of parents and of their children."""
+        families = self.settings.families
+        roles = {role.casefold() for role in (self.kept if families is None else families.members)}
+        return bool(roles & PARENTS and roles & CHILDREN)
+
+    def normal_scores(self, trait: str) -> People:
+        """`kept`, with a trait as `Families.transform` would rank it."""
+        return transform_all(self.kept, None, "rank_normal", trait, None, [])[0]
 
     def used_covariates(self, role: str) -> list[str]:
         """The covariates that the fit allows for in a role."""

@@ -6,30 +6,37 @@ as if the model allowed for it, so that one fault is not blamed on several cause
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from mfam._errors import InputError, worded
+from mfam._errors import InputError, option, worded
 from mfam._typing import Floats
 from mfam.diagnostics.animal_model import proportions
 from mfam.diagnostics.check import Check, Suspect, Trial
 from mfam.diagnostics.examination import Examination, worst_shift
-from mfam.diagnostics.misfits import Misfit, Misfits
+from mfam.diagnostics.misfits import DOMINANCE, IMMIGRANTS, Misfit, Misfits
 from mfam.diagnostics.mixed_refits import MixedExamination, Refit
+from mfam.diagnostics.selection import is_selected
+from mfam.diagnostics.sexes import sex_covariate
 from mfam.mixed.comparisons import FRATERNAL, IDENTICAL, SPOUSES, Grouping, Relatives
-from mfam.mixed.goodness import Row
+from mfam.mixed.goodness import Row, ample_probes
 from mfam.mixed.score_tests import Scores, ScoreTests
 
-#: How often a model that holds may be suspected: of lacking a term; and of anything else.
-_FALSE_TERMS, _FALSE_OTHERS = 0.004, 0.006
-#: The traces need no more probes than this for a screen.
-_PROBES = 12
+#: How often a model that holds may be suspected: of what has no remedy, of what has, and of
+#: lacking a variance component.
+_FALSE_ALARMS = np.array([0.0005, 0.004, 0.003])
+#: A first screen has so few probes, and lets so many times more through.
+_PROBES, _LAX = 12, 5
 #: The data cannot tell two causes apart if their chi-squares are within so much.
 _ALIKE = 4
 #: A remedy whose likelihood gains less than this does not bear out its score.
 _LEAST_GAIN = 5
+#: One Newton step says little of a change that is larger than this.
+_LONGEST_STEP = 0.2
+#: A correlation that is so far from the model's is reported, even if no estimate can move.
+_GROSS = 0.25
 #: A cause is worth a refit if it has this part of the strongest one's chi-square.
 _NEAR = 0.7
 #: The most causes that are suspected of one trait, and the most rivals of each that are fitted.
@@ -37,17 +44,15 @@ _MOST_CAUSES, _MOST_RIVALS = 3, 2
 
 
 class _Finding(NamedTuple):
-    """A suspect's detail.
+    """A suspect's detail, unless it is tried as a swap of the zygosities.
 
     Attributes:
         causes: The chi-square of the likeliest cause, and then of those that come near it.
         step: Newton's step in theta, which shows the harm if there is no remedy to try.
-        is_swap: Whether it is tried as a swap of the zygosities.
     """
 
     causes: Mapping[Misfit, float]
     step: Floats
-    is_swap: bool = False
 
 
 class _Tried(NamedTuple):
@@ -73,7 +78,6 @@ class GoodnessOfFit(Check):
         "covariates",
         "shared factor",
     )
-    spares_few_values = True
     most_tried = 10
 
     def applies(self, exam: Examination) -> bool:
@@ -87,6 +91,10 @@ class GoodnessOfFit(Check):
             return "The study has too few relatives, and no groups, to compare"
         return None
 
+    def spares(self, exam: Examination, trait: str) -> bool:
+        # The correlations of a disease are not linear in its liability's, and it has its warning.
+        return exam.n_categories(trait) == 2
+
     def distinct(self, suspect: Suspect) -> object:
         return suspect.trait, suspect.score
 
@@ -95,22 +103,34 @@ class GoodnessOfFit(Check):
         # E alone is a null hypothesis, and estimates nothing.
         if len(exam.fit.random.names) == 1 or not (misfits := list(_misfits(exam))):
             return
-        every = ScoreTests(exam.fit, _PROBES).of([misfit.departure for misfit in misfits])
-        for trait, scores in zip(exam.fit.records.traits, every, strict=True):
+        departures, traits = [misfit.departure for misfit in misfits], exam.fit.records.traits
+        # A few probes clear most models. What they leave in doubt is tested with more.
+        for n_probes, caution in ((_PROBES, _LAX), (ample_probes(exam.fit), 1)):
+            every = (tests := ScoreTests(exam.fit, n_probes)).of(departures)
+            share = (1 if tests.is_exact else caution) / len(traits)
+            found = [
+                _beyond_selection(exam, trait, misfits, scores, share)
+                for trait, scores in zip(traits, every, strict=True)
+            ]
+            if tests.is_exact or not any(found):
+                break
+        for trait, findings in zip(traits, found, strict=True):
+            # With a negative A a model fits swapped zygosities, and leaves nothing else to find.
+            is_open = findings or exam.fit.spec.allow_negative
+            if is_open and _excess_of_fraternal(exam, trait) > (2 if findings else 3):
+                yield Suspect(np.inf, trait, "", None)
             strength = np.inf
-            for finding in _findings(misfits, scores, len(every)):
-                chi_square = next(iter(finding.causes.values()))
-                if strength == np.inf and _excess_of_fraternal(exam, trait) > 2:
-                    yield Suspect(2 * chi_square, trait, "", finding._replace(is_swap=True))
-                strength = min(chi_square, 0.99 * strength)
+            for finding in findings:
+                strength = min(next(iter(finding.causes.values())), 0.99 * strength)
                 yield Suspect(strength, trait, "", finding)
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:
-        exam, trait, (causes, step, is_swap) = _mixed(exam), suspect.trait, suspect.detail
-        if is_swap:
+        exam, trait = _mixed(exam), suspect.trait
+        if suspect.detail is None:
             return _swapping(exam, trait)
+        causes, step = suspect.detail
         if (leading := next(iter(causes))).remedies is None:
             return _without_remedy(exam, trait, leading, step)
         causes = causes | dict.fromkeys(_misfits(exam).without_zeros(), 0.0)
@@ -136,7 +156,7 @@ class GoodnessOfFit(Check):
         return Trial.of(
             best.refit.shift,
             f"The model does not fit {trait!r}{evidence}. Allowing for {best.misfit.cause}",
-            remedy + _if_selected(exam, trait, best.misfit),
+            _with_cautions(exam, trait, best.misfit, remedy),
         )
 
 
@@ -149,8 +169,21 @@ def _mixed(exam: Examination) -> MixedExamination:
     return exam
 
 
-def _findings(misfits: Sequence[Misfit], scores: Scores, n_traits: int) -> Iterator[_Finding]:
-    """One trait's causes, by forward selection."""
+def _beyond_selection(
+    exam: MixedExamination, trait: str, misfits: Sequence[Misfit], scores: Scores, share: float
+) -> list[_Finding]:
+    """A trait's `_findings`, without what selection alone explains.
+
+    Founders are dated by their descendants, so the best, who breed the longest, seem to be late.
+    """
+    if (findings := list(_findings(misfits, scores, share))) and is_selected(exam, trait):
+        late = [n for n, misfit in enumerate(misfits) if misfit.is_of_late_founders]
+        return list(_findings(misfits, reduce(Scores.given, late, scores), share))
+    return findings
+
+
+def _findings(misfits: Sequence[Misfit], scores: Scores, share: float) -> Iterator[_Finding]:
+    """One trait's causes, by forward selection, given its `share` of the false alarms."""
     first_way = np.searchsorted(scores.departure, np.arange(len(misfits)))
     is_term = np.array([misfit.is_term for misfit in misfits])
     # Two kernels may be one, as are what sibs share and what twins do, where all sibs are twins.
@@ -159,12 +192,12 @@ def _findings(misfits: Sequence[Misfit], scores: Scores, n_traits: int) -> Itera
         is_new[place] = not np.isclose(forms[:place][is_term[:place]], forms[place], 1e-9, 0).any()
     has_remedy = np.array([misfit.remedies is not None for misfit in misfits])
     for _ in range(_MOST_CAUSES):
-        statistic, df = np.array([scores.chi_square(n) for n in range(len(misfits))]).T
+        statistic, df, p = np.array([scores.chi_square(n) for n in range(len(misfits))]).T
         tested = is_new & (df > 0)
         statistic *= tested & ~(is_term & (scores.score[first_way] < 0))
-        n_tests = np.where(is_term, (tested & is_term).sum(), (tested & ~is_term).sum()) * n_traits
-        level = np.where(is_term, _FALSE_TERMS, _FALSE_OTHERS) / np.maximum(n_tests, 1)
-        if not (special.chdtrc(np.maximum(df, 1), statistic) / (1 + is_term) < level).any():
+        kind = has_remedy * 1 + is_term
+        levels = share * _FALSE_ALARMS / np.maximum(np.bincount(kind[tested], minlength=3), 1)
+        if not ((statistic > 0) & (p / (1 + is_term) < levels[kind])).any():
             return
         # As in Akaike's criterion, each further parameter costs 2. Of equals, the first leads.
         strength = np.round(statistic - 2 * (df - 1), 3) * (statistic > 0)
@@ -221,27 +254,31 @@ def _without_remedy(
     exam: MixedExamination, trait: str, misfit: Misfit, step: Floats
 ) -> Trial | None:
     """The trial of a departure for which `mixed_model` has no term."""
-    fit, components = exam.fit, exam.fit.random.names[:-1]
+    fit, components, shown_by = exam.fit, exam.fit.random.names[:-1], misfit.shown_by
+    finding = f"The model does not fit {trait!r}{_evidence(exam, trait, misfit)}"
+    route = "estimate" if fit.spec.pedigree_data.role_covariate else "relatives"
+    route = worded(f"mfam.estimate{'_relatives' * (route != 'estimate')}", f"mfam {route}")
+    remedy = f"Check their records, and report the correlations of {route} too"
+    if isinstance(shown_by, Relatives):
+        row = exam.observed(trait).correlation(shown_by)
+        if shown_by.name == SPOUSES:
+            remedy = f"The data cannot tell assortative mating from a shared home. {remedy}"
+        elif (gap := abs(row.observed - row.expected)) > _GROSS and row.observed < 0:
+            cause = "Unless they compete, one of each pair may be scored the other way round"
+            return Trial(gap, True, finding, f"{cause}. {remedy}")
     if misfit.statistic == "mean":
-        assert isinstance(misfit.shown_by, Grouping)
-        shift = exam.shift_adjusting(trait, {"": misfit.shown_by.members[:, 0]})
+        assert isinstance(shown_by, Grouping)
+        shift = exam.shift_adjusting(trait, {"": shown_by.members[:, 0]})
         remedy = "Adjust for a column that marks them"
     else:
         before = proportions(fit, components, trait)
         moved = proportions(fit, components, trait, theta=fit.theta + step)
         shift = worst_shift(before, before.assign(estimate=moved.estimate).dropna())
-        route = "estimate" if fit.spec.pedigree_data.role_covariate else "relatives"
-        route = worded(f"mfam.estimate{'_relatives' * (route != 'estimate')}", f"mfam {route}")
-        remedy = f"Check those relatives' records, and report the correlations of {route} too"
     if shift is None:
         return None
-    finding = (
-        f"The model does not fit {trait!r}{_evidence(exam, trait, misfit)}. No term allows for "
-        f"that, and it may move {shift.name} by some {shift.size:.2f}"
-    )
-    if isinstance(misfit.shown_by, Relatives) and misfit.shown_by.name == SPOUSES:
-        remedy = f"The data cannot tell assortative mating from a shared home. {remedy}"
-    return Trial(shift.size, shift.harm > 1, finding, remedy)
+    size = f"some {shift.size:.2f}" if shift.size < _LONGEST_STEP else "much"
+    finding += f". No term allows for that, and it may move {shift.name} by {size}"
+    return Trial(shift.size, shift.harm > 1, finding, _with_cautions(exam, trait, misfit, remedy))
 
 
 def _evidence(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
@@ -253,11 +290,13 @@ def _evidence(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
         for name, both in zip(shown_by.names, observed.moments(shown_by), strict=True):
             rows[f"the {misfit.statistic} of {name!r} is"] = both[place]
     elif misfit.statistic == "correlation":
-        for pairs in [shown_by] if shown_by else exam.comparisons.relatives_by_sex:
+        kin = [pairs for pairs in exam.comparisons.relatives_by_sex if pairs.name != SPOUSES]
+        for pairs in [shown_by] if shown_by and shown_by.name == SPOUSES else kin:
             rows[f"the correlation of {pairs.name!r} is"] = observed.correlation(pairs)
     distance = {k: abs(r.observed - r.expected) / r.se for k, r in rows.items() if r.se > 0}
-    if max(distance.values(), default=0) < 2:
-        return ""
+    # Observed values do not allow for selection.
+    if max(distance.values(), default=0) < 2 or is_selected(exam, trait):
+        return "" if misfit.remedies else f": it lacks {misfit.cause}"
     subject = max(distance, key=distance.__getitem__)
     unit = {"mean": " standard deviations", "variance": " of the total"}.get(misfit.statistic, "")
     row = rows[subject]
@@ -278,17 +317,34 @@ def _excess_of_fraternal(exam: MixedExamination, trait: str) -> float:
     return float((fraternal.observed - identical.observed) / np.hypot(identical.se, fraternal.se))
 
 
-def _if_selected(exam: MixedExamination, trait: str, misfit: Misfit) -> str:
-    """A last sentence, if the variance that differs is that of parents who vary less."""
+def _with_cautions(exam: MixedExamination, trait: str, misfit: Misfit, remedy: str) -> str:
+    """A remedy, and whatever else would look the same and has another."""
+    otherwise = f"{remedy[0].lower()}{remedy[1:]}"
+    if misfit.cause != IMMIGRANTS and is_selected(exam, trait):
+        return (
+            "But the parents seem to be selected, and selection looks like that if the model lacks "
+            "records, traits or parents on which it was based. Supply those. Only if none are "
+            f"lacking, {otherwise}"
+        )
+    if misfit.cause == DOMINANCE and not sex_covariate(exam) and _twin_correlations(exam, trait):
+        return (
+            "But no sex was read, and sexes that differ look the same. If any pairs are of unlike "
+            f"sex, read the twins with {option('sex')} and adjust for it. If none are, {otherwise}"
+        )
+    if _parents_vary_less(exam, trait, misfit):
+        return (
+            f"{remedy}. Parents also vary less if they were chosen for the trait, and the data "
+            "cannot rule that out. If so, add the records of those who were not chosen instead"
+        )
+    return remedy
+
+
+def _parents_vary_less(exam: MixedExamination, trait: str, misfit: Misfit) -> bool:
+    """Whether a misfit is one of variance, and the narrowest of its groups is that of parents."""
     fit, shown_by = exam.fit, misfit.shown_by
     if misfit.statistic != "variance" or not isinstance(shown_by, Grouping):
-        return ""
+        return False
     is_parent = fit.spec.pedigree_data.pedigree.is_parent()[fit.records.person_numbers]
     share = is_parent @ shown_by.members / shown_by.members.sum(axis=0)
     variances = [both[1].observed for both in exam.observed(trait).moments(shown_by)]
-    if np.ptp(share) < 0.5 or share[np.nanargmin(variances)] < 0.9:
-        return ""
-    return (
-        ". Parents also vary less if they were chosen for the trait, and the data cannot rule that "
-        "out. If so, add the records of those who were not chosen instead"
-    )
+    return bool(np.ptp(share) >= 0.5 and share[np.nanargmin(variances)] >= 0.9)

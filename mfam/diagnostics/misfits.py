@@ -12,12 +12,20 @@ import pandas as pd
 
 from mfam._errors import InputError, option, worded
 from mfam._typing import Floats
+from mfam.diagnostics.sexes import UNLESS_SORTED
 from mfam.families.pedigree_data import GENERATION
 from mfam.families.role_names import TWIN_ORDER, ZYGOSITY
 from mfam.families.transforms import transform_all
 from mfam.mixed.arguments import names_in
-from mfam.mixed.call import Call
-from mfam.mixed.comparisons import FOUNDERS, FRATERNAL, IDENTICAL, Comparisons, Grouping, Relatives
+from mfam.mixed.call import Call, Prepared
+from mfam.mixed.comparisons import (
+    FOUNDERS,
+    FRATERNAL,
+    IDENTICAL,
+    Comparisons,
+    Grouping,
+    Relatives,
+)
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.genetic_groups import Ancestry
 from mfam.mixed.random_effects import kernels_of
@@ -25,11 +33,12 @@ from mfam.mixed.records import covariates_in
 from mfam.mixed.score_tests import Covariance, Departure, Means, ResidualVariances, Scales
 from mfam.mixed.spec import LETTERS
 
+DOMINANCE, IMMIGRANTS = "dominance", "immigrants or other late founders of a different stock"
 #: What each component stands for, if the model lacks it. The likeliest of equals comes first.
 _CAUSES = {
     "A": "additive genes",
     "C": "an environment that sibs share",
-    "D": "dominance",
+    "D": DOMINANCE,
     "T": "an environment that twins share",
     "M": "the mothers' genes",
     "A~M": "the mothers' genes",
@@ -44,14 +53,16 @@ _LEVELS = {
     TWIN_ORDER: "first and second twins",
     GENERATION: "generations",
 }
+#: Standardising is no remedy if it leaves the logs of residual standard deviations so far apart.
+_MOST_MASKED = 0.04
 #: The most factors whose products are tried.
 _MOST_FACTORS = 5
 
 
 class Remedy(NamedTuple):
-    """A changed call of `mixed_model`, and the change as the user would make it."""
+    """A changed call of `mixed_model`, or its changed records; and how the user would do that."""
 
-    call: Call
+    call: Call | Prepared
     words: str
 
 
@@ -75,6 +86,12 @@ class Misfit:
     statistic: str = "correlation"
     is_term: bool = False
     is_safer: bool = False
+
+    @property
+    def is_of_late_founders(self) -> bool:
+        """Whether it is in their own records alone, and not in their descendants'."""
+        is_theirs = isinstance(self.shown_by, Grouping) and self.shown_by.names == [FOUNDERS]
+        return is_theirs and self.remedies is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +120,8 @@ class Misfits:
         for grouping in self.comparisons.groupings:
             yield from self._of_groups(grouping)
         for pairs in self.comparisons.relatives:
-            yield Misfit(pairs.name, self.comparisons.tested(pairs), shown_by=pairs)
+            cause = f"a correlation that {pairs.name!r} have of their own"
+            yield Misfit(cause, self.comparisons.tested(pairs), shown_by=pairs)
 
     def _terms(self) -> Iterator[Misfit]:
         """The components that the model lacks, and the products of its factors."""
@@ -188,7 +206,7 @@ class Misfits:
         except InputError:
             return  # All the founders are of the first generation.
         yield Misfit(
-            "immigrants or other late founders of a different stock",
+            IMMIGRANTS,
             Means(shares),
             lambda _: iter([self._with(genetic_groups=True)]),
             next((g for g in self.comparisons.groupings if g.names == [FOUNDERS]), None),
@@ -209,7 +227,7 @@ class Misfits:
         yield Misfit(
             f"a mean {between}",
             Means(members),
-            lambda _: iter([self._adding("adjust", name)]),
+            lambda _: iter([self._adjusting(name)]),
             grouping,
             "mean",
         )
@@ -229,6 +247,9 @@ class Misfits:
     def _with_scales(self, grouping: Grouping, trait: str) -> Iterator[Remedy]:
         if grouping is self.comparisons.sexes and self.fit.spec.by is None:
             yield self._with(by=grouping.covariate)
+        if self._is_masked(grouping, trait):
+            yield self._standardised_residuals(grouping, trait)
+            return
         given = self.call.families
         # Each role is transformed on its own in any case.
         is_role = grouping.covariate == self.fit.spec.pedigree_data.role_covariate
@@ -240,6 +261,26 @@ class Misfits:
         command = shlex.join(["--transform", f"standardise:{by}" if by else "standardise", trait])
         call = replace(self.call, families=given.with_members(members, (), data))
         yield Remedy(call, f"Use {worded(python, command)}")
+
+    def _is_masked(self, grouping: Grouping, trait: str) -> bool:
+        """Whether covariates explain so much that standardising leaves the residuals unequal."""
+        records, place = self.fit.records, self.fit.records.traits.index(trait)
+        both = pd.DataFrame(
+            {"raw": records.values[:, place], "left": self.fit.fixed.residuals[:, place]}
+        )
+        sd = both.groupby(grouping.level).std().drop(-1, errors="ignore")
+        return bool(np.ptp(np.log((sd["left"] / sd["raw"]).dropna())) > _MOST_MASKED)
+
+    def _standardised_residuals(self, grouping: Grouping, trait: str) -> Remedy:
+        fit, place = self.fit, self.fit.records.traits.index(trait)
+        values, residuals = fit.records.values.copy(), pd.Series(fit.fixed.residuals[:, place])
+        values[:, place] = residuals / residuals.groupby(grouping.level).transform("std")
+        records = replace(fit.records, values=values)
+        words = (
+            f"Regress {trait!r} on its covariates, and analyse the residuals, standardised within "
+            f"each {grouping.covariate!r}"
+        )
+        return Remedy(Prepared(fit.spec, records, fit.terms, records), words)
 
     def without_zeros(self) -> list[Misfit]:
         """Correlations that are wrongly held at zero, which other causes' scores may pass for."""
@@ -265,6 +306,13 @@ class Misfits:
     def _with(self, **change: Any) -> Remedy:
         ((name, value),) = change.items()
         return Remedy(replace(self.call, **change), f"Use {option(name, value)}")
+
+    def _adjusting(self, name: str) -> Remedy:
+        """A mean for each level of a grouping."""
+        call, words = self._adding("adjust", name)
+        if name == GENERATION:  # The command would take a column of that name for numbers.
+            words += worded("", f" --categorical {name}")
+        return Remedy(call, words + UNLESS_SORTED * (name == TWIN_ORDER))
 
     def _adding(self, argument: str, term: str) -> Remedy:
         """One more term in `adjust` or `random`."""

@@ -16,13 +16,15 @@ from mfam.diagnostics.refits import PedigreeExamination
 from mfam.diagnostics.screening import Sampler
 from mfam.families.members import Members
 from mfam.families.terms import factors
+from mfam.families.transforms import transform_all
 from mfam.inference.sandwich import ENOUGH_CLUSTERS
 from mfam.mixed.arguments import names_in
-from mfam.mixed.call import Call
+from mfam.mixed.call import Call, Prepared
 from mfam.mixed.comparisons import Comparisons
 from mfam.mixed.estimator import MixedEstimator
 from mfam.mixed.goodness import Observed
 from mfam.mixed.records import usable
+from mfam.mixed.roles import with_twins_apart
 from mfam.mixed.sandwich import n_effective
 from mfam.reduction.study import ReducedStudy
 from mfam.results.source import Settings
@@ -72,6 +74,22 @@ class MixedExamination(PedigreeExamination):
     @property
     def is_adjusted(self) -> bool:
         return bool(names_in(self.call.adjust))
+
+    @property
+    def has_parents(self) -> bool:
+        pedigree = self.pedigree_data.pedigree
+        return bool(pedigree.is_parent()[self.fit.records.person_numbers].any())
+
+    def normal_scores(self, trait: str) -> People:
+        records, data = self.fit.records, self.pedigree_data
+        if (name := data.role_covariate) is None:
+            return super().normal_scores(trait)
+        twin = data.pedigree.twin[records.person_numbers]
+        by_role = replace(
+            records, covariates={name: with_twins_apart(records.covariates[name], twin)}
+        )
+        ranked = transform_all({"": by_role}, None, "rank_normal", trait, name, [])[0][""]
+        return {"": replace(records, values=ranked.values)}
 
     def used_covariates(self, role: str) -> list[str]:
         known, spec = self.fit.records.covariates, self.fit.spec
@@ -136,7 +154,7 @@ class MixedExamination(PedigreeExamination):
         place = self.fit.records.traits.index(trait)
         return self.once(("observed", trait), lambda: Observed(self.fit, place))
 
-    def calling(self, call: Call, change: str, trait: str) -> Refit | None:
+    def calling(self, call: Call | Prepared, change: str, trait: str) -> Refit | None:
         """What another call does to a trait's estimates; None, if it cannot be fitted.
 
         Args:
@@ -148,8 +166,8 @@ class MixedExamination(PedigreeExamination):
             return None
         if (shift := _shift(before, after, trait, [ALONE] if alone else [])) is None:
             return None
-        is_comparable = call.families is self.call.families and (
-            np.array_equal(before.fixed.residuals, after.fixed.residuals, equal_nan=True)
+        is_comparable = np.array_equal(
+            before.fixed.residuals, after.fixed.residuals, equal_nan=True
         )
         gain = 2 * (after.loglik - before.loglik) - (after.n_parameters - before.n_parameters)
         estimates = [proportions(after, after.random.names, trait, pooled=p) for p in (False, True)]
@@ -159,12 +177,14 @@ class MixedExamination(PedigreeExamination):
             gain if is_comparable else np.nan,
         )
 
-    def _called(self, call: Call, change: str, trait: str | None) -> MixedEstimator | None:
+    def _called(
+        self, call: Call | Prepared, change: str, trait: str | None
+    ) -> MixedEstimator | None:
         """The fit of a call, to one trait or to all; None, if it fails."""
 
         def fitted() -> MixedEstimator | None:
             try:
-                spec, records, terms, _ = call.prepared([])
+                spec, records, terms, _ = call.prepared([]) if isinstance(call, Call) else call
                 if trait is not None:
                     records, terms = only({"": records}, trait)[""], {trait: terms[trait]}
                 fit = MixedEstimator(replace(spec, sandwich=False), records, terms)

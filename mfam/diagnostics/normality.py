@@ -2,7 +2,6 @@
 
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -129,11 +128,7 @@ def _far_from_normal(trait: str, skewness: float, kurtosis: float) -> str:
 
 def _shift_to_normal_scores(exam: Examination, suspect: Suspect) -> Shift | None:
     """How far normal scores move an estimate."""
-    group = exam.kept[suspect.role]
-    scores = group.values.copy()
-    column = scores[:, group.traits.index(suspect.trait)]
-    column[~np.isnan(column)] = TRANSFORMS["rank_normal"](column[~np.isnan(column)])
-    return exam.shift_to({suspect.role: replace(group, values=scores)}, suspect.trait)
+    return exam.shift_to(exam.normal_scores(suspect.trait), suspect.trait)
 
 
 def _polyserial_shift(exam: Examination, suspect: Suspect) -> Shift | None:

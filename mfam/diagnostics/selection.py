@@ -1,6 +1,6 @@
 """Parents who were chosen for a trait, so that the pedigree is no random sample."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ _LEAST_DIFFERENCE = 0.25
 _FEW_CHILDLESS = 0.1
 #: And those seem to be chosen if they have less than this part of the last generation's variance.
 _NARROWER = 0.75
+#: A mixed model is taken to have all the records if no more than this part of the parents lack one.
+_FEW_UNSEEN = 0.1
 
 
 class _Sign(NamedTuple):
@@ -50,31 +52,35 @@ class SelectedParents(Check):
     all_clear = "No choice of parents is seen to move a heritability"
 
     def applies(self, exam: Examination) -> bool:
-        return exam.in_pedigree is not None
+        return exam.in_pedigree is not None or exam.has_parents
 
     def why_skipped(self, exam: Examination) -> str | None:
-        assert exam.in_pedigree is not None
+        if exam.in_pedigree is None:
+            return "It takes a pedigree, to compare parents with their childless peers"
         pedigree, sampler = exam.in_pedigree
         if not pedigree.is_parent()[sampler.group.person_numbers].any():
             return "No parent has a record"
         return super().why_skipped(exam)
 
+    def why_incomplete(self, exam: Examination) -> str | None:
+        if not exam.allows_for_selection or exam.in_pedigree is None:
+            return None
+        pedigree, sampler = exam.in_pedigree
+        parents = np.flatnonzero(pedigree.is_parent() & ~pedigree.is_founder())
+        n_unseen = np.isin(parents, sampler.group.person_numbers, invert=True).sum()
+        if n_unseen <= _FEW_UNSEEN * len(parents) or not _signs(exam, _Screen.against_peers):
+            return None
+        return (
+            f"The parents seem to be selected, and {n_unseen:,} have no record. The model holds "
+            "only if those were chosen on records that it has"
+        )
+
     def explains(self, exam: Examination, suspects: Sequence[Suspect], failed: bool) -> set[str]:
         return {suspect.trait for suspect in suspects}
 
     def suspects(self, exam: Examination) -> Iterable[Suspect]:
-        assert exam.in_pedigree is not None
-        pedigree, sampler = exam.in_pedigree
-        screen = _Screen(pedigree, sampler.group.person_numbers)
-
-        def screen_block(block: dict[str, Residuals]) -> list[Suspect]:
-            with_peers = () if exam.allows_for_selection else screen.against_peers(block[""])
-            return [*with_peers, *screen.without_peers(block[""])]
-
-        blocks = exam.once(
-            self, lambda: screen_in_blocks({"": sampler}, exam.n_tests, screen_block)
-        )
-        return [suspect for block in blocks for suspect in block]
+        with_peers = [] if exam.allows_for_selection else _signs(exam, _Screen.against_peers)
+        return [*with_peers, *_signs(exam, _Screen.without_peers)]
 
     def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
         return "mfam cannot correct an ordinal trait for that"
@@ -109,6 +115,26 @@ class SelectedParents(Check):
             "for that",
             f"Use {model.call()}, and keep the records of those who were not chosen",
         )
+
+
+def is_selected(exam: Examination, trait: str) -> bool:
+    """Whether parents clearly differ from their childless peers in a trait."""
+    signs = [] if exam.in_pedigree is None else _signs(exam, _Screen.against_peers)
+    return any(sign.trait == trait for sign in signs)
+
+
+def _signs(
+    exam: Examination, look: Callable[["_Screen", Residuals], Iterator[Suspect]]
+) -> list[Suspect]:
+    """The suspects of one of the two screens."""
+    assert exam.in_pedigree is not None
+    pedigree, sampler = exam.in_pedigree
+    screen = _Screen(pedigree, sampler.group.person_numbers)
+
+    def in_blocks() -> list[list[Suspect]]:
+        return screen_in_blocks({"": sampler}, exam.n_tests, lambda b: list(look(screen, b[""])))
+
+    return [suspect for block in exam.once(look, in_blocks) for suspect in block]
 
 
 class _Screen:

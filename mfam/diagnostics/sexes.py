@@ -23,6 +23,8 @@ GROUPINGS = ("role", *SEX_NAMES, *_OF_TWINS)
 _MOST_GROUPS = 20
 #: If twin order explains more of a variance than this, the sexes cannot be the cause.
 _SLIP = 0.7
+#: What follows the advice to adjust for twin order.
+UNLESS_SORTED = ". But change nothing if each pair was put in order by a related measurement"
 
 
 class SexAndRole(ResidualCheck):
@@ -36,10 +38,10 @@ class SexAndRole(ResidualCheck):
     defers_to_warning = ("selection",)
 
     def why_incomplete(self, exam: Examination) -> str | None:
-        return None if _sex(exam) else "No sex was read"
+        return None if sex_covariate(exam) else "No sex was read"
 
     def screen(self, exam: Examination, block: Mapping[str, Residuals]) -> Iterator[Suspect]:
-        sex = _sex(exam)
+        sex = sex_covariate(exam)
         for role, residuals in block.items():
             covariates, used = residuals.sample.covariates, exam.used_covariates(role)
             for name in [name for name in _groupings(exam.kept[role]) if name not in used]:
@@ -55,7 +57,7 @@ class SexAndRole(ResidualCheck):
         name, trait = suspect.detail, suspect.trait
         if name == TWIN_ORDER and suspect.score > _SLIP:
             return _in_other_units(exam, trait)
-        shows_sex = name in _OF_TWINS and _sex(exam) is None
+        shows_sex = name in _OF_TWINS and sex_covariate(exam) is None
         columns = {}
         for role, group in exam.kept.items():
             names = [n for n in (_OF_TWINS if shows_sex else [name]) if n in group.covariates]
@@ -64,14 +66,17 @@ class SexAndRole(ResidualCheck):
         shift = exam.shift_adjusting(trait, columns)
         finding = f"The mean of {trait!r}{in_role(suspect.role)} differs by {name!r}"
         if shift is None or not shows_sex:
-            return Trial.of(shift, f"{finding}, and adjusting for that", _adjusting(exam, name))
+            remedy = _adjusting(exam, name) + UNLESS_SORTED * (name == TWIN_ORDER)
+            return Trial.of(shift, f"{finding}, and adjusting for that", remedy)
         return Trial(
             shift.size,
             True,
             f"{finding}, as it would if the sexes differed, and no sex was read. Allowing for that "
             f"moves {shift}",
             f"Read the twins with {option('sex')}, as a column or as {sexes_by_zygosity()}. "
-            f"{_adjusting(exam, 'sex')} too; or {name!r}, if sex is not the cause",
+            f"{_adjusting(exam, 'sex')} too; or {name!r}, if sex is not the cause"
+            + UNLESS_SORTED
+            * (name == TWIN_ORDER),
         )
 
 
@@ -105,7 +110,7 @@ def _groupings(group: Members) -> list[str]:
     return [name for name, column in named.items() if pd.isna(column).sum() < len(column) / 2]
 
 
-def _sex(exam: Examination) -> str | None:
+def sex_covariate(exam: Examination) -> str | None:
     """The name of the covariate of sexes, if there is one. A parent's role is none."""
     groups = [group for role, group in exam.kept.items() if role not in ("father", "mother")]
     names = (name for group in groups or exam.kept.values() for name in _groupings(group))

@@ -15,6 +15,7 @@ from mfam.diagnostics.covariates import level_codes
 from mfam.diagnostics.examination import Examination, worst_shift
 from mfam.diagnostics.screening import FALSE_ALARMS, Residuals, standardised
 from mfam.diagnostics.sexes import GROUPINGS
+from mfam.families.pedigree_data import GENERATION
 from mfam.mixed.spec import RESERVED
 from mfam.pedigree.sparse import Sparse, diagonal, selector
 
@@ -84,6 +85,7 @@ class SharedFactor(ResidualCheck):
 def _unused(exam: Examination, role: str) -> list[str]:
     """A role's covariates that are in no term, but for its sex, which has a check of its own."""
     used = {*exam.used_covariates(role), *RESERVED}
+    used |= set() if exam.pedigree is None else {GENERATION}  # So has that, in a pedigree.
     names = exam.kept[role].covariates
     return [name for name in names if name not in used and name.casefold() not in GROUPINGS]
 

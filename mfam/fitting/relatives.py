@@ -35,6 +35,8 @@ MOST_TRAITS = 1000
 _MANY_PEDIGREES = 200
 #: Pearson's r is refused if so many columns of covariates lower a correlation by more than this.
 _MANY_COLUMNS, _MOST_INDUCED = 10, 0.05
+#: Or if they shrink it by more than this, and by more than two thirds of its standard error.
+_MOST_LOST = 0.02
 
 
 def estimate_relatives(
@@ -157,6 +159,14 @@ def _refuse_ruined_pearson(source: RelativesEstimator) -> None:
             f"Pearson's r cannot be used with these {n_columns:,} columns of {option('adjust')}: "
             f"relatives share their levels, which alone would lower a correlation by "
             f"{-lowest:.2f}. Leave out {option('weights')}, since the default allows for that."
+        )
+    # Even levels that relatives do not share take their part of a correlation, say of 0.3.
+    n = len(source.people)
+    if 0.3 * n_columns / n > max(_MOST_LOST, 2 / 3 / n**0.5):
+        raise InputError(
+            f"Pearson's r cannot be used with these {n_columns:,} columns of {option('adjust')}: "
+            f"among {n:,} individuals they would shrink it by some {n_columns / n:.0%}. Leave out "
+            f"{option('weights')}, since the default allows for that."
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._errors import InputError, counted, listing, option
-from mfam._notes import Note, warning
+from mfam._notes import Note, fact, warning
 from mfam._typing import Ints
 from mfam.families.container import Families
 from mfam.families.members import Members, concatenate, has_value
@@ -136,7 +136,10 @@ def from_twins(
         sexes = twin_sexes.from_zygosities(loaded, kinds, written, sex, used, len(twins))
     else:
         sexes = twin_sexes.from_columns(loaded, sexed, asked=sex is not None)
-    twins = _with_own_covariates(twins, sexes, _finer_than_roles(written, used, len(rows)))
+    has_order = len(twins) > 1 and not _are_sorted(twins, used, notes)
+    twins = _with_own_covariates(
+        twins, sexes, _finer_than_roles(written, used, len(rows)), has_order
+    )
     if suffixes is None:
         by_role = {role: Members(r, tuple(names), twins[0].values[r]) for role, r in rows.items()}
         people = layout.people(loaded, by_role, twins[0].covariates, cluster)
@@ -203,8 +206,26 @@ def _finer_than_roles(written: Labels, used: Ints, n_roles: int) -> pd.Categoric
     return as_written(written) if len(written.levels) > n_roles else None
 
 
+def _are_sorted(twins: Sequence[TableRows], used: Ints, notes: list[Note]) -> bool:
+    """Whether each pair is in the order of some trait, so that twin order is no cause of it.
+
+    The differences then have one sign. A shift or other units can do that too, but keep them off 0.
+    """
+    differences = pd.DataFrame(twins[0].values[used] - twins[1].values[used])
+    is_sorted = (differences.min() * differences.max() >= 0) & (differences.abs().gt(0).sum() >= 30)
+    is_sorted &= differences.mean().abs() < 2 * differences.std()
+    if is_sorted.any():
+        trait = twins[0].traits[int(is_sorted.argmax())]
+        finding = f"Each pair is in the order of {trait!r}, so {TWIN_ORDER!r} is no covariate."
+        notes.append(fact("sorted_twins", finding))
+    return bool(is_sorted.any())
+
+
 def _with_own_covariates(
-    twins: Sequence[TableRows], sexes: Sequence[pd.Categorical], zygosity: pd.Categorical | None
+    twins: Sequence[TableRows],
+    sexes: Sequence[pd.Categorical],
+    zygosity: pd.Categorical | None,
+    has_order: bool,
 ) -> list[TableRows]:
     """The twins with their sex, zygosity and order, where the user's own names leave room."""
     orders, described = pd.Index(["1", "2"], dtype=object), []
@@ -213,7 +234,7 @@ def _with_own_covariates(
         own = {
             "sex": sexes[place] if sexes else None,
             ZYGOSITY: zygosity,
-            TWIN_ORDER: order if len(twins) > 1 else None,
+            TWIN_ORDER: order if has_order else None,
         }
         taken = {*twin.traits, *twin.covariates}
         added = {n: column for n, column in own.items() if column is not None and n not in taken}

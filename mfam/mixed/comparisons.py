@@ -128,6 +128,11 @@ class Grouping:
     names: list[str]
     members: Floats
 
+    @property
+    def level(self) -> Ints:
+        """Each record's group, or -1."""
+        return np.where(self.members.any(axis=1), self.members.argmax(axis=1), -1)
+
 
 class Comparisons:
     """The relatives and the groups that have enough of some records."""

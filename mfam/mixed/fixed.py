@@ -1,5 +1,7 @@
 """The fixed effects of a mixed model: a sparse design, of which each trait uses some columns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -26,7 +28,8 @@ class FixedEffects:
         design: Records by columns. Plain numbers are centred, and all are scaled.
         scale: What each column was divided by.
         at_zero: The row of `design` at which every covariate is zero, or at its first level.
-        active: On (column, trait), a set of columns of full rank for each trait.
+        used: On (column, trait), the columns of each trait's terms.
+        active: Among those, a set of full rank.
         estimable: Whether the data determine a coefficient; for the intercept, that at zero.
         coefficients: The least-squares coefficients, on (column, trait).
         sd: The standard deviation of each trait's residuals.
@@ -38,9 +41,9 @@ class FixedEffects:
 
     def __init__(self, records: Members, terms: TraitTerms) -> None:
         every_term = list(dict.fromkeys(t for trait in records.traits for t in terms[trait]))
-        design = self._build_design(records, every_term)
+        design = self._build_design(records, every_term, [terms[t] for t in records.traits])
         shape = len(self.names), len(records.traits)
-        self.active, self.estimable = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
+        self.used, self.active, self.estimable = np.zeros((3, *shape), dtype=bool)
         self.coefficients, self.sd = np.zeros(shape), np.empty(shape[1])
         self.residuals = np.full(records.values.shape, np.nan)
         self.leverage = np.zeros(records.values.shape)
@@ -53,13 +56,15 @@ class FixedEffects:
             if (key := (rows.tobytes(), wanted.tobytes())) not in regressions:
                 regressions[key] = design.take(rows).least_squares(wanted)
             self.regressions.append(regression := regressions[key])
-            self.active[regression.active, t] = True
+            self.used[:, t], self.active[regression.active, t] = wanted, True
             self.estimable[:, t] = regression.estimable(self.at_zero * wanted)
             self.log_determinant += regression.log_determinant
             self.leverage[rows, t] = regression.leverage
             self._standardise(t, trait, rows, records.values[rows, t], regression)
 
-    def _build_design(self, records: Members, terms: list[str]) -> SparseDesign:
+    def _build_design(
+        self, records: Members, terms: list[str], by_trait: list[Sequence[str]]
+    ) -> SparseDesign:
         """Set the design and its descriptions, and return it."""
         # A record that lacks a covariate has no trait that is adjusted for it, so any value will
         # do.
@@ -68,7 +73,7 @@ class FixedEffects:
             for name in covariates_in(terms, records)
             for column in [records.covariates[name]]
         }
-        design = SparseDesign.of(covariates, len(records), terms)
+        design = SparseDesign.of(covariates, len(records), terms, by_trait)
         self.names, self.design = ["intercept", *design.names], design.matrix
         self.terms = np.array(["intercept", *terms])[design.term_of_column + 1].tolist()
         self.scale, self.at_zero = np.append(1.0, design.scale), design.at_zero

@@ -117,7 +117,7 @@ def goodness_of_fit(fit: MixedEstimator) -> GoodnessOfFit:
     if labels:
         departures: list[Departure] = [comparisons.tested(pairs) for pairs in relatives]
         departures += [kind(g.members) for kind in (Means, Scales) for g in groupings]
-        tests = ScoreTests(fit, _n_probes(len(fit.records) * len(traits) ** 2))
+        tests = ScoreTests(fit, ample_probes(fit))
         for trait, scores in enumerate(tests.of(departures)):
             observed = Observed(fit, trait)
             moments = [both for grouping in groupings for both in observed.moments(grouping)]
@@ -128,6 +128,11 @@ def goodness_of_fit(fit: MixedEstimator) -> GoodnessOfFit:
     values["z"] = np.where(values["se"] > 1e-6, z.T, np.nan)
     values["p_value"] = 2 * special.ndtr(-np.abs(values["z"]))
     return goodness_dataset(labels, traits, values)
+
+
+def ample_probes(fit: MixedEstimator) -> int:
+    """How many probes leave the score tests with little error."""
+    return _n_probes(fit.records.values.size * len(fit.records.traits))
 
 
 def _n_probes(cost: int) -> int:

@@ -15,11 +15,12 @@ then of the trait itself, and not of what the others leave of it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 from mfam._linalg import chunks, divide, whitener
 from mfam._typing import Bools, Floats, Ints
@@ -32,11 +33,25 @@ _IN_MODEL = 1e-6
 _MOST_NUMBERS = 1 << 22
 
 
+class Evaluated(NamedTuple):
+    """What the tests need of a departure, which may have several ways.
+
+    Attributes:
+        columns: K r, or for a mean x; on (record, trait, way).
+        traces: Each probe's part of tr(P K), on (trait, way, probe); None for a mean.
+        df: The degrees of freedom of its information.
+    """
+
+    columns: Floats
+    traces: Floats | None
+    df: float = np.inf
+
+
 class Departure(Protocol):
     """One way, or a few of one kind, in which the model could be wrong."""
 
-    def evaluate(self, tests: "ScoreTests") -> tuple[Floats, Floats | None]:
-        """K r on (record, trait, way) and tr(P K) on (trait, way); or for means, x and None."""
+    def evaluate(self, tests: "ScoreTests") -> Evaluated:
+        """Its products with the residuals and with the probes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +60,10 @@ class Covariance:
 
     kernel: Any
 
-    def evaluate(self, tests: "ScoreTests") -> tuple[Floats, Floats]:
+    def evaluate(self, tests: "ScoreTests") -> Evaluated:
         """As for any `Departure`."""
-        probed = tests.projected_probes.reshape(len(tests.directions), -1)
-        traces = probed @ (self.kernel @ tests.probes).ravel()
-        return (self.kernel @ tests.residuals)[..., None], traces[:, None]
+        traces = np.einsum("trc,rc->tc", tests.projected_probes, self.kernel @ tests.probes)
+        return Evaluated((self.kernel @ tests.residuals)[..., None], traces[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +72,10 @@ class Means:
 
     columns: Floats
 
-    def evaluate(self, tests: "ScoreTests") -> tuple[Floats, None]:
+    def evaluate(self, tests: "ScoreTests") -> Evaluated:
         """As for any `Departure`."""
         shape = *tests.residuals.shape, self.columns.shape[1]
-        return np.broadcast_to(self.columns[:, None], shape), None
+        return Evaluated(np.broadcast_to(self.columns[:, None], shape), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +84,11 @@ class ResidualVariances:
 
     groups: Floats
 
-    def evaluate(self, tests: "ScoreTests") -> tuple[Floats, Floats]:
+    def evaluate(self, tests: "ScoreTests") -> Evaluated:
         """As for any `Departure`."""
-        return tests.residuals[..., None] * self.groups[:, None], tests.diagonal @ self.groups
+        columns = tests.residuals[..., None] * self.groups[:, None]
+        traces = self.groups.T @ (tests.projected_probes * tests.probes)
+        return Evaluated(columns, traces, _df_of_variances(self.groups))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,15 +100,23 @@ class Scales:
 
     groups: Floats
 
-    def evaluate(self, tests: "ScoreTests") -> tuple[Floats, Floats]:
+    def evaluate(self, tests: "ScoreTests") -> Evaluated:
         """As for any `Departure`."""
-        columns = tests.residuals[..., None] * self.groups[:, None]
-        for trait, (errors, _) in enumerate(tests.times_covariance):
+        columns, (errors, products) = tests.residuals[..., None] * self.groups[:, None], tests.by_v
+        for trait in range(columns.shape[1]):
             columns[:, trait] = tests.fit.covariance_times(trait, columns[:, trait])
-            columns[:, trait] += errors[:, None] * self.groups
-        return columns, 2 * np.array(
-            [diagonal for _, diagonal in tests.times_covariance]
-        ) @ self.groups
+        columns += errors[..., None] * self.groups[:, None]
+        return Evaluated(columns, 2 * self.groups.T @ products, _df_of_variances(self.groups))
+
+
+def _df_of_variances(groups: Floats) -> float:
+    """Half the size of the smallest group, counting the rest as one.
+
+    A group that varies little by chance also seems to hold little information. With so many degrees
+    of freedom, Student's t has about the tail that this gives to its score.
+    """
+    sizes = groups.sum(axis=0)
+    return float(min(sizes.min(), (len(groups) - sizes.sum()) or np.inf) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +129,7 @@ class Scores:
         least: For each way, the variance below which it is taken to be in the model.
         step: On (parameter, way), the change in theta that goes with a unit of each score.
         forms: r' K r, which is the same only for kernels that are.
+        df: The degrees of freedom of each departure's covariance.
     """
 
     departure: Ints
@@ -113,12 +138,15 @@ class Scores:
     least: Floats
     step: Floats
     forms: Floats
+    df: Floats
 
     @property
     def z(self) -> Floats:
         """Each way's normal deviate; NaN for one that the model has."""
         variance = self.covariance.diagonal()
-        return np.asarray(self.score / np.sqrt(np.where(variance > self.least, variance, np.nan)))
+        t = self.score / np.sqrt(np.where(variance > self.least, variance, np.nan))
+        deviate = -special.ndtri(special.stdtr(self.df[self.departure], -np.abs(t)))
+        return np.asarray(np.sign(t) * np.minimum(deviate, np.abs(t)))
 
     def _whitener(self, departure: int) -> tuple[Bools, Floats]:
         """A departure's ways that the model lacks, and columns that make them independent."""
@@ -129,11 +157,12 @@ class Scores:
         correlations = self.covariance[np.ix_(ways, ways)] / sd / sd[:, None]
         return ways, whitener(correlations, 1e5) / sd[:, None]
 
-    def chi_square(self, departure: int) -> tuple[float, int]:
-        """The statistic of all the ways of one departure, and its degrees of freedom."""
+    def chi_square(self, departure: int) -> tuple[float, int, float]:
+        """The statistic of all the ways of one departure, its degrees of freedom and p-value."""
         ways, whitening = self._whitener(departure)
         deviates = self.score[ways] @ whitening
-        return float(deviates @ deviates), len(deviates)
+        statistic, rank = float(deviates @ deviates), max(len(deviates), 1)
+        return statistic, len(deviates), special.fdtrc(rank, self.df[departure], statistic / rank)
 
     def given(self, departure: int) -> "Scores":
         """The scores as they would be if the model allowed for one of the departures."""
@@ -141,7 +170,7 @@ class Scores:
         loadings = self.covariance[:, ways] @ whitening
         score = self.score - loadings @ (self.score[ways] @ whitening)
         covariance = self.covariance - loadings @ loadings.T
-        return Scores(self.departure, score, covariance, self.least, self.step, self.forms)
+        return replace(self, score=score, covariance=covariance)
 
     def change(self, departure: int) -> Floats:
         """Newton's step in theta, if the model were to allow for a departure with one way."""
@@ -153,73 +182,81 @@ class ScoreTests:
     """The score tests of a fit.
 
     Args:
-        most_probes: The traces' error adds about one part in so many to a score's variance. Small
-            families need few, and have none.
+        most_probes: The fewer they are, the more the traces' error adds to a score's variance.
+            Small families need few, and have no such error.
 
     Attributes:
         directions: On (trait, trait), how a departure in each reaches all of them.
         residuals: r in each trait's direction, on (record, trait).
         projected_probes: P times the `probes` in each direction, on (trait, record, probe).
-        diagonal: That of P in each trait's direction, on (trait, record).
+        is_exact: Whether no two relatives are in one probe.
     """
 
     def __init__(self, fit: MixedEstimator, most_probes: int) -> None:
         self.fit, self.directions, kernels = fit, fit.correlations, fit.model.kernels
-        projected = fit.projected
-        self.residuals = projected @ self.directions
+        self.residuals = fit.projected @ self.directions
         self.probes = trace_probes(fit.cluster, len(fit.model.active), most_probes)
-        n_probes, is_exact = self.probes.shape[1], np.bincount(fit.cluster).max() <= most_probes
-        self._probing_error = 0 if is_exact else 1 / n_probes
-        self._spread = np.stack([kernel.times(projected) for kernel in kernels])
-        images = np.stack([kernel.times(self.probes) for kernel in kernels])
-        p = len(self.directions)
+        self.is_exact = bool(np.bincount(fit.cluster).max() <= most_probes)
+        self._spread = np.stack([kernel.times(fit.projected) for kernel in kernels])
+        images, p = (
+            np.stack([kernel.times(self.probes) for kernel in kernels]),
+            len(self.directions),
+        )
         self.projected_probes = np.zeros((p, *self.probes.shape))
-        slopes = projected.T @ self._spread
+        traces = np.empty((len(kernels), p, p, self.probes.shape[1]))
         for trait, unit in enumerate(np.eye(p)):
-            solved = fit.project(self.probes[:, None] * unit[:, None]).swapaxes(0, 1).reshape(p, -1)
-            slopes[:, :, trait] -= images.reshape(len(kernels), -1) @ solved.T
-            along = self.directions[trait][:, None] * (self.directions @ solved)
-            self.projected_probes += along.reshape(self.projected_probes.shape)
-        self.diagonal = np.einsum("trc,rc->tr", self.projected_probes, self.probes)
-        self._own_score = fit.model.by_parameter(slopes[..., None])[:, 0] / 2
+            solved = fit.project(self.probes[:, None] * unit[:, None])
+            traces[:, :, trait] = np.einsum("krc,rtc->ktc", images, solved)
+            along = np.tensordot(self.directions, solved, (1, 1))
+            self.projected_probes += self.directions[trait, :, None, None] * along
+        self._own_traces = fit.model.by_parameter(traces)
+        forms = fit.model.by_parameter((fit.projected.T @ self._spread)[..., None])[:, 0]
+        self._own_score = (forms - self._own_traces.sum(axis=1)) / 2
 
     @cached_property
-    def times_covariance(self) -> list[tuple[Floats, Floats]]:
-        """For each trait, V r and the diagonal of V P."""
-        products = []
-        for trait, projected in enumerate(self.projected_probes):
+    def by_v(self) -> tuple[Floats, Floats]:
+        """V r on (record, trait); and V times the probes, times the `projected_probes`."""
+        errors, products = np.empty_like(self.residuals), self.projected_probes.copy()
+        for trait, own in enumerate(products):
             columns = np.column_stack([self.residuals[:, trait], self.probes])
             image = self.fit.covariance_times(trait, columns)
-            products.append((image[:, 0], np.einsum("rc,rc->r", projected, image[:, 1:])))
-        return products
+            errors[:, trait] = image[:, 0]
+            own *= image[:, 1:]
+        return errors, products
 
     def of(self, departures: Sequence[Departure]) -> list[Scores]:
         """Each trait's scores."""
         parts = [departure.evaluate(self) for departure in departures]
-        widths = [columns.shape[-1] for columns, _ in parts]
-        departure = np.repeat(np.arange(len(parts)), widths)
-        is_mean = np.repeat([traces is None for _, traces in parts], widths)
-        scores = []
-        for trait in range(len(self.directions)):
-            columns, traces = np.hstack([c[:, trait] for c, _ in parts]), np.zeros(len(departure))
-            traces[~is_mean] = [t for _, own in parts if own is not None for t in own[trait]]
-            scores.append(self._scores(trait, departure, columns, traces, is_mean))
-        return scores
+        return [self._scores(trait, parts) for trait in range(len(self.directions))]
 
-    def _scores(
-        self, trait: int, departure: Ints, columns: Floats, traces: Floats, is_mean: Bools
-    ) -> Scores:
+    def _scores(self, trait: int, parts: Sequence[Evaluated]) -> Scores:
+        columns = np.hstack([part.columns[:, trait] for part in parts])
+        departure = np.repeat(np.arange(len(parts)), [part.columns.shape[-1] for part in parts])
+        is_mean = np.array([part.traces is None for part in parts])[departure]
+        traces = np.zeros((len(departure), self.probes.shape[1]))
+        for place, part in enumerate(parts):
+            traces[departure == place] = 0 if part.traces is None else part.traces[trait]
+
         half, forms = np.where(is_mean, 1, 0.5), self.residuals[:, trait] @ columns
         information, with_theta = self._information(trait, columns)
         information *= half * (is_mean == is_mean[:, None])
         with_theta *= ~is_mean / 2
         regression = self._regression(self._free(trait), with_theta)
-        score = half * (forms - traces) - self._own_score @ regression
+        score = half * (forms - traces.sum(axis=1)) - self._own_score @ regression
         covariance = information - with_theta.T @ regression
         step = -regression * divide(1.0, covariance.diagonal())
         least = _IN_MODEL * information.diagonal() + 1e-9 * len(columns)
-        inflation = np.where(is_mean, 1, self._inflation(trait))
-        return Scores(departure, score, covariance * inflation, least * inflation, step, forms)
+        is_tested = covariance.diagonal() > least
+
+        covariance *= np.where(is_mean, 1, self._inflation(trait))
+        if not self.is_exact:
+            left = (traces - regression.T @ self._own_traces) * is_tested[:, None] / 2
+            # The probes are too few to show how the errors of two scores go together.
+            covariance += np.diag(left.var(axis=1, ddof=1) * left.shape[1])
+        df = np.minimum([part.df for part in parts], 1e9)
+        return Scores(
+            departure, score, covariance, np.where(is_tested, least, np.inf), step, forms, df
+        )
 
     def _information(self, trait: int, columns: Floats) -> tuple[Floats, Floats]:
         """c' P c for columns c in a trait's direction; and (dV/dtheta r)' P c."""
@@ -244,7 +281,7 @@ class ScoreTests:
     @cached_property
     def _unbounded(self) -> Floats:
         """About where theta would be if no component had to be positive."""
-        return self.fit.theta + self.fit.inverse_information @ self._own_score
+        return np.asarray(self.fit.theta + self.fit.inverse_information @ self._own_score)
 
     def _free(self, trait: int) -> Bools:
         """The parameters that can take up a departure: all but variances that would be negative."""
@@ -260,9 +297,12 @@ class ScoreTests:
         return free
 
     def _inflation(self, trait: int) -> float:
-        """How many times more a square varies than with a normal trait and exact traces."""
-        squares, expected = self.residuals[:, trait] ** 2, self.diagonal[trait]
+        """How many times more a square varies than it would if the trait were normal."""
+        squares, expected = (
+            self.residuals[:, trait] ** 2,
+            (self.projected_probes[trait] * self.probes).sum(axis=1),
+        )
         kurtosis = np.mean((squares / squares.mean()) ** 2) / np.mean(
             (expected / expected.mean()) ** 2
         )
-        return max(float(kurtosis - 1) / 2, 1.0) + self._probing_error
+        return max(float(kurtosis - 1) / 2, 1.0)

@@ -76,10 +76,9 @@ class FixedEstimates:
                 raise InputError(f"The model is not adjusted for {name!r}: use {option('adjust')}.")
             else:
                 raise unknown("fixed effect", name, dict.fromkeys(fixed.terms[1:]))
-        if (
-            not (chosen := wanted[:, None] & fixed.active).any()
-            or not fixed.estimable[chosen].all()
-        ):
+        # Other columns may be needed to span what is tested, but none of another term may be lost.
+        chosen, is_lost = wanted[:, None] & fixed.active, ~fixed.active & fixed.used
+        if not chosen.any() or (is_lost[~wanted].any() and not fixed.estimable[chosen].all()):
             raise InputError(
                 f"The data cannot tell the effects of {', '.join(described)} from those of other "
                 "terms. To test what they add, compare two fits that have reml=False."

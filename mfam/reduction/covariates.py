@@ -6,7 +6,7 @@ they give (`ColumnMoments`), and decide from that summary what to keep and how t
 it would be in memory.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -107,17 +107,41 @@ class CodedTerm(NamedTuple):
 
 
 def coded_terms(
-    covariates: Mapping[str, Covariate], n_people: int, terms: Sequence[str], levels: Levels
+    covariates: Mapping[str, Covariate],
+    n_people: int,
+    terms: Sequence[str],
+    levels: Levels,
+    by_trait: Collection[Sequence[str]] = (),
 ) -> list[CodedTerm]:
-    """Terms as sparse columns. Products come last, so that of two collinear the plainer stays."""
-    ordered = sorted(terms, key=lambda term: term not in covariates)
-    return [_coded_term(term, covariates, n_people, levels) for term in ordered]
+    """Terms as sparse columns. Products come last, so that of two collinear the plainer stays.
+
+    Where the traits do not all have every term, `by_trait` lists the terms of each.
+    """
+    coded = []
+    for term in sorted(terms, key=lambda term: term not in covariates):
+        models = [own for own in by_trait or [terms] if term in own]
+        contrasted = set.intersection(*(_contrasted(term, own, covariates) for own in models))
+        coded.append(_coded_term(term, covariates, n_people, levels, contrasted))
+    return coded
+
+
+def _contrasted(term: str, model: Sequence[str], known: Container[str]) -> set[str]:
+    """The covariates without which a term would be the intercept, or another term of the model.
+
+    A factor among them needs no column for its first level. This is the rule of marginality.
+    """
+    powers, present = factors(term, known), [{}, *(factors(other, known) for other in model)]
+    return {name for name in powers if {k: v for k, v in powers.items() if k != name} in present}
 
 
 def _coded_term(
-    term: str, covariates: Mapping[str, Covariate], n_people: int, levels: Levels
+    term: str,
+    covariates: Mapping[str, Covariate],
+    n_people: int,
+    levels: Levels,
+    contrasted: Container[str],
 ) -> CodedTerm:
-    """A term's columns. In a product, a factor's first level comes last, in case it is needed."""
+    """A term's columns. The first level of a factor that is not `contrasted` comes last."""
     names, column, value = [""], np.zeros(n_people, dtype=np.intp), np.ones(n_people)
     for name, power in factors(term, covariates).items():
         covariate = covariates[name]
@@ -129,11 +153,12 @@ def _coded_term(
             raise InputError(f"Cannot adjust for {term!r}: {name!r} is categorical.")
         else:
             codes = sorted(code for factor, code in levels if factor == name)
-            codes = codes[1:] if term == name else codes[1:] + codes[:1]
+            codes = codes[1:] if name in contrasted else codes[1:] + codes[:1]
             labels = [f"{name}[{level}]" for level in covariate.categories[codes]]
             place = np.full(len(covariate.categories) + 1, -1)
             place[codes] = np.arange(len(codes))
-            column = column * len(codes) + place[covariate.codes]
+            own = place[covariate.codes]
+            column = np.where((own < 0) | (column < 0), -1, column * len(codes) + own)
         advice = "Use factors with fewer levels."
         limits.check(
             len(names) * len(labels), _MOST_COLUMNS, f"The term {term!r}", "columns", advice

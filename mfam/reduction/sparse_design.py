@@ -1,6 +1,6 @@
 """A design matrix that stays sparse, for factors with many levels, and its least squares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,12 +39,17 @@ class SparseDesign:
 
     @classmethod
     def of(
-        cls, covariates: Mapping[str, Covariate], n: int, terms: Sequence[str]
+        cls,
+        covariates: Mapping[str, Covariate],
+        n: int,
+        terms: Sequence[str],
+        by_trait: Collection[Sequence[str]] = (),
     ) -> "SparseDesign":
-        """Code some terms in the complete covariates of `n` people."""
+        """Code some terms in the complete covariates of `n` individuals; see `coded_terms`."""
+        levels = levels_present(covariates, terms)
         names, parts = list[str](), [selector(np.zeros(n, dtype=np.intp), 1)]
         term_of_column, scale, at_zero = [-1], list[float](), [1.0]
-        for term in coded_terms(covariates, n, terms, levels_present(covariates, terms)):
+        for term in coded_terms(covariates, n, terms, levels, by_trait):
             present = np.unique(term.column[term.column >= 0])
             value, centre = term.value, 0.0
             if len(present) == 1 and term.column.min() >= 0:

@@ -19,6 +19,9 @@ class Model(Protocol):
     def component_cov(self) -> xr.DataArray:
         """Their sampling covariance."""
 
+    def goodness_of_fit(self) -> xr.Dataset:
+        """Its observed and expected correlations. A `Fit` has methods of the other two names."""
+
 
 #: A Dataset, or the path of its netCDF file.
 Saved: TypeAlias = xr.Dataset | str | os.PathLike[str]

@@ -57,7 +57,8 @@ def test_a_component_of_no_variance_makes_room_for_the_one_that_is_needed():
             "goodness_of_fit"
         ]
     assert "dominance" in note.finding
-    assert note.remedy == "Use --model ADE"
+    assert note.remedy.startswith("But no sex was read")
+    assert note.remedy.endswith("use --model ADE")
 
 
 def test_two_causes_that_the_data_cannot_tell_apart_are_both_named():
@@ -137,6 +138,82 @@ def test_pearsons_r_is_refused_where_relatives_share_small_levels():
     )
     with pytest.raises(mfam.InputError, match=r"would lower a correlation by 0\.1[5-8]"):
         mfam.estimate_relatives(families, weights="pairwise", adjust="shared")
+    scattered = people.table(values, herd=rng.integers(400, size=len(people)))
+    with pytest.raises(mfam.InputError, match=r"shrink it by some 3\d%"):
+        mfam.estimate_relatives(
+            pedigrees.read(scattered, categorical="herd"), weights="pairwise", adjust="herd"
+        )
     for options in ({"adjust": "shared"}, {"adjust": "crossed", "weights": "pairwise"}):
         sibs = mfam.estimate_relatives(families, **options).block("sib")
         assert abs(sibs.estimate.item() - 0.25) < 3 * sibs.se.item()
+
+
+def heritability(model):
+    return model.components().estimate[0, 0, 0].item()
+
+
+def with_shared_environment(rng, h2, c2, n=6000):
+    table = goodness.twin_table(n, rng, h2 / (1 - c2))
+    return table.assign(
+        t0=(1 - c2) ** 0.5 * table.t0 + effects(table.family, matrix(c2), rng)[:, 0]
+    )
+
+
+def test_a_score_of_few_values_is_checked():
+    table = with_shared_environment(np.random.default_rng(0), 0.2, 0.5)
+    scores = goodness.wide(table.assign(t0=table.t0.round().clip(-3, 3)))
+    assert doubts(mfam.mixed_model(scores))["goodness_of_fit"].remedy == "Use model='ACE'"
+
+
+def test_slips_are_named_where_the_model_can_absorb_them_or_cannot_move():
+    rng = np.random.default_rng(0)
+    model = mfam.mixed_model(goodness.swapped(3000, rng)[0], "ACE", allow_negative=True)
+    assert "Swapping them" in doubts(model)["goodness_of_fit"]
+    table = goodness.twin_table(2000, rng, 0.6)
+    reversed_key = goodness.wide(table.assign(t0=table.t0 * np.where(table.twin == 2, -1, 1)))
+    assert "the other way round" in doubts(mfam.mixed_model(reversed_key))["goodness_of_fit"]
+
+
+def test_twins_in_order_of_size_draw_no_advice_to_adjust_for_it():
+    table = goodness.twin_table(2000, np.random.default_rng(0), 0.5)
+    by_size = table.assign(t0=table.sort_values(["family", "t0"]).t0.to_numpy())
+    model = mfam.mixed_model(goodness.wide(by_size))
+    assert not doubts(model)
+    assert "Each pair is in the order of 't0', so 'twin_order' is no covariate." in model.notes
+    assert heritability(model) == pytest.approx(
+        heritability(mfam.mixed_model(goodness.wide(table)))
+    )
+
+
+def test_a_scale_beneath_a_strong_covariate_is_mended_on_the_residuals():
+    rng = np.random.default_rng(0)
+    table = with_shared_environment(rng, 0.4, 0.3).assign(age=rng.normal(size=3000).repeat(2))
+    unscaled = mfam.mixed_model(goodness.wide(table), "ACE")
+    table["t0"] = table.t0 * np.where(table.role == "dz", 1.3, 1) + 2 * table.age
+    twins = mfam.from_long(table, family="family", role="role", traits="t0", covariates="age")
+    note = doubts(mfam.mixed_model(twins, "ACE", adjust="age"))["goodness_of_fit"]
+    assert note.remedy.startswith("Regress 't0' on its covariates")
+    assert float(note.finding[-4:]) == pytest.approx(heritability(unscaled), abs=0.03)
+
+
+def test_normal_scores_are_tried_as_the_remedy_takes_them():
+    table = with_shared_environment(np.random.default_rng(0), 0.4, 0.3)
+    twins = goodness.wide(
+        table.assign(t0=np.exp(table.t0 * np.where(table.role == "dz", 0.7, 0.5)))
+    )
+    after = heritability(mfam.mixed_model(twins.transform("rank_normal"), "ACE"))
+    assert f" to {after:.2f}" in doubts(mfam.mixed_model(twins, "ACE"))["normality"]
+
+
+def test_selection_in_overlapping_generations_is_no_misfit():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        table = goodness.overlapping_table(2000, rng, matrix(0.4), matrix(0.6))
+        assert not doubts(mfam.mixed_model(pedigrees.read(table)))
+    daughters = pedigrees.read(table.assign(t0=table.t0.where(table.sex == "F")))
+    assert "have no record" in mfam.mixed_model(daughters).diagnostics().finding["selection"]
+
+
+def test_nuclear_families_say_that_selection_cannot_be_checked():
+    checks = mfam.estimate(mfam.datasets.galton()).diagnostics()
+    assert checks.verdict["selection"] == "not checked"

@@ -365,7 +365,7 @@ class TestConstraints:
             ),
             (lambda ml: (ml(SIBS), ml(SIBS, equal_variances=("son", "daughter"))), "not nested"),
             (lambda ml: (ml(SIBS, reml=True), ml(SIBS)), "agree on reml="),
-            (lambda ml: (mfam.estimate(SIBS), ml(SIBS)), "two fits from"),
+            (lambda ml: (mfam.estimate(SIBS), ml(SIBS)), "takes fits from"),
         ],
     )
     def test_comparisons_that_are_refused(self, fits, message):

@@ -72,9 +72,8 @@ def test_scores_and_expected_correlations_are_those_of_dense_matrices(pedigree, 
             scale = np.sqrt(moments[first, first].sum() * moments[second, second].sum())
             assert_allclose(value, moments[first, second].sum() / scale, atol=1e-5)
     women, whole = np.diag(x[:, 0]), np.tensordot(matrices[:, 0, 0], dense.kernels, 1)
-    ratios.append(
-        found.z.sel(comparison="variance of sex female") / z(women @ whole + whole @ women)
-    )
+    tail = stats.norm.cdf(found.z.sel(comparison="variance of sex female"))
+    ratios.append(stats.t.ppf(tail, x.sum(axis=0).min() / 2) / z(women @ whole + whole @ women))
     # All are shrunk alike, for the residuals' kurtosis.
     assert_allclose(ratios, ratios[0], rtol=2e-3)
     assert 0.85 < ratios[0] < 1.001

@@ -140,8 +140,7 @@ def test_a_trait_recorded_once_may_be_blank_or_copied_on_the_later_rows():
 def test_an_environment_shared_with_a_trait_recorded_once_does_not_pass_for_genes():
     families = read(cows(np.random.default_rng(0), 60, shared_environment=0.7))
     whole = mfam.mixed_model(families, random={"t0": "herd"})
-    with pytest.warns(mfam.InferenceWarning, match="Leave out zero_correlations="):
-        without = mfam.mixed_model(families, random={"t0": "herd"}, zero_correlations="PE~E")
+    without = mfam.mixed_model(families, random={"t0": "herd"}, zero_correlations="PE~E")
     lower, upper = whole.profile(("A", "t0", "t1"))
     assert lower < 0 < upper < without.profile(("A", "t0", "t1"))[0] + 0.2
     assert without.profile(("A", "t0", "t1"))[0] > 0.3

@@ -85,6 +85,19 @@ def test_a_covariate_is_tested_with_its_products():
         model.wald_test(slopes="twin_order")
 
 
+def test_a_product_beside_its_margins_is_the_difference_of_the_slopes():
+    twins = mfam.datasets.simulated_twins()
+    adjust = {"height": ["sex", "age*sex"], "weight": ["sex", "age", "age*sex"]}
+    slopes = [
+        mfam.mixed_model(twins.select(traits="weight"), adjust=terms).slopes().estimate[:, 0]
+        for terms in adjust.values()
+    ]
+    women, men = slopes[0].sel(covariate=["age*sex[female]", "age*sex[male]"]).values
+    assert_allclose(slopes[1].sel(covariate=["age", "age*sex[male]"]), [women, men - women], 1e-5)
+    both = mfam.mixed_model(twins.select(traits=list(adjust)), adjust=adjust).slopes().estimate
+    assert both.sel(trait="height", covariate=["age*sex[female]", "age*sex[male]"]).notnull().all()
+
+
 def test_two_heritabilities_are_compared_as_derive_compares_them():
     model = mfam.mixed_model(mfam.datasets.simulated_twins().select(traits="weight"), by="sex")
     test = model.wald_test(equal=[("A", "weight[female]"), ("A", "weight[male]")])

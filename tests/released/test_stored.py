@@ -65,7 +65,7 @@ def without_limits(text):
 
 def numbers(path):
     """The printed lines that hold estimates, and the three of the heading."""
-    text = path.read_text(encoding="utf-8")
+    text = path.read_text(encoding="utf-8").replace(" people", " individuals")
     lines = (without_limits(text) if path.stem == "reml" else text).splitlines()
     return lines[:3] + [line for line in lines[3:] if "  " in line]
 

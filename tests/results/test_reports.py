@@ -93,7 +93,7 @@ class TestCompareFits:
         assert stats.kstest(mfam.compare_fits(fits).p_value, "uniform").pvalue > 0.01
 
     def test_refusals(self):
-        with pytest.raises(InputError, match="two or more fits by name"):
+        with pytest.raises(InputError, match="two or more fits of correlations by name"):
             mfam.compare_fits([FIT, FIT])
         with pytest.raises(InputError, match="not independent"):
             mfam.compare_fits({"a": FIT, "b": FIT}, "child-child")

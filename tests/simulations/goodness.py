@@ -257,6 +257,31 @@ def of_studies(draw):
     return study
 
 
+def overlapping_table(n, rng, genetic, residual, n_years=12):
+    """Each year, the best of those born in the last four years are the parents."""
+    size, p = n // n_years // 2 * 2, len(genetic)
+    genes = rng.multivariate_normal(np.zeros(p), genetic, size * n_years)
+    errors = rng.multivariate_normal(np.zeros(p), residual, len(genes))
+    year, sex = np.arange(len(genes)) // size, rng.integers(2, size=len(genes))
+    parents = np.full((2, len(genes)), -1)
+    for now in range(2, n_years):
+        ranked = np.argsort(-(genes + errors)[:, 0])
+        ranked = ranked[(now - 4 <= year[ranked]) & (year[ranked] < now)]
+        sires, dams = (
+            ranked[sex[ranked] == 1][: size // 5 + 1],
+            ranked[sex[ranked] == 0][: size // 2],
+        )
+        born = year == now
+        pairs = [rng.choice(sires, size // 2), np.resize(dams, size // 2)]
+        parents[:, born] = np.repeat(pairs, 2, axis=1)
+        genes[born] = genes[born] / 2**0.5 + genes[parents[:, born]].mean(axis=0)
+    table = pd.DataFrame(genes + errors, columns=[f"t{k}" for k in range(p)])
+    father, mother = parents + 1
+    return table.assign(
+        id=table.index + 1, father=father, mother=mother, twin=None, sex=np.array(["F", "M"])[sex]
+    )
+
+
 def clean_twins(n, rng, h2, p):
     model = str(rng.choice(["AE", "ACE", "ADE"]))
     return wide(twin_table(n, rng, h2, p=p)), {"model": model, "adjust": "sex"}
@@ -269,6 +294,7 @@ CLEAN = {
     "a closed population": in_pedigree(lambda n, rng: pedigrees.closed(n // 5, 5, rng)),
     "inbred lines": of_studies(studies.inbred),
     "selection": of_studies(studies.selected),
+    "overlapping generations": of_studies(lambda *a: pedigrees.read(overlapping_table(*a))),
     "culling": of_studies(
         lambda n, rng, a, e: studies.culled(n, rng, a, e) if len(a) > 1 else None
     ),
