@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from mfam._notebook import FRAME, WARNING_LOOK
 from mfam._notes import Note
 
-# No colour is set for text or background, so displays follow a light or a dark page.
-_WARNING = "border-left:3px solid #E69F00;padding-left:.6em;margin:.4em 0 .8em"
 _FACT = "opacity:.75;font-size:90%;margin:.2em 0"
 _TABLE = "border-collapse:collapse;table-layout:auto;margin:.3em 0"
 _CELL = "padding:.25em .7em;vertical-align:top;border-bottom:1px solid #8886;text-align:"
@@ -60,18 +59,15 @@ def note_lines(notes: Iterable[Note]) -> list[str]:
     return [printable(note if note.level == "fact" else f"! {note}") for note in ordered]
 
 
+def paragraphs(notes: Iterable[Note]) -> str:
+    """A paragraph of HTML for each note."""
+    looks = {"warning": WARNING_LOOK, "fact": _FACT}
+    return "".join(f'<p class="{n.level}" style="{looks[n.level]}">{escape(n)}</p>' for n in notes)
+
+
 def framed(heading: Sequence[str], notes: Sequence[Note], body: str) -> str:
     """Some HTML under a heading and the warnings, which cannot be missed there; facts follow it."""
-
-    def paragraphs(level: str, style: str) -> str:
-        return "".join(
-            f'<p class="{level}" style="{style}">{escape(note)}</p>'
-            for note in notes
-            if note.level == level
-        )
-
     title, *rest = map(escape, heading)
     lines = "<br>".join([f"<strong>{title}</strong>", *rest])
-    content = f"<p>{lines}</p>{paragraphs('warning', _WARNING)}{body}{paragraphs('fact', _FACT)}"
-    # The last two classes keep a notebook from reading a $ in a name as mathematics.
-    return f'<div class="mfam tex2jax_ignore mathjax_ignore">{content}</div>'
+    warnings, facts = ([n for n in notes if n.level == level] for level in ("warning", "fact"))
+    return FRAME.format(f"<p>{lines}</p>{paragraphs(warnings)}{body}{paragraphs(facts)}")

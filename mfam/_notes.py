@@ -6,13 +6,12 @@ Data and results keep their notes, show them, and save them.
 """
 
 import inspect
-import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 from mfam._errors import DataWarning, InferenceWarning, MfamWarning, listing
+from mfam._notebook import CELL
 
 Level: TypeAlias = Literal["fact", "warning"]
 
@@ -108,7 +107,7 @@ def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
         frame, level = frame.f_back, level + 1
     for note in distinct:
         if note.category is not None:
-            with _CELL.watching():
+            with CELL.watching():
                 warnings.warn(str(note), note.category, stacklevel=level)
     return distinct
 
@@ -124,53 +123,9 @@ def announced(notes: Iterable[Note]) -> dict[str, str]:
     return as_attrs(announce(notes))
 
 
-class _NotebookCell:
-    """Remembers which warnings the running notebook cell has printed, so that its display of a
-    result need not repeat them. A warning that the user has filtered out was not printed.
-    """
-
-    def __init__(self) -> None:
-        self._number: int | None = None
-        self._printed: set[str] = set()
-
-    def printed(self) -> set[str]:
-        """The texts of those warnings. Outside a notebook there are none."""
-        number = self._running()
-        if number is None or number != self._number:
-            self._number, self._printed = number, set()
-        return self._printed
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Record what is printed within this context."""
-        if self._running() is None:
-            yield
-            return
-        show = warnings.showwarning
-
-        def record(message: Warning | str, *details: Any) -> None:
-            self.printed().add(str(message))
-            show(message, *details)
-
-        warnings.showwarning = record  # type: ignore[assignment]
-        try:
-            yield
-        finally:
-            warnings.showwarning = show
-
-    @staticmethod
-    def _running() -> int | None:
-        ipython = sys.modules.get("IPython")
-        shell = None if ipython is None else ipython.get_ipython()
-        return None if shell is None else int(shell.execution_count)
-
-
-_CELL = _NotebookCell()
-
-
 def not_yet_shown(notes: Iterable[Note]) -> list[Note]:
     """The notes for a display, with one line in place of the warnings that stand just above it."""
-    notes, printed = list(notes), _CELL.printed()
+    notes, printed = list(notes), CELL.printed()
     rest = [note for note in notes if note not in printed]
     if n_above := len(notes) - len(rest):
         pointer = f"See the {'warning' if n_above == 1 else f'{n_above} warnings'} above."

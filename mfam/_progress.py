@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from mfam._notebook import in_notebook
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -57,6 +59,4 @@ def track(
 
 def _is_watched() -> bool:
     """Whether standard error goes to a terminal or to a notebook's cell, and not to a file."""
-    ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    return in_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

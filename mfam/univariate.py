@@ -1,6 +1,6 @@
 """One trait, from plain arrays to floats. This is the p = q = 1 case of `mfam.estimate`.
 
-A missing value (NaN) leaves its person out.
+A missing value (NaN) leaves its individual out.
 """
 
 from collections.abc import Mapping
@@ -146,8 +146,8 @@ def intraclass(
     """The correlation between two members of one family.
 
     Args:
-        values: A value for each person.
-        family: Each person's family.
+        values: A value for each individual.
+        family: Each individual's family.
         scheme: An intraclass scheme of `mfam.estimate`, or `"ml"` or `"reml"`.
         covariance: As in `mfam.estimate`.
         truncate: As in `mfam.estimate`.
@@ -178,9 +178,9 @@ def interclass(
     """The correlation between two classes of relatives, such as parents and their offspring.
 
     Args:
-        a: A value for each person in the first class.
+        a: A value for each individual in the first class.
         family_a: Their families.
-        b: A value for each person in the second class.
+        b: A value for each individual in the second class.
         family_b: Their families.
         scheme: An interclass scheme of `mfam.estimate`; `"ml"` or `"reml"`; or an older
             estimator. `"sib_mean"` correlates the families' means, and is inconsistent.

@@ -1,4 +1,9 @@
+import os
+
 import pytest
+
+# The tests run side by side, and their matrices are small.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

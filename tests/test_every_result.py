@@ -78,6 +78,7 @@ MUST_ANSWER = {
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+@pytest.mark.slow
 def test_a_function_answers_or_names_the_call_to_use(function, results):
     for kind, result in results.items():
         try:

@@ -167,7 +167,7 @@ def test_a_notebook_is_stored_with_outputs_and_runs_without_warnings(path, tmp_p
     notebook = nbformat.read(path, as_version=4)
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
     nbclient.NotebookClient(notebook, timeout=900).execute(cwd=str(tmp_path))
-    assert not [output.text for output in outputs(notebook) if "Warning" in output.get("text", "")]
+    assert not [output for output in outputs(notebook) if "Warning:" in str(output)]
 
 
 if __name__ == "__main__":

@@ -66,11 +66,24 @@ def test_the_command_advises_flags_and_leaves_users_names_alone(tmp_path, capsys
         assert "Use --adjust sex." in stream
 
 
-def test_a_notebook_cell_shows_a_warning_once(monkeypatch):
-    shell = SimpleNamespace(execution_count=1)
+def test_a_notebook_cell_shows_a_warning_once_and_as_a_paragraph(monkeypatch):
+    published = []
+    shell = SimpleNamespace(
+        execution_count=1, kernel=None, display_pub=SimpleNamespace(publish=published.append)
+    )
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     with pytest.warns(mfam.InferenceWarning):
-        fit = mfam.estimate(read(pooled_sexes()))
+        assert "The mean of" in mfam.estimate(read(pooled_sexes()))._repr_html_()
+    assert not published
+    # pytest records warnings, and this undoes that.
+    printed = []
+    monkeypatch.setattr(
+        warnings, "_showwarnmsg_impl", lambda w: printed.append(warnings._formatwarnmsg(w))
+    )
+    warnings.simplefilter("always")
+    fit = mfam.estimate(read(pooled_sexes()))
+    assert printed == [""]
+    assert "<b>InferenceWarning:</b> The mean of &#x27;height" in published[0]["text/html"]
     assert "See the warning above." in fit._repr_html_()
     assert "The mean of" not in fit._repr_html_()
     assert "The mean of" in fit.to_html()

@@ -41,6 +41,7 @@ def test_a_terminal_gets_the_total_where_it_is_known(items, most, text, monkeypa
 
 
 @pytest.mark.parametrize("progress", [True, False])
+@pytest.mark.slow
 def test_a_mixed_model_shows_all_its_bars_or_none(monkeypatch, capsys, progress):
     monkeypatch.setattr(_progress, "_DELAY", 0)
     herd = mfam.datasets.simulated_pedigree()

@@ -55,16 +55,27 @@ def _discard_output() -> None:
 
 
 def _run(args: Namespace) -> str:
+    text = ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MfamWarning)
         try:
             analyse = _components if args.command == "heritability" else _correlations
             families, text = analyse(args)
         finally:  # A warning often explains the error that follows it.
+            is_one_screen = _streams_meet()
             for message in dict.fromkeys(str(warning.message) for warning in caught):
-                _say("warning", message)
+                if not (is_one_screen and message in text):
+                    _say("warning", message)
     _say("found", inputs.census(families, args))
     return text
+
+
+def _streams_meet() -> bool:
+    """Whether standard output and standard error go to one terminal or file."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (AttributeError, OSError, ValueError):
+        return False
 
 
 def _correlations(args: Namespace) -> tuple[Families, str]:

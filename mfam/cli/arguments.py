@@ -4,7 +4,8 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
-from typing import Any, NoReturn
+from itertools import takewhile
+from typing import Any, NoReturn, cast
 
 from mfam import datasets
 from mfam._errors import InputError
@@ -24,7 +25,6 @@ FORMATS = ("long", "wide", "twins", *PEDIGREE_FORMATS)
 _TWIN_OPTIONS = ("zygosity", "suffixes", "identical", "fraternal")
 _MISSING = ("drop", "raise", "pairwise")
 _PEDIGREE_COVARIANCES = ("normal", "sandwich")
-_TABLES = ".csv, .xlsx, .nc, .html"
 _EXAMPLES = {
     "example": ["mfam example galton", "mfam example galton --roles father son --method reml"],
     "estimate": [
@@ -38,7 +38,7 @@ _EXAMPLES = {
         "mfam relatives study.fam --phenotypes study.pheno --by-sex sib -o fit.csv",
     ],
     "heritability": [
-        "mfam heritability twins.csv --zygosity zyg --suffixes 1 2 --traits ht wt --model ACE",
+        "mfam heritability twins.csv --zygosity zyg --suffixes 1 2 --traits ht --model ACE AE",
         "mfam heritability twins.csv --zygosity zyg --family pair --traits gout --ordinal gout",
         "mfam heritability herd.csv --id id --father sire --mother dam --phenotypes yields.csv \\\n"
         "      --traits milk fat --repeats keep --adjust age --random herd -o h2.xlsx -o h2.png",
@@ -64,14 +64,17 @@ class _Parser(ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> Namespace:
-    """The options. `--family` takes one column, so that FILE may follow it; or else several."""
+    """The options. `--family` and `--model` take one word, so that FILE may follow; or several."""
     top, argv = parser(), list(argv)
     args, extra = top.parse_known_args(argv)
+    args.rivals = []
+    for flag, more in (("--family", getattr(args, "family", None)), ("--model", args.rivals)):
+        for place in (n for n, word in enumerate(argv) if word == flag):
+            words = list(takewhile(lambda word: not word.startswith("-"), argv[place + 2 :]))
+            for word in takewhile(extra.__contains__, words):
+                cast(list[str], more).append(extra.pop(extra.index(word)))
     if extra:
-        run = ["--family", *(getattr(args, "family", None) or [])[-1:], *extra]
-        if extra[0].startswith("-") or all(argv[n : n + len(run)] != run for n in range(len(argv))):
-            top.error(f"unrecognized arguments: {' '.join(extra)}")
-        args.family += extra
+        top.error(f"unrecognized arguments: {' '.join(extra)}")
     return args
 
 
@@ -128,9 +131,14 @@ def _add_input(command: ArgumentParser, pedigree_only: bool = False, sibships: b
     add, formats = _group(command, "columns"), PEDIGREE_FORMATS if pedigree_only else FORMATS
     add("--format", choices=formats, help="the table's shape", usual="as the other options imply")
     add("--family", action="append", metavar="COLUMN", help="family IDs; again for a longer key")
-    add("--id", metavar="COLUMN", help="people's IDs")
+    add("--id", metavar="COLUMN", help="individuals' IDs")
     add("--repeats", choices=REPEATS, help="for an ID with several rows", usual="raise")
-    add("--traits", **_several("COLUMN"), help="the traits", usual="all, for PLINK and Merlin")
+    add(
+        "--traits",
+        **_several("COLUMN"),
+        help="the traits, or patterns such as 'bp_*'",
+        usual="all, for PLINK and Merlin",
+    )
     add("--categorical", **_several("COLUMN"), help="covariates whose numbers are only codes")
     add(
         "--ordinal",
@@ -209,7 +217,7 @@ def _add_nuclear(command: ArgumentParser) -> None:
 def _add_relatives(command: ArgumentParser) -> None:
     add = _group(command, "analysis of a pedigree")
     several = _several("RELATIONSHIP") | {"default": []}
-    add("--by-sex", **several, help="relationships to split by the two people's sexes")
+    add("--by-sex", **several, help="relationships to split by the two individuals' sexes")
     add("--by-line", **several, help="relationships to split into paternal and maternal")
     _add_preparation(add)
     _add_minque(add)
@@ -226,7 +234,8 @@ def _add_heritability(command: ArgumentParser) -> None:
         default="AE",
         metavar="LETTERS",
         help="E, the residual, after any of A (additive), C (shared by full sibs), D (dominance), "
-        "and in a mixed model M (the mother's genes) and T (shared by twins)",
+        "and in a mixed model M (the mother's genes) and T (shared by twins). Further models "
+        "are compared with the first",
     )
     add(
         "--method",
@@ -275,7 +284,7 @@ def _add_heritability(command: ArgumentParser) -> None:
     add("--bounded", action="store_true", help="no negative component, as in a mixed model")
     _add_minque(add, "; in a mixed model, the column of each record's weight")
     _add_moments(add, _MISSING, _PEDIGREE_COVARIANCES, mixed_too=True)
-    _add_results(command, (), f"{_TABLES}; or a figure as .png, .pdf, .svg")
+    _add_results(command, ())
 
 
 def _add_preparation(add: Callable[..., object], more_on_adjust: str = "") -> None:
@@ -318,7 +327,7 @@ def _add_moments(
         choices=(*_MISSING, "use"),
         metavar=f"{{{','.join(missing)}}}",
         default=None if mixed_too else "drop",
-        help="for people who lack a trait",
+        help="for individuals who lack a trait",
         usual="drop",
     )
     add(
@@ -337,14 +346,13 @@ def _add_moments(
     )
 
 
-def _add_results(
-    command: ArgumentParser, intervals: Sequence[str], files: str = _TABLES
-) -> Callable[..., object]:
+def _add_results(command: ArgumentParser, intervals: Sequence[str]) -> Callable[..., object]:
     add = _group(command, "results")
     add("--level", type=float, default=0.95, help="the confidence level")
     if intervals:
         add("--interval", default=DEFAULT_INTERVAL, metavar="METHOD", help=", ".join(intervals))
         add("--matrices", **_switch(), help="print each block as a matrix, in place of rows")
+    files = ".csv, .xlsx, .nc, .html; or a figure as .png, .pdf, .svg"
     add("-o", "--output", action="append", default=[], metavar="FILE", help=files)
     return add
 

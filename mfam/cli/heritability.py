@@ -1,22 +1,24 @@
 """`mfam heritability`: variance components by a mixed model or by moments, and their outputs."""
 
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from mfam import plot
 from mfam._display import framed, html_table, note_lines, printable, text_table
-from mfam._errors import InputError, option
+from mfam._errors import InputError, MfamWarning, distinct, option
 from mfam._notes import Note, as_attrs, fact
 from mfam.cli import inputs, outputs
 from mfam.families.container import Families, family_data
 from mfam.families.members import all_traits
+from mfam.fitting.comparing import compare_models
 from mfam.fitting.defaults import is_given
 from mfam.fitting.mixed import mixed_model
 from mfam.fitting.moments import estimate
@@ -24,9 +26,10 @@ from mfam.fitting.relatives import WEIGHTS, estimate_relatives
 from mfam.genetics.components import variance_components
 from mfam.inference.intervals import upper_tail
 from mfam.mixed.estimator import MixedEstimator
-from mfam.mixed.model import mixed_result
+from mfam.mixed.model import MixedModel, mixed_result
 from mfam.mixed.nested import compare
 from mfam.mixed.result import MixedResult
+from mfam.mixed.spec import model_letters
 from mfam.results.fit import fit_data
 from mfam.results.variance import component_summary, paper_table, traits_of
 
@@ -35,15 +38,24 @@ _MIXED_ONLY = (
     "zero_correlations",
 )
 _MOMENTS_ONLY = ("cross_traits", "seed")
+_TESTED = "Each model is tested against the first, if one of the two contains the other."
+Fitted = TypeVar("Fitted")
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentsReport:
-    """A Dataset of variance components, with the lines that stand above and below its table."""
+    """A Dataset of variance components, with the lines that stand above and below its table.
+
+    Attributes:
+        model: The mixed model that they are of, if any.
+        comparison: What `compare_models` gives, if there are several models.
+    """
 
     parts: xr.Dataset
     heading: Sequence[str]
     notes: Sequence[Note]
+    model: MixedModel | None = None
+    comparison: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -67,7 +79,32 @@ class ComponentsReport:
         rows, caption = self.table()
         lines = [*map(printable, self.heading), "", *text_table(rows, range(1, len(rows[0])))]
         notes = ["", *note_lines(self.notes)] if self.notes else []
-        return "\n".join([*lines, "", printable(caption), *notes])
+        lines += ["", printable(caption)]
+        if rows := self.models():
+            lines += ["", *text_table(rows, range(1, len(rows[0]))), _TESTED]
+        return "\n".join([*lines, *notes])
+
+    def models(self) -> list[list[str]]:
+        """The rows of the comparison, if there is one."""
+        if self.comparison is None:
+            return []
+        formats = {"n_parameters": ".0f", "df": ".0f", "p_value": ".2g"}
+        columns = [
+            [
+                str(name),
+                *("" if pd.isna(x) else format(x, formats.get(str(name), ".2f")) for x in values),
+            ]
+            for name, values in self.comparison.items()
+        ]
+        return list(map(list, zip(["model", *self.comparison.index], *columns, strict=True)))
+
+    def compared(self, fits: Mapping[str, Any]) -> "ComponentsReport":
+        """The report with a comparison of some fits, whose first is its own."""
+        if len(fits) == 1:
+            return self
+        table = compare_models(fits)
+        said = [fact("comparison", table.attrs["notes"])] if "notes" in table.attrs else []
+        return replace(self, comparison=table, notes=[*self.notes, *said])
 
 
 def choose_method(args: Namespace) -> str:
@@ -121,12 +158,21 @@ def analyse(families: Families, args: Namespace, method: str) -> ComponentsRepor
             item.split(":") if ":" in item else item for item in args.zero_correlations or ()
         ],
     }
-    model = mixed_model(
-        families, args.model, by=args.components_by, residual_by=args.residual_by, **options
-    )
+    options |= {"by": args.components_by, "residual_by": args.residual_by}
+    fits = _each_model(args, lambda letters: mixed_model(families, letters, **options))
+    model = fits[args.model]
     parts, result = model.components(args.level), mixed_result(model)
     heading = [*result.title(), *_adjusted(parts), *_test_of_groups(result)]
-    return ComponentsReport.of(parts, heading, result.notes)
+    return replace(ComponentsReport.of(parts, heading, result.notes), model=model).compared(fits)
+
+
+def _each_model(args: Namespace, fit: Callable[[str], Fitted]) -> dict[str, Fitted]:
+    """The fit of each model of --model. All but the first are only tested, and so keep quiet."""
+    rivals = [f"{model_letters(name)}E" for name in args.rivals]
+    distinct("model", [args.model, *rivals])
+    fits = {args.model: fit(args.model)}
+    with warnings.catch_warnings(action="ignore", category=MfamWarning):
+        return fits | {letters: fit(letters) for letters in rivals}
 
 
 def _test_of_groups(result: MixedResult) -> list[str]:
@@ -163,9 +209,10 @@ def _by_moments(families: Families, args: Namespace) -> ComponentsReport:
         raise InputError("--weights and --seed apply only to a pedigree.")
     else:
         fit = estimate(families, **options)
-    parts = variance_components(
-        fit, model=args.model, level=args.level, allow_negative=not args.bounded
-    )
+    # To compare unbounded models of several traits, their whole covariance is needed.
+    options = {"level": args.level, "allow_negative": not args.bounded, "cov": bool(args.rivals)}
+    fits = _each_model(args, lambda letters: variance_components(fit, letters, **options))
+    parts = fits[args.model].drop_dims(["component_a", "component_b"], errors="ignore")
     heading = [
         f"{args.model} model, fitted to the correlations between relatives"
         + ("; no component is negative" if args.bounded else ""),
@@ -177,7 +224,8 @@ def _by_moments(families: Families, args: Namespace) -> ComponentsReport:
     ]
     if p_values := [f"{trait} {t.p_value.item():.2g}" for trait, t in tests if t.df > 0]:
         heading.append(f"Test of the model, p_value: {', '.join(p_values)}")
-    return ComponentsReport.of(parts, [*heading, *_adjusted(parts)], fit_data(fit).notes)
+    heading += _adjusted(parts)
+    return ComponentsReport.of(parts, heading, fit_data(fit).notes).compared(fits)
 
 
 def _adjusted(parts: xr.Dataset) -> list[str]:
@@ -190,11 +238,25 @@ def _csv(result: ComponentsReport, path: Path) -> None:
 
 def _excel(result: ComponentsReport, path: Path) -> None:
     rows, caption = result.table()
-    tables = {
+    sheets: dict[str, pd.DataFrame | Sequence[str]] = {
         "table": pd.DataFrame(rows[1:], columns=rows[0]),
         "components": component_summary(result.parts),
+        "notes": [*result.heading, caption, *result.notes],
     }
-    outputs.write_workbook(tables, [*result.heading, caption, *result.notes], path)
+    if result.comparison is not None:
+        sheets["models"] = result.comparison.reset_index()
+    if (model := result.model) is not None:
+        more = {"fixed effects": partial(model.slopes, level=result.parts.attrs["level"])}
+        more |= (
+            {"breeding values": partial(model.effects)} if "A" in result.parts["component"] else {}
+        )
+        more |= {"goodness of fit": partial(model.goodness_of_fit)}
+        for title, find in more.items():
+            try:
+                sheets[title] = find().to_dataframe().reset_index()
+            except InputError as error:  # The other sheets are worth having.
+                sheets[title] = [str(error)]
+    outputs.write_workbook(sheets, path)
 
 
 def _netcdf(result: ComponentsReport, path: Path) -> None:
@@ -203,14 +265,13 @@ def _netcdf(result: ComponentsReport, path: Path) -> None:
 
 def _html(result: ComponentsReport, path: Path) -> None:
     rows, caption = result.table()
-    body = framed(
-        [*result.heading, caption], result.notes, html_table(rows, range(1, len(rows[0])))
-    )
+    tables = "".join(html_table(t, range(1, len(t[0]))) for t in (rows, result.models()) if t)
+    body = framed([*result.heading, caption], result.notes, tables)
     outputs.write_page("Heritabilities", body, path)
 
 
-def _figure(kind: str, result: ComponentsReport, path: Path) -> None:
-    plot.components(result.parts).savefig(path, format=kind, dpi=300)
+def _figure(result: ComponentsReport, path: Path) -> None:
+    outputs.write_figure(plot.components(result.parts), path)
 
 
 WRITERS: dict[str, outputs.Writer] = {
@@ -218,5 +279,5 @@ WRITERS: dict[str, outputs.Writer] = {
     ".xlsx": _excel,
     ".nc": _netcdf,
     ".html": _html,
-    **{suffix: partial(_figure, suffix[1:]) for suffix in outputs.FIGURES},
+    **dict.fromkeys(outputs.FIGURES, _figure),
 }

@@ -2,13 +2,15 @@
 
 import inspect
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from fnmatch import fnmatch
 from glob import escape, glob
 from typing import Any
 
 from mfam import datasets
-from mfam._errors import InputError, counted, distinct, option
+from mfam._errors import InputError, MfamWarning, counted, distinct, listing, option
 from mfam._notes import announce, warning
 from mfam.cli.arguments import PEDIGREE_FORMATS
 from mfam.families.container import Families, family_data
@@ -32,6 +34,7 @@ _READERS: dict[str, Callable[..., Families]] = {
     "merlin": read_merlin,
     "solar": read_solar,
 }
+_WILDCARD = re.compile(r"[*?[]")
 _FILES = ("phenotypes", "covariate_file", "dat")
 #: Each is passed to the reader under its own name, if the reader takes it.
 _PASSED = (
@@ -63,6 +66,7 @@ def read(args: Namespace) -> Families:
         families = getattr(datasets, args.name)()
     else:
         kind = _format(args)
+        args.traits = _matching_traits(kind, args)
         families = _READERS[kind](args.file, **_arguments(kind, args), **_options(args))
         for name in ("covariate_file", "categorical"):
             if getattr(args, name) and not _terms(args):
@@ -77,6 +81,48 @@ def read(args: Namespace) -> Families:
     return families
 
 
+def _matching_traits(kind: str, args: Namespace) -> list[str] | None:
+    """The items of --traits, with each pattern replaced by the columns that it matches."""
+    items: list[str] | None = args.traits
+    if not items or not any(map(_WILDCARD.search, items)):
+        return items
+    columns, traits = _possible_traits(kind, args), []
+    for item in items:
+        if item in columns or not _WILDCARD.search(item):
+            traits.append(item)
+        elif matches := [name for name in columns if fnmatch(name.casefold(), item.casefold())]:
+            traits += [name for name in matches if name not in (*traits, *items)]
+        else:
+            raise InputError(f"No column matches {item!r}. The choices are {listing(columns, 14)}.")
+    return traits
+
+
+def _possible_traits(kind: str, args: Namespace) -> list[str]:
+    """The columns that no other option names; for twins on one row, without their suffixes."""
+    if kind in ("plink", "merlin"):
+        given = _arguments(kind, args) | {"traits": None}
+        with warnings.catch_warnings(action="ignore", category=MfamWarning):
+            data = family_data(_READERS[kind](args.file, **given, **_options(args))).pedigree_data
+        return list(data.people.traits) if data else []
+    known = [args.phenotype_id or args.id] if args.phenotypes else _label_columns(args)
+    path, known = args.phenotypes or args.file, list(filter(None, known))
+    names = [n for n in open_table(path, known, Reading.of(_options(args)), []).names if n]
+    if args.suffixes:
+        first, second = args.suffixes
+        stems = (name.removesuffix(first) for name in names if name.endswith(first))
+        names = [stem for stem in stems if stem + second in names]
+    covariates = [name for term in _terms(args) for name in factors(term, ())]
+    others = [args.phenotype_id, args.sex or "sex", args.twins, args.cluster, *covariates]
+    taken = [*_label_columns(args), *others, *(args.categorical or ())]
+    return [name for name in names if name.casefold() not in {n.casefold() for n in taken if n}]
+
+
+def _label_columns(args: Namespace) -> list[str]:
+    """The columns that say who each row is."""
+    named = args.zygosity, args.role, args.id, args.father, args.mother, *(args.family or ())
+    return list(filter(None, named))
+
+
 def _transforms(args: Namespace) -> list[tuple[str, str, list[str]]]:
     """Each --transform: how, within the levels of which covariate or "", and of which traits."""
     return [(*item.partition(":")[::2], traits) for item, *traits in args.transform or ()]
@@ -86,11 +132,11 @@ def census(families: Families, args: Namespace) -> str:
     """How many people each role has; or a whole pedigree, if that is what is analysed."""
     pedigree_data = family_data(families).pedigree_data
     if args.command in ("relatives", "heritability") and pedigree_data:
-        people = counted(len(pedigree_data.pedigree), "person", "people")
+        people = counted(len(pedigree_data.pedigree), "individual")
         return f"a pedigree of {people}, of whom {len(pedigree_data.people):,} are measured."
     sizes = families.sizes.sum("family").to_series()
     roles = ", ".join(f"{n_people:,} in role {role!r}" for role, n_people in sizes.items())
-    return f"{counted(len(families), 'family', 'families')}; people: {roles}."
+    return f"{counted(len(families), 'family', 'families')}; individuals: {roles}."
 
 
 def adjustment(args: Namespace, owners: Sequence[str]) -> Adjust:
@@ -205,7 +251,7 @@ def _means_the_roles(args: Namespace) -> bool:
     if _format(args) in PEDIGREE_FORMATS:
         return False
     of_members = [item.partition("=")[2] for _, *items in args.member or () for item in items]
-    known = [*filter(None, [args.zygosity, args.role, args.id]), *(args.family or ()), *of_members]
+    known = [*_label_columns(args), *of_members]
     return "role" not in open_table(args.file, known, Reading.of(_options(args)), [])
 
 

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
+from mfam import plot
 from mfam._display import printable
 from mfam._errors import InputError, require
+from mfam.io import limits
 from mfam.results.fit import Fit, fit_data
 
 #: A spreadsheet runs a cell that starts with one of these as a formula.
@@ -24,6 +26,8 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 #: Writes a result to a path.
 Writer: TypeAlias = Callable[[Any, Path], None]
 FIGURES = (".png", ".pdf", ".svg")
+#: The rows that a sheet has, below its header.
+_MOST_ROWS = 2**20 - 1
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -32,31 +36,39 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     table.to_csv(path, index=False, lineterminator="\n")
 
 
-def write_workbook(tables: Mapping[str, pd.DataFrame], notes: Sequence[str], path: Path) -> None:
-    """Write a sheet for each table, and a last one of notes."""
+def write_workbook(sheets: Mapping[str, pd.DataFrame | Sequence[str]], path: Path) -> None:
+    """Write a sheet for each table, or list of notes."""
     book = _openpyxl().Workbook()
-    sheets: dict[str, list[Any]] = {
-        title: [list(table), *table.itertuples(index=False)] for title, table in tables.items()
-    }
-    sheets["notes"] = [[line] for line in notes]
     book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
+    for title, table in sheets.items():
+        sheet, rows = book.create_sheet(title), list[Sequence[object]]()
+        if isinstance(table, pd.DataFrame):
+            advice = "Write the other formats, and take that table from Python."
+            limits.check(len(table), _MOST_ROWS, f"The sheet {title!r}", "rows", advice)
+            rows += [list(table), *table.itertuples(index=False)]
+        else:
+            rows += [[line] for line in table]
         for row in rows:
             sheet.append(list(map(_storable, row)))
         for cell in chain.from_iterable(sheet.iter_rows()):
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # Otherwise =1+1 is a formula, and #N/A an error.
-    for sheet, table in zip(book.worksheets, tables.values(), strict=False):
-        sheet.freeze_panes = "A2"
-        for cell, (name, column) in zip(sheet[1], table.items(), strict=True):
-            texts = [str(name), *(value for value in column if isinstance(value, str))]
-            sheet.column_dimensions[cell.column_letter].width = 2 + max(10, *map(len, texts))
+        if isinstance(table, pd.DataFrame):
+            _lay_out(sheet, table)
     book.save(path)
+
+
+def _lay_out(sheet: Any, table: pd.DataFrame) -> None:
+    sheet.freeze_panes = "A2"
+    for cell, (name, column) in zip(sheet[1], table.items(), strict=True):
+        texts = [str(name), *(value for value in column if isinstance(value, str))]
+        sheet.column_dimensions[cell.column_letter].width = 2 + max(10, *map(len, texts))
 
 
 def _storable(value: object) -> object:
     """A workbook has no NaN, infinity or control characters."""
+    if value is pd.NA:
+        return None
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return printable(value) if isinstance(value, str) else value
@@ -86,7 +98,7 @@ def _csv(result: FitReport, path: Path) -> None:
 def _excel(result: FitReport, path: Path) -> None:
     fit, options = result
     table, page = fit.summary(**options).reset_index(), fit_data(fit).listing(**options)
-    write_workbook({"correlations": table}, [*page.heading, *page.notes], path)
+    write_workbook({"correlations": table, "notes": [*page.heading, *page.notes]}, path)
 
 
 def _netcdf(result: FitReport, path: Path) -> None:
@@ -97,7 +109,20 @@ def _html(result: FitReport, path: Path) -> None:
     write_page("Familial correlations", result.fit.to_html(**result.options), path)
 
 
+def write_figure(figure: Any, path: Path) -> None:
+    """Write a figure in the format that the path's suffix names."""
+    figure.savefig(path, format=path.suffix[1:].lower(), dpi=300)
+
+
+def _figure(result: FitReport, path: Path) -> None:
+    """The matrices, if there are any; or else a row for each correlation."""
+    data = result.fit.to_xarray(**result.options)
+    has_matrices = (data["trait_a"] != data["trait_b"]).any()
+    write_figure(plot.matrices(data) if has_matrices else plot.forest(data).figure, path)
+
+
 WRITERS: dict[str, Writer] = {".csv": _csv, ".xlsx": _excel, ".nc": _netcdf, ".html": _html}
+WRITERS |= dict.fromkeys(FIGURES, _figure)
 
 
 def check(outputs: Sequence[str], inputs: Sequence[str], writers: Mapping[str, Writer]) -> None:

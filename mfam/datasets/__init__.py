@@ -69,7 +69,7 @@ def simulated() -> Families:
 def simulated_pedigree() -> Families:
     """The traits of `simulated`, by the same model, in 80 pedigrees of three generations.
 
-    Nobody here is real. Some people marry twice, some are identical twins, and a tenth are not
+    Nobody here is real. Some individuals marry twice, some are identical twins, and a tenth are not
     measured. The covariates are `sex` and `age`. Analyse them with `estimate_relatives`.
     """
     links: dict[str, Any] = {"id": "id", "father": "father", "mother": "mother", "twins": "twin"}

@@ -73,7 +73,9 @@ class ModelData:
         if impossible.size:
             if impossible[-1] >= len(count):
                 role = list(strata.layout.with_sibs)[impossible[-1] - len(count)]
-                where = f": two people in role {role!r} would be more alike than one with themself"
+                where = (
+                    f": two individuals in role {role!r} would be more alike than one with themself"
+                )
             else:
                 family = {role: int(sizes[role][impossible[0]]) for role in sizes}
                 where = f" in a family of sizes {family}"
@@ -96,7 +98,7 @@ class Model:
             left out is zero. A role without an intraclass block can have only one member.
         traits: Names for all roles, or `{role: names}`, which also orders the roles. Otherwise
             they are in order of first mention.
-        within_person: The correlation matrix of one person's traits, for all roles or by role.
+        within_person: The correlation matrix of one individual's traits, for all roles or by role.
             By default the traits are uncorrelated.
 
     Examples:

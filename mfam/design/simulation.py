@@ -45,7 +45,7 @@ def simulate(
         sizes: A `Sizes`, or anything that `Sizes.given` takes.
         n_families: How many; by default, as many as the sizes list.
         distribution: `"normal"`; `"t"`, where a whole family is multivariate t; or `"skewed"`,
-            where the effects of families and of people are standardised chi-squares.
+            where the effects of families and of individuals are standardised chi-squares.
         df: The degrees of freedom of the t (above 2) or of the chi-square.
         rng: A seed or generator.
 
@@ -82,8 +82,8 @@ class Simulator:
         self._has_family_effect = np.linalg.eigvalsh(components.between)[0] > -1e-10
         if self.distribution == "skewed" and not self._has_family_effect:
             raise InputError(
-                "Skewed traits are a family's effect plus a person's, and these correlations are "
-                "possible only for small families, so no family effect has them."
+                "Skewed traits are a family's effect plus an individual's, and these correlations "
+                "are possible only for small families, so no family effect has them."
             )
         self._between_root = _square_root(components.between)
         self._within_roots = {

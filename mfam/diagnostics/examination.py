@@ -212,7 +212,7 @@ class Examination(ABC):
     def why_no_screening(self) -> str | None:
         """Why single people cannot be screened, or None if they can."""
         if all(len(group) < FEWEST_SCREENED for group in self.kept.values()):
-            return f"No role has the {FEWEST_SCREENED} people that screening needs"
+            return f"No role has the {FEWEST_SCREENED} individuals that screening needs"
         return None
 
     def once(self, key: Hashable, screen: Callable[[], Result]) -> Result:

@@ -144,7 +144,7 @@ class CommonMean(_CommonMoment):
         return exam.shift_adjusting(trait, {"": pd.Categorical(group.astype(str))})
 
     def _remedy(self, kind: Kind) -> str:
-        return f"Adjust for {_cause(kind) or 'a column that marks those people'}"
+        return f"Adjust for {_cause(kind) or 'a column that marks those individuals'}"
 
 
 class CommonVariance(_CommonMoment):

@@ -45,7 +45,7 @@ class InformativeMissingness(Check):
             shift, remedy = exam.restore(suspect.trait, suspect.role)
         return Trial.of(
             shift,
-            f"The people{in_role(suspect.role)} who lack some value differ from the rest in "
+            f"The individuals{in_role(suspect.role)} who lack some value differ from the rest in "
             f"{suspect.trait!r}, and allowing for them",
             remedy,
         )

@@ -76,7 +76,7 @@ class NuclearExamination(Examination):
     @property
     def why_no_screening(self) -> str | None:
         if self.settings.families is not None and not self.settings.families.in_memory:
-            return "Dask keeps no single people; check a sample of the families in memory"
+            return "Dask keeps no single individuals; check a sample of the families in memory"
         return super().why_no_screening
 
     @property
@@ -212,7 +212,7 @@ class PedigreeExamination(Examination):
         gone, names = np.isin(unit, unit[rows[""]]), self.pedigree_data.names
         return LeftOut(
             {"": group.take(~gone)},
-            f"for person {names(group.person_numbers[rows['']])[0]!r}",
+            f"for individual {names(group.person_numbers[rows['']])[0]!r}",
             f"use a missing value for {listing(names(pd.unique(group.person_numbers[gone])), 10)}",
         )
 

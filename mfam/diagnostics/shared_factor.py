@@ -57,7 +57,7 @@ class SharedFactor(ResidualCheck):
         return exam.once(f"shared {name}", lambda: _is_shared(model, name))
 
     def remedy_if_ordinal(self, suspect: Suspect, usual: str) -> str:
-        return f"Add {suspect.detail!r} to {option('adjust')}, if its levels have many people each"
+        return f"Add {suspect.detail!r} to {option('adjust')}, if each level has many individuals"
 
     def try_remedy(
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]

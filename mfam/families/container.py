@@ -18,10 +18,11 @@ from mfam.families.transforms import Transform, transform_all
 
 
 class Families:
-    """The people of a study, by family and role. It never changes once made.
+    """The individuals of a study, by family and role. It never changes once made.
 
     Make one with `from_long`, `from_wide`, `from_arrays`, `from_pedigree` or a reader, not by
-    calling the class. A person with no trait at all is left out, and so is a family with nobody.
+    calling the class. An individual with no trait at all is left out, and so is a family with
+    nobody.
     """
 
     def __init__(self, data: FamilyData) -> None:
@@ -44,7 +45,7 @@ class Families:
 
     @property
     def sizes(self) -> xr.DataArray:
-        """The number of people with at least one trait, on (family, role)."""
+        """The number of individuals with at least one trait, on (family, role)."""
         self._data.require_people("A size for each family")
         return xr.DataArray(
             np.column_stack(list(self._data.sizes.values())),
@@ -71,7 +72,7 @@ class Families:
     ) -> "Families":
         """Keep some roles and traits, in the order given, and some families.
 
-        A pedigree keeps all its links, and the values of the people who are selected.
+        A pedigree keeps all its links, and the values of the individuals who are selected.
 
         Args:
             roles: The roles to keep; all by default.
@@ -103,7 +104,7 @@ class Families:
     def drop(self, ids: Any) -> "Families":
         """Leave out the families with these IDs.
 
-        In a pedigree, their people lose their values, unless they stand in another family too.
+        In a pedigree, their individuals lose their values, unless they stand in another family too.
         """
         data = self._data
         gone, pedigree_data = data.among(ids), data.pedigree_data
@@ -124,8 +125,8 @@ class Families:
     ) -> "Families":
         """Put traits on another scale. They keep their names.
 
-        Each role is transformed on its own. In a pedigree, where one person can hold several
-        roles, everyone is transformed together, so that a person has one value.
+        Each role is transformed on its own. In a pedigree, where one individual can hold several
+        roles, everyone is transformed together, so that an individual has one value.
 
         Args:
             how: `"log"`; `"rank_normal"`, the normal quantile of (rank - 3/8) / (n + 1/4), in
@@ -154,8 +155,8 @@ class Families:
     def groupby(self, covariate: str) -> "dict[Any, Families]":
         """A `Families` for each value of a covariate, such as a population or a zygosity.
 
-        People with no value go with their family, if the rest of it agree on one. Any others are
-        left out with a warning.
+        Individuals with no value go with their family, if the rest of it agree on one. Any others
+        are left out with a warning.
         """
         data = self._data
         data.require_people("Grouping")
@@ -176,7 +177,7 @@ class Families:
         Args:
             role: The role to divide.
             by: A covariate, named in `covariates=` when the data were read.
-            into: The new role for each value; by default the value itself. People whose value
+            into: The new role for each value; by default the value itself. Individuals whose value
                 is missing are left out with a warning, though a pedigree keeps them.
         """
         data = self._data
@@ -199,7 +200,7 @@ class Families:
         return Families(data.with_members(members, (), data.pedigree_data))
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row for each person, family by family: `family`, `role`, the covariates, the traits.
+        """A row for each individual, family by family: `family`, `role`, covariates and traits.
 
         The covariate "role" that `merge` leaves is called `former_role` here. Clusters and a
         pedigree are not in the table. With `repeats="keep"` there is a row for each record, and

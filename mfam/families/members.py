@@ -172,7 +172,7 @@ def measured(members: Mapping[str, Members], notes: list[Note]) -> dict[str, Mem
 
 def unmeasured(role: str, n_people: int) -> Note:
     """The note on people who were left out for having no trait at all."""
-    people = counted(n_people, "person", "people")
+    people = counted(n_people, "individual")
     return fact("unmeasured_people", f"Left out {people} in role {role!r} with no trait measured.")
 
 

@@ -54,7 +54,7 @@ class Overview:
         return [title, *self.pedigree.lines, self.advice]
 
     def _rows(self, most_traits: int) -> list[list[str]]:
-        rows = [["role", "people", "families", "size", "traits"]]
+        rows = [["role", "individuals", "families", "size", "traits"]]
         for role, frequency in self.frequencies.items():
             sizes = np.flatnonzero(frequency[1:]) + 1
             families, people = int(frequency[sizes].sum()), int(frequency[sizes] @ sizes)
@@ -82,7 +82,7 @@ def overview(families: FamilyData) -> Overview:
         return Overview(len(families), frequencies, families.traits, notes, pedigree, advice)
     notes = [fact("traits", f"Traits: {listing(data.people.traits)}."), *_column_notes(families)]
     if incomplete := int(np.isnan(data.people.values).any(axis=1).sum()):
-        people = counted(incomplete, "person", "people")
+        people = counted(incomplete, "individual")
         notes.append(fact("gaps", f"Some trait is missing for {people}."))
     advice = f"Next: {relatives}, or {genetic}."
     return Overview(len(families), {}, families.traits, [*notes, *data.notes], pedigree, advice)
@@ -106,7 +106,7 @@ def _overview_notes(families: FamilyData) -> list[Note]:
     for role in families.roles:
         if incomplete := families.n_incomplete(role):
             finding = (
-                f"Some trait is missing for {counted(incomplete, 'person', 'people')} in role "
+                f"Some trait is missing for {counted(incomplete, 'individual')} in role "
                 f"{role!r}; an analysis leaves them out unless missing= is 'pairwise' or 'use'."
             )
             notes.append(fact("gaps", finding))

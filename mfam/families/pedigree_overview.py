@@ -37,7 +37,7 @@ class PedigreeOverview:
     def of(cls, data: PedigreeData) -> "PedigreeOverview":
         """Count the people and the pairs of a pedigree, without listing any pair."""
         pedigree, measured = data.pedigree, data.people.person_numbers
-        title = f"{counted(len(pedigree), 'person', 'people')}, {len(measured):,} measured"
+        title = f"{counted(len(pedigree), 'individual')}, {len(measured):,} measured"
         if data.people.records is not None:
             title += f" in {counted(len(data.people.records), 'record')}"
         fathers, mothers = (len(np.unique(p[p >= 0])) for p in (pedigree.father, pedigree.mother))

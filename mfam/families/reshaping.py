@@ -59,7 +59,7 @@ def grouped(
         level_code < 0, shared_code(family, level_code, n_families)[family], level_code
     )
     if lost := int((level_code < 0).sum()):
-        people = counted(lost, "person", "people")
+        people = counted(lost, "individual")
         notes.append(warning("no_group", f"Left out {people} with no {covariate!r}."))
     unit = family if cluster is None else cluster[family]
     if n_divided := int((shared_code(unit, level_code, n_families) == CONFLICTING).sum()):
@@ -94,7 +94,7 @@ def divided(
     (codes,), levels = levels_of([group], by)
     targets = np.array([*new_roles(levels, into, by), None])
     if lost := int((codes < 0).sum()):
-        people = counted(lost, "person", "people")
+        people = counted(lost, "individual")
         notes.append(warning("no_new_role", f"Left out {people} in role {role!r} with no {by!r}."))
     names = dict.fromkeys(targets[:-1] if into is None else into.values())
     advice = "Split by a covariate with few values."
@@ -147,8 +147,8 @@ def _need_constant(groups: Sequence[Members], name: str) -> None:
         records = group.records
         if records is not None and name in records.covariates and varies(records, name):
             raise InputError(
-                f"Cannot divide people by {name!r}, which varies among one person's records. "
-                "Divide the table's rows before reading them."
+                f"Cannot divide individuals by {name!r}, which varies among one individual's "
+                "records. Divide the table's rows before reading them."
             )
 
 

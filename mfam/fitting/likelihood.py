@@ -38,7 +38,7 @@ def maximum_likelihood(
 ) -> LikelihoodFit:
     """Fit all roles and traits together by normal likelihood (Smith 1980, sections 8 and 9).
 
-    Two people in roles a and b of one family have covariance C_ab, and one person has
+    Two individuals in roles a and b of one family have covariance C_ab, and one individual has
     C_aa + W_a. Each `equal_` argument takes one group or a list of groups.
 
     Args:
@@ -56,7 +56,7 @@ def maximum_likelihood(
         allow_negative: By default C is kept positive semidefinite. If true it need not be, as in
             Smith's paper; the likelihood can then be unbounded, which is an error.
         covariance: `"normal"` for the inverse information, or `"sandwich"`.
-        missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them.
+        missing: `"drop"` leaves out individuals who lack a trait, and `"raise"` refuses them.
             `"use"` takes every observed value, and assumes that values are missing at random.
         progress: Whether a long fit shows its progress.
 

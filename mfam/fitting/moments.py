@@ -65,7 +65,7 @@ def estimate(
             large-sample limit of it. `"sandwich"` does without normality, and allows for clusters.
         adjust: Covariates for all roles, or `{role: covariates}`.
         slopes: Within families, one `"pooled"` regression or one for each `"family"`.
-        missing: `"drop"` leaves out people who lack a trait and `"raise"` refuses them. With
+        missing: `"drop"` leaves out individuals who lack a trait and `"raise"` refuses them. With
             `"pairwise"` each entry uses everyone it can, with sandwich standard errors.
         truncate: Whether variances take a negative same-trait intraclass correlation as 0.
             The estimate itself is kept.

@@ -26,7 +26,7 @@ def _dependence(families: FamilyData) -> list[Note]:
         return []
     cause = f"the {len(families):,} families form {counted(n_clusters, 'cluster')}"
     if families.overlap:
-        stand = counted(families.overlap, "person stands", "people stand")
+        stand = counted(families.overlap, "individual stands", "individuals stand")
         cause = f"{stand} in more than one family"
     routes = []
     if Clusters(cluster, len(families)).effective(np.ones(len(families))) >= ENOUGH_CLUSTERS:

@@ -55,10 +55,10 @@ def estimate_relatives(
 
     The blocks are `spouse`, `parent`, `sib`, `mz_twin`, `half_sib`, `grandparent`, `avuncular` and
     `cousin`, and `trait_a` belongs to the older generation, or to the father. The estimator is
-    Rao's MINQUE: each relationship is a matrix K that counts paths between people, and the forms
-    X' P K P X are solved together for covariances that are unbiased under any weighting P, with
-    loops and inbreeding too. Standard errors allow for all kinship, so one connected pedigree will
-    do.
+    Rao's MINQUE: each relationship is a matrix K that counts paths between individuals, and the
+    forms X' P K P X are solved together for covariances that are unbiased under any weighting P,
+    with loops and inbreeding too. Standard errors allow for all kinship, so one connected pedigree
+    will do.
 
     If the families have `ordinal=` traits, the result is a `LiabilityFit`. The default weights are
     then 0. Its `"normal"` errors come from simulating normal liabilities, and the sandwich is the
@@ -69,13 +69,13 @@ def estimate_relatives(
         weights: A working heritability in [0, 0.99], which affects precision but not bias;
             `"adaptive"`, which takes it from a first pass; or FCOR's Pearson correlation over
             pairs, with each pair (`"pairwise"`) or each pedigree (`"uniform"`) counting alike.
-        by_sex: Relationships to split by the two people's sexes, as into `sib_male_female`.
+        by_sex: Relationships to split by the two individuals' sexes, as into `sib_male_female`.
         by_line: Relationships to split by the parent who links them, as into `half_sib_maternal`.
         covariance: `"normal"`; or `"sandwich"`, which does without normality, but needs 20 or more
             separate pedigrees.
         adjust: Covariates. Everyone shares one mean and one set of slopes.
-        missing: `"drop"` leaves out people who lack a trait, and `"raise"` refuses them. With
-            `"pairwise"` each entry uses the people who have its two traits.
+        missing: `"drop"` leaves out individuals who lack a trait, and `"raise"` refuses them. With
+            `"pairwise"` each entry uses the individuals who have its two traits.
         cross_traits: If false, only same-trait correlations.
         rng: A seed or generator for Hutchinson's trace estimator, which enters the standard errors,
             and the estimates in a large connected pedigree. The fit's notes say how much it
@@ -83,8 +83,8 @@ def estimate_relatives(
 
     Examples:
         >>> import mfam
-        >>> people = mfam.datasets.simulated_pedigree()
-        >>> fit = mfam.estimate_relatives(people, adjust=["sex", "age"])
+        >>> individuals = mfam.datasets.simulated_pedigree()
+        >>> fit = mfam.estimate_relatives(individuals, adjust=["sex", "age"])
         >>> round(fit.block(("parent", "height", "height")).estimate.item(), 2)
         0.38
     """
@@ -118,8 +118,8 @@ def estimate_relatives(
     kinship = spec.kinship(people)
     if covariance == "sandwich" and len(kinship.forest) < 3:
         raise InputError(
-            f"The people form {counted(len(kinship.forest), 'connected pedigree')}, which is too "
-            f"few for the sandwich. Use {option('covariance', 'normal')}, which allows for all "
+            f"The individuals form {counted(len(kinship.forest), 'connected pedigree')}, which is "
+            f"too few for the sandwich. Use {option('covariance', 'normal')}, which allows for all "
             "their kinship."
         )
     terms, sizes = study.covariates[""], kinship.forest.sizes
@@ -193,7 +193,7 @@ def _kinds(
     by_line = named(by_line, "by_line", [name for name, kin in RELATIONSHIPS.items() if kin.lines])
     if by_sex and (pedigree_data.sex[pedigree_data.people.person] < 0).all():
         raise InputError(
-            f"{option('by_sex')} needs people's sexes. Name their column in {option('sex')}."
+            f"{option('by_sex')} needs individuals' sexes. Name their column in {option('sex')}."
         )
     father, mother = pedigree_data.pedigree.father, pedigree_data.pedigree.mother
     if by_line and np.isin(father[father >= 0], mother).any():

@@ -116,7 +116,7 @@ def compare_schemes(
     the default schemes' estimates, against the likelihood of each entry's own traits.
 
     Args:
-        families: The data, which are reduced only once. People who lack a trait are left out.
+        families: The data, which are reduced only once. Individuals who lack a trait are left out.
         pair: A block or an entry.
         schemes: Names, which may include `"ml"` and `"reml"`. By default, all and `"ml"`.
         own: Your own `Weights` or `BMatrices`, by name, to add to those.

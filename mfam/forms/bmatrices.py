@@ -81,7 +81,7 @@ class BMatrices(UserScheme):
 
         Args:
             scheme: An intraclass scheme if the two roles are one, and otherwise an interclass one.
-            families: The data. People with a missing trait are left out, as in `estimate`.
+            families: The data. Individuals with a missing trait are left out, as in `estimate`.
             pair: The two roles, in either order. B_m belongs to the earlier one.
         """
         data = family_data(families)

@@ -24,6 +24,10 @@ class UnestimableError(InputError):
     """One block cannot be estimated. Other blocks may be."""
 
 
+class TooFewFamiliesError(UnestimableError):
+    """One block has too few families. That says nothing against the others."""
+
+
 @dataclass(frozen=True, eq=False)
 class LowRank:
     """B = diag(weight) + left right', where row r stands for `count[r]` families."""

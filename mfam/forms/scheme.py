@@ -19,7 +19,15 @@ from mfam._linalg import divide
 from mfam._stacks import Number, branch_or_split, dot
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.families.family_data import FamilyData
-from mfam.forms.quadratic import Centring, Form, LowRank, Matrix, Ratio, UnestimableError
+from mfam.forms.quadratic import (
+    Centring,
+    Form,
+    LowRank,
+    Matrix,
+    Ratio,
+    TooFewFamiliesError,
+    UnestimableError,
+)
 from mfam.reduction.rows import RoleRows, Rows
 
 #: The ways in which the scatter within families can enter a form. `Weights` describes them.
@@ -79,7 +87,7 @@ class Block:
             who = f"a {a}" if self.intraclass else f"both a {a} and a {b}"
             weighted = "" if n_used == n_present else f", {n_used} with any weight"
             adjusted = f" with {counted(n_covariates, 'covariate column')}" if n_covariates else ""
-            raise UnestimableError(
+            raise TooFewFamiliesError(
                 f"too few families have {who} ({n_present:,}{weighted}). "
                 f"It takes at least {FEWEST_FAMILIES + n_covariates}{adjusted}."
             )

@@ -49,8 +49,8 @@ def ignored_inbreeding(fit: FitData) -> list[Note]:
     if inbreeding < _SOME_INBREEDING:
         return []
     finding = (
-        f"the people are inbred, with a mean coefficient of about {inbreeding:.2f}, so relatives "
-        "share more than the usual coefficients of relationship say"
+        f"the individuals are inbred, with a mean coefficient of about {inbreeding:.2f}, so "
+        "relatives share more than the usual coefficients of relationship say"
     )
     route = worded("mfam.mixed_model", "mfam heritability --method reml")
     moments = worded("estimate_relatives", "--method moments")

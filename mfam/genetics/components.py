@@ -72,7 +72,7 @@ def variance_components(
 ) -> xr.Dataset:
     """Split each variance and covariance into additive, household, dominance and other parts.
 
-    A block's correlations are a A + c C + d D, where a, c and d are what its two people share.
+    A block's correlations are a A + c C + d D, where a, c and d are what its two individuals share.
     Identical twins have (1, 1, 1), full sibs (1/2, 1, 1/4), and other relatives only their genes.
     The components come from all the blocks together, by generalised least squares. In a pedigree,
     the coefficients are those that a block really has, with inbreeding, and with any relationship
@@ -104,8 +104,8 @@ def variance_components(
 
     Examples:
         >>> import mfam
-        >>> people = mfam.datasets.simulated_pedigree()
-        >>> fit = mfam.estimate_relatives(people, adjust=["sex", "age"])
+        >>> individuals = mfam.datasets.simulated_pedigree()
+        >>> fit = mfam.estimate_relatives(individuals, adjust=["sex", "age"])
         >>> genes = mfam.genetics.variance_components(fit).sel(component="A")
         >>> genes.estimate.values.diagonal().round(2)
         array([0.71, 0.57, 0.3 ])
@@ -313,7 +313,7 @@ def _blocks(
             "Call them 'father', 'mother', 'child', 'mz' or 'dz', or choose some with --roles",
         )
         raise InputError(
-            f"The roles do not say how the people of {listing(unnamed)} are related. {remedy}."
+            f"The roles do not say how the individuals of {listing(unnamed)} are related. {remedy}."
         )
     for which, relationship in (stated or {}).items():
         if not (view := fit.view(which)).whole:

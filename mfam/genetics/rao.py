@@ -36,7 +36,7 @@ def rao_intraclass(fit: Fit, role: str | None = None, *, level: float = 0.95) ->
     if not np.isfinite(between).all() or not is_positive_definite(total):
         raise InputError(
             f"The traits of {sibs.pair[0]!r} have no positive definite correlation matrix: some "
-            "are combinations of others, or the people are too few. Select fewer traits."
+            "are combinations of others, or the individuals are too few. Select fewer traits."
         )
     estimate, vectors = (part[..., ::-1] for part in eigh(between, total))
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])

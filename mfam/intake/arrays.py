@@ -76,7 +76,9 @@ def read_labels(values: Any, what: str, notes: list[Note]) -> Labels:
     """An array of family IDs as labels. None may be missing. Messages call the array `what`."""
     frame = _frame(values, what)
     if frame.shape[1] != 1:
-        raise InputError(f"{what} must have one ID for each person; its shape is {frame.shape}.")
+        raise InputError(
+            f"{what} must have one ID for each individual; its shape is {frame.shape}."
+        )
     source = open_frame(frame.set_axis(["family"], axis=1), what, Reading.of({}), notes)
     return family_key(source.load(["family"]), ["family"], None)
 
@@ -94,7 +96,9 @@ def _frame(values: Any, what: str) -> pd.DataFrame:
         frame = pd.DataFrame(array, columns=getattr(values, "columns", None), copy=False)
         return frame.infer_objects() if array.dtype == object else frame
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array with a row for each person: {error}.") from None
+        raise InputError(
+            f"{what} must be an array with a row for each individual: {error}."
+        ) from None
 
 
 def _stack_sibships(sibships: Any) -> tuple[Any, list[int]]:

@@ -43,9 +43,12 @@ _TALLIED = {
     ),
     "nameless": (
         "no_person_id",
-        "Took each of {rows} in role {role!r} with no ID as a person of its own.",
+        "Took each of {rows} in role {role!r} with no ID as an individual of its own.",
     ),
-    "averaged": ("records_averaged", "Averaged away {rows} in role {role!r} that repeat a person."),
+    "averaged": (
+        "records_averaged",
+        "Averaged away {rows} in role {role!r} that repeat an individual.",
+    ),
 }
 
 

@@ -56,7 +56,7 @@ def duplicate_warnings(
                     "duplicate_people",
                     f"In role {role!r}, {repeats:,} of {counted(len(row_code), 'row')} repeat the "
                     "values of another in the same family, more than rounding explains. Are "
-                    "people entered twice?",
+                    "individuals entered twice?",
                     remedy,
                 )
             )

@@ -128,7 +128,7 @@ class PersonRegister:
             )
             raise InputError(
                 f"In {table.origin}, {counted(repeated.size, 'ID has', 'IDs have')} more than one "
-                f"row: {listing(self.names(repeated[:8]))}.{advice} To average a person's "
+                f"row: {listing(self.names(repeated[:8]))}.{advice} To average an individual's "
                 f"records, give {option('repeats', 'mean')}; to keep them for a mixed model, "
                 f"{option('repeats', 'keep')}."
             )
@@ -166,7 +166,7 @@ class PersonRegister:
             examples = self.names((unmatched if unmatched.size else np.arange(len(self)))[:4])
             matched = int((needed & ~lost).sum())
             sentence = (
-                f"{matched:,} of the {counted(int(needed.sum()), 'person', 'people')} in "
+                f"{matched:,} of the {counted(int(needed.sum()), 'individual')} in "
                 f"{table.origin} matched the pedigree, and the rest are left out. They have IDs "
                 f"such as {listing(lost_names)}; the pedigree has {listing(examples)}."
             )
@@ -199,7 +199,7 @@ class PersonRegister:
             )
         if (loop := self.pedigree.own_ancestors()).size:
             raise InputError(
-                f"In {origin}, {counted(loop.size, 'person is', 'people are')} their own "
+                f"In {origin}, {counted(loop.size, 'individual is', 'individuals are')} their own "
                 f"ancestor: {listing(self.names(loop[:8]))}."
             )
         groups = self._groups_of_unknown_parents()
@@ -277,7 +277,7 @@ class PersonRegister:
                         "parent_without_row",
                         f"{counted(near.size, 'parent has', 'parents have')} no row, though a row "
                         f"{likeness}: {' and '.join(map(repr, self.names(pair)))}. They count as "
-                        "two people.",
+                        "two individuals.",
                         f"If they are one, {remedy}.",
                     )
                 )
@@ -310,7 +310,7 @@ class PersonRegister:
                 warning(
                     "many_identical_twins",
                     f"The value {value!r} in column {column!r} makes identical twins of "
-                    f"{sizes.max():,} people.",
+                    f"{sizes.max():,} individuals.",
                     "Unless they are clones, give each pair its own value.",
                 )
             )
@@ -365,7 +365,7 @@ def _read_ids(
                     "id_zero",
                     f"In {table.origin}, somebody has the ID 0, but a parent of 0 is an unknown "
                     "one.",
-                    "If that person has children, give them another ID.",
+                    "If that individual has children, give them another ID.",
                 )
             )
     known = {n: np.where((unknown | coded)[c], -1, c) for n, c in zip(given, codes, strict=True)}

@@ -173,7 +173,7 @@ def join(
     notes.append(
         fact(
             "pedigree_size",
-            f"The pedigree has rows for {counted(register.n_listed, 'person', 'people')}.",
+            f"The pedigree has rows for {counted(register.n_listed, 'individual')}.",
         )
     )
     return nuclear_people(pedigree_data, everyone, notes).to_families(notes, categories)
@@ -212,7 +212,7 @@ def _one_row_each(
     if keep and not rows.traits:
         for name in filter(partial(varies, people), rows.covariates):
             raise InputError(
-                f"In {table.origin}, {name!r} varies among one person's rows, which cannot be "
+                f"In {table.origin}, {name!r} varies among one individual's rows, which cannot be "
                 "paired with the records of the traits in another table. Put them in one table."
             )
     recorded = person[kept & needed]
@@ -223,7 +223,9 @@ def _one_row_each(
     if keep:
         table.notes.append(records_kept(len(recorded), n_people))
     elif extra:
-        finding = f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat a person."
+        finding = (
+            f"Averaged away {counted(extra, 'row')} of {table.origin} that repeat an individual."
+        )
         table.notes.append(fact("records_averaged", finding))
     return people
 
@@ -358,8 +360,8 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
         notes.append(
             fact(
                 "outside_nuclear_families",
-                f"{counted(lost, 'measured person has', 'measured people have')} no known parent, "
-                "and no place as the parent of a family. Only "
+                f"{counted(lost, 'measured individual has', 'measured individuals have')} no known "
+                "parent, and no place as the parent of a family. Only "
                 f"{worded('estimate_relatives', 'mfam relatives')} uses them.",
             )
         )
@@ -374,8 +376,8 @@ def nuclear_people(pedigree_data: PedigreeData, everyone: Members, notes: list[N
         notes.append(
             fact(
                 "overlapping_families",
-                f"{counted(overlap, 'measured person stands', 'measured people stand')} in more "
-                "than one family.",
+                f"{counted(overlap, 'measured individual stands', 'measured individuals stand')} "
+                "in more than one family.",
                 f"{option('covariance', 'sandwich')} allows for that.",
             )
         )

@@ -87,19 +87,19 @@ def match_kinship(
             else "Spell the IDs alike; or, if so few are in both, keep only them in the data."
         )
         raise InputError(
-            f"Only {n_matched:,} of {counted(len(people), 'measured person', 'measured people')} "
+            f"Only {n_matched:,} of {counted(len(people), 'measured individual')} "
             f"matched the {n_rows:,} in {subject}. The data have IDs such as "
             f"{listing(absent[:4])}; the matrix has {listing(others[:4])}. {advice}"
         )
     if len(others):
-        finding = f"also has {counted(len(others), 'person', 'people')} with no record."
+        finding = f"also has {counted(len(others), 'individual')} with no record."
         notes.append(fact("only_in_kinship", f"T{subject[1:]} {finding}"))
     if len(absent):
         make_note = warning if len(absent) > 0.1 * len(people) else fact
         notes.append(
             make_note(
                 "not_in_kinship",
-                f"Left out {len(absent):,} of {len(people):,} measured people, who are not in "
+                f"Left out {len(absent):,} of {len(people):,} measured individuals, who are not in "
                 f"{subject}: {listing(absent, 4)}.",
             )
         )
@@ -184,9 +184,9 @@ def _rows(matrix: MatrixIds, study: MatrixIds, people: Ints) -> Ints:
         if again.any():
             cause = f", and there are no family IDs in {without[0]}" if without else ""
             raise InputError(
-                f"In {name}, several people share IDs such as "
-                f"{listing(dict.fromkeys(ids.person[again]), 3)}{cause}. Give each person an ID of "
-                "their own, or give both sides the same family IDs."
+                f"In {name}, several individuals share IDs such as "
+                f"{listing(dict.fromkeys(ids.person[again]), 3)}{cause}. Give each individual an "
+                "ID of their own, or give both sides the same family IDs."
             )
     single = np.flatnonzero(~in_matrix.duplicated(keep=False))
     row = np.append(single, -1)[in_matrix[single].get_indexer(in_study)]

@@ -55,15 +55,15 @@ class LongLayout:
         role, id = columns.optional_name(role, "role"), columns.optional_name(id, "id")
         if family is None and id is None:
             raise InputError(
-                f"A table with a row for each person needs {option('family')}. If everyone stands "
-                f"alone, as beside a relationship matrix, give only {option('id')}."
+                f"A table with a row for each individual needs {option('family')}. If everyone "
+                f"stands alone, as beside a relationship matrix, give only {option('id')}."
             )
         key = [] if family is None else columns.column_names(family, "family", required=True)
         choose("rule for rows with no family", no_family, columns.NO_FAMILY)
         if choose("rule for repeats", repeats, REPEATS) != "raise" and id is None:
             raise InputError(
                 f"{option('repeats', repeats)} needs {option('id')}, to tell which rows are one "
-                "person's."
+                "individual's."
             )
         by_role = None
         if isinstance(traits, Mapping):
@@ -205,8 +205,8 @@ class LongLayout:
                 str(self.id),
                 rows[place],
                 f"{str(persons.levels[code[place]])!r} has a row in this family already ({several} "
-                f"several). To average a person's records, give {option('repeats', 'mean')}; to "
-                f"keep them for a mixed model, {option('repeats', 'keep')}",
+                f"several). To average an individual's records, give {option('repeats', 'mean')}; "
+                f"to keep them for a mixed model, {option('repeats', 'keep')}",
             )
         refuse_repeats(table, group, person)
         note_copied_records(table, group, rows, person, self.repeats == "keep")

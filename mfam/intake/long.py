@@ -49,7 +49,7 @@ def from_long(
     no_family: str = "raise",
     **options: Unpack[ReadOptions],
 ) -> Families:
-    """Families from a table with a row for each person.
+    """Families from a table with a row for each individual.
 
     Args:
         table: A pandas, polars, Arrow or Dask table; or the path of a text, Excel, Parquet, Stata,
@@ -67,7 +67,7 @@ def from_long(
         ordinal: Traits that are ordered categories, such as a disease or a grade, to be analysed
             on the liability scale. Text other than no and yes needs its order, lowest first:
             `{"pain": ["none", "mild", "severe"], "stutter": None}`.
-        id: The column of people's IDs, which need be unique only within a family.
+        id: The column of individuals' IDs, which need be unique only within a family.
         repeats: `"raise"` refuses an ID with several rows, and `"mean"` averages its records.
             `"keep"` also keeps each record, with its own covariates, for a mixed model.
         no_family: For a row with no family ID: `"raise"`, `"drop"`, or `"alone"`, a family of one.

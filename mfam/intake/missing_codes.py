@@ -259,7 +259,7 @@ def family_warnings(sizes: "pd.Series[Any]", key: Sequence[str]) -> Iterator[Not
         yield warning(
             "placeholder_family",
             f"The family ID {name!r} looks like a placeholder, and makes relatives of "
-            f"{counted(size, 'person', 'people')}.",
+            f"{counted(size, 'individual')}.",
             f"If their families are unknown, {remedy}.",
         )
 

@@ -255,9 +255,10 @@ def refuse_repeats(table: TypedTable, records: Members, person: Ints) -> None:
             continue
         if n_people := int((np.bincount(person[~np.isnan(values)]) > 1).sum()):
             raise InputError(
-                f"In {table.origin}, {counted(n_people, 'person has', 'people have')} several "
-                f"records of the ordinal trait {trait!r}, and categories cannot be averaged. Keep "
-                "one for each person, such as the last or the highest, and leave the others blank."
+                f"In {table.origin}, {counted(n_people, 'individual has', 'individuals have')} "
+                f"several records of the ordinal trait {trait!r}, and categories cannot be "
+                "averaged. Keep one for each individual, such as the last or the highest, and "
+                "leave the others blank."
             )
 
 

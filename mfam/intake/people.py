@@ -156,8 +156,8 @@ def records_kept(n_records: int, n_people: int) -> Note:
     """The note on records that were kept beside their means."""
     return fact(
         RECORDS_KEPT,
-        f"Kept {counted(n_records, 'record')} of {counted(n_people, 'person', 'people')}. Only a "
-        "mixed model uses them one by one; every other analysis uses each person's mean.",
+        f"Kept {counted(n_records, 'record')} of {counted(n_people, 'individual')}. Only a "
+        "mixed model uses them one by one; every other analysis uses each individual's mean.",
     )
 
 
@@ -179,7 +179,7 @@ def averaged(group: Members, person: Ints, notes: list[Note], keep: bool = False
         covariates[name] = pd.Categorical.from_codes(np.maximum(codes, -1), column.categories)
         if n_conflicting := int((codes == CONFLICTING).sum()):
             finding = (
-                f"The records of {counted(n_conflicting, 'person', 'people')} disagree on "
+                f"The records of {counted(n_conflicting, 'individual')} disagree on "
                 f"{name!r}, which is taken as missing for"
             )
             remedy = "Adjust the traits for it before they are averaged."

@@ -51,7 +51,7 @@ def from_pedigree(
 
     Args:
         table: A table or a path, as in `from_long`.
-        id: The column of people's IDs.
+        id: The column of individuals' IDs.
         father: The column of their fathers' IDs, in which 0, NA and a blank are unknown.
         mother: The column of their mothers' IDs, in which 0, NA and a blank are unknown. One of
             `father` and `mother` is enough.

@@ -93,8 +93,8 @@ def check_parents(largest: Mapping[str, int], notes: list[Note]) -> None:
             notes.append(
                 warning(
                     "several_parents",
-                    f"Some families have up to {size} people in role {role!r}, and each counts as "
-                    "a different person.",
+                    f"Some families have up to {size} individuals in role {role!r}, and each "
+                    "counts as a different individual.",
                     "Check for repeated rows, or for one ID given to two families.",
                 )
             )

@@ -266,6 +266,6 @@ class _RepeatedMember:
                 row,
                 f"the {self.role} of family {str(self.ids.levels[self.ids.codes[row]])!r} has "
                 f"{cells[row]} here and {cells[earlier]} in row {self.table.index[earlier]}. A "
-                "repeated person's values must agree",
+                "repeated individual's values must agree",
             )
         return column[first]

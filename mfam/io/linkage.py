@@ -61,7 +61,7 @@ def _open_plink_text(
         raise InputError(
             f"In {origin}, row {row} has {counted(len(fields), 'field')}: "
             f"{quoted(line.decode())}. It must be a header that starts with FID or IID, or a "
-            f"person: {layout}."
+            f"individual: {layout}."
         )
     rest = [f"{prefix or 'PHENO'}{n + 1}" for n in range(len(fields) - len(keys))]
     return TextBody(data, origin, [*keys, *rest], sep, row, reading, notes).source

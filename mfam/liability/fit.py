@@ -38,8 +38,8 @@ class LiabilityFit(Fit):
         """A row for each category of each ordinal trait, in each role; a pedigree has one role.
 
         Returns:
-            The number of people `n`, their `proportion`, and the `threshold` of the liability at
-            which the category begins, at the covariates' means. For a disease, the proportion of
+            The number of individuals `n`, their `proportion`, and the `threshold` of the liability
+            at which the category begins, at the covariates' means. For a disease, the proportion of
             the last category is the prevalence. An empty category has no threshold.
         """
         rows = []

@@ -43,7 +43,7 @@ from mfam.results.source import (
 _NOT_CONVERGED = doubt("not_converged", "the likelihood did not converge")
 PROFILE_LOST = doubt("profile_lost", "the profile likelihood could not be followed")
 _UNKNOWN = doubt(
-    "no_estimate", "no estimate, as these traits were never measured on two such people"
+    "no_estimate", "no estimate, as these traits were never measured on two such individuals"
 )
 
 

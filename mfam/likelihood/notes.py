@@ -122,6 +122,6 @@ def _unidentified_slopes(source: LikelihoodEstimator) -> Note | None:
     shown = name_slots(source.study.traits, np.bincount(means.slot, means.undetermined) > 0)
     return warning(
         "no_estimate",
-        f"Among the people who have {shown}, some covariates are constant or collinear, so some "
-        "slopes and means are NaN. The correlations are adjusted all the same.",
+        f"Among the individuals who have {shown}, some covariates are constant or collinear, so "
+        "some slopes and means are NaN. The correlations are adjusted all the same.",
     )

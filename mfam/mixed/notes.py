@@ -18,7 +18,7 @@ def notes_on_terms(fit: MixedEstimator) -> list[Note]:
     for name in fit.spec.factors:
         codes = factor_codes(name, records, data)
         if n_unknown := len(np.unique(codes[codes >= len(records)])):
-            who = counted(n_unknown, "person has", "people have")
+            who = counted(n_unknown, "individual has", "individuals have")
             finding = f"{who} an unknown {name!r}, and an effect of their own."
             notes.append(fact("unknown_level", finding))
     if "T" in fit.spec.letters and data.birth is None:

@@ -53,8 +53,8 @@ def pedigree_of_roles(
     if needs_links and (unknown := [role for role in members if role.casefold() not in _KNOWN]):
         reader = worded("read the data with from_pedigree", "give the columns of parents")
         raise InputError(
-            f"The roles {listing(unknown)} do not say how people are related. Call them 'father', "
-            f"'mother', 'child', 'mz', 'dz' or 'half_sib'; or {reader}; or give "
+            f"The roles {listing(unknown)} do not say how individuals are related. Call them "
+            f"'father', 'mother', 'child', 'mz', 'dz' or 'half_sib'; or {reader}; or give "
             f"{option('kinship')}."
         )
     numbers, family_ids, own_ids = _number_people(families)
@@ -186,7 +186,7 @@ def _parents(families: FamilyData, numbers: dict[str, Ints], n_measured: int, st
                 side = (parents[0, family] < n_measured).astype(np.intp)
             if strict and (taken := parents[side, family] < n_measured).any():
                 raise InputError(
-                    f"There are too many people in role {role!r} for a nuclear family, in "
+                    f"There are too many individuals in role {role!r} for a nuclear family, in "
                     f"{listing(families.text_ids[family[taken]], 4)}. Read the data as a pedigree."
                 )
             parents[side, family] = people

@@ -12,12 +12,12 @@ from mfam._notes import Note
 from mfam._stacks import Number, branch_or_split, dot
 from mfam._typing import Floats, Ints, Pair
 from mfam.forms.named import ANOVA, first_pass
-from mfam.forms.quadratic import Centring, Form, Ratio, UnestimableError
+from mfam.forms.quadratic import Centring, Form, Ratio, TooFewFamiliesError, UnestimableError
 from mfam.forms.scheme import Block, Scheme
 from mfam.inference.entries import Entries, Slot
 from mfam.reduction.rows import Rows
 from mfam.reduction.study import ReducedStudy
-from mfam.results.source import Counts
+from mfam.results.source import TOO_FEW, Counts
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,8 @@ class Blocks:
             self._ratio(pair, same_person)
         except UnestimableError as error:
             expected = has_pairs({role: self.rows[role].size for role in pair}, pair)
+            if expected and isinstance(error, TooFewFamiliesError):
+                return cannot_estimate(pair, str(error), expected=False, code=TOO_FEW)
             return cannot_estimate(pair, str(error), expected)
         return None
 
@@ -170,12 +172,14 @@ class Blocks:
             return form, form
 
 
-def cannot_estimate(pair: Pair, reason: str, expected: bool = True) -> Note:
+def cannot_estimate(
+    pair: Pair, reason: str, expected: bool = True, code: str = "not_estimable"
+) -> Note:
     """The note on a block that is out of reach: a warning if a user would expect the block."""
     a, b = pair
     what = f"intraclass correlation of {a!r}" if a == b else f"correlation of {a!r} and {b!r}"
     category = DataWarning if expected else None
-    return Note("not_estimable", reason, category=category, lead=f"Cannot estimate the {what}")
+    return Note(code, reason, category=category, lead=f"Cannot estimate the {what}")
 
 
 def has_pairs(sizes: Mapping[str, Floats], pair: Pair) -> bool:
@@ -188,6 +192,6 @@ def _constant_traits(names: Sequence[str], role: str, n_people: float, adjusted:
     subject = f"trait {names[0]!r} is" if len(names) == 1 else f"traits {listing(names)} are"
     after = ", once adjusted," if adjusted else ""
     return (
-        f"{subject} constant{after} among the {counted(n_people, 'person', 'people')} in role "
+        f"{subject} constant{after} among the {counted(n_people, 'individual')} in role "
         f"{role!r}. Leave {'it' if len(names) == 1 else 'them'} out of {option('traits')}."
     )

@@ -20,7 +20,7 @@ _STYLE = """<style>
 .mfam-panel .schemes thead th {font-weight: normal; border-bottom: 1px solid #8886;
   vertical-align: bottom}
 .mfam-panel .schemes .chosen {background: #3C8DC533; font-weight: bold}
-.mfam-panel .schemes .reason {white-space: normal; opacity: 0.75; font-size: 11px}
+.mfam-panel .schemes .reason {white-space: normal; max-width: 38em; opacity: 0.75; font-size: 11px}
 .mfam-panel .schemes svg {vertical-align: middle}
 .mfam-panel .weights td, .mfam-panel .weights th {text-align: right; padding: 1px 5px}
 </style>"""
@@ -121,10 +121,10 @@ def matrix(detail: SchemeDetail, name: str) -> str:
 
 
 def notes(said: Sequence[Note], name: str) -> str:
-    """The chosen scheme's warnings, and then its facts, in a box that scrolls if they are many."""
+    """The chosen scheme's warnings, and then its facts."""
     n_warnings = sum(note.level == "warning" for note in said)
     heading = f"{name}: {n_warnings or 'no'} warning{'s' * (n_warnings != 1)}"
-    return f'<div style="max-height: 12em; overflow-y: auto">{framed([heading], said, "")}</div>'
+    return framed([heading], said, "")
 
 
 def code(call: str) -> str:

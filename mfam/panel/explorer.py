@@ -19,6 +19,7 @@ def explore(
     *,
     adjust: Adjust = (),
     own: UserSchemes | None = None,
+    covariance: str = "normal",
 ) -> Any:
     """A panel for trying weights on your own families, in a notebook. It needs `mfam[notebooks]`.
 
@@ -29,16 +30,18 @@ def explore(
     runs from `family`, weighting all families alike, to `pairwise`, weighting all pairs alike.
 
     Args:
-        families: The data, with 40 traits a role at most. People who lack a trait are left out.
+        families: The data, with 40 traits a role at most. Individuals who lack a trait are left
+            out.
         pair: The block to start with.
         adjust: As in `estimate`.
         own: Your own `Weights` or `BMatrices`, by name, to stand beside the others.
+        covariance: As in `estimate`. Efficiencies are for normal traits in any case.
 
     Returns:
         An ipywidgets box. End a cell with it.
     """
     widgets = require("ipywidgets", "notebooks", "mfam.explore")
-    explorer = SchemeExplorer(families, adjust, own)
+    explorer = SchemeExplorer(families, adjust, own, covariance)
     narrow = {"layout": {"width": "200px"}, "style": {"description_width": "initial"}}
     block = widgets.Dropdown(options=list(explorer.blocks.items()), description="block", **narrow)
     block.value = explorer.start(pair)
@@ -95,7 +98,9 @@ def explore(
     wrapped = {"flex_flow": "row wrap", "grid_gap": "0 1.5em"}
     ends = widgets.HBox([widgets.Label("equal families"), slider, widgets.Label("equal pairs")])
     controls = widgets.HBox([block, scheme, trait, ends], layout=wrapped)
-    left = widgets.VBox([comparison, notes], layout={"flex": "0 1 590px"})
-    right = widgets.VBox([matrix], layout={"flex": "1 1 400px"})
-    panel = widgets.VBox([controls, widgets.HBox([left, right], layout=wrapped), call])
+    # Neither table may shrink: where the two do not fit side by side, one goes below the other.
+    for table in (comparison, matrix):
+        table.layout = {"flex": "0 0 auto", "max_width": "100%"}
+    tables = widgets.HBox([comparison, matrix], layout=wrapped)
+    panel = widgets.VBox([controls, tables, notes, call])
     return panel.add_class("mfam-panel")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,8 +74,10 @@ class SchemeDetail:
 class SchemeExplorer:
     """Some families, reduced once, on which schemes are tried. Results are kept for reuse."""
 
-    def __init__(self, families: Families, adjust: Adjust, schemes: UserSchemes | None) -> None:
-        self._data = family_data(families)
+    def __init__(
+        self, families: Families, adjust: Adjust, schemes: UserSchemes | None, covariance: str
+    ) -> None:
+        self._data, self._covariance = family_data(families), covariance
         self._data.refuse_ordinal("The panel")
         if (widest := max(map(len, families.traits.values()))) > MOST_SHOWN:
             raise InputError(
@@ -134,8 +137,9 @@ class SchemeExplorer:
             [fit.table(fit.view(pair))], 0.95, DEFAULT_INTERVAL, IntervalOptions()
         )
         of_other_blocks = set(fit.unestimable.values())
-        adjust = f", adjust={self._adjust!r}" if self._adjust else ""
-        call = f"fit = mfam.estimate(families, {kind}={candidate.code}{adjust})"
+        options = f", adjust={self._adjust!r}" if self._adjust else ""
+        options += f", covariance={self._covariance!r}" if self._covariance != "normal" else ""
+        call = f"fit = mfam.estimate(families, {kind}={candidate.code}{options})"
         return SchemeDetail(
             grids(summarise([block]))[0],
             [note for note in (*fit.notes, *block.notes) if note not in of_other_blocks],
@@ -145,8 +149,8 @@ class SchemeExplorer:
     def _estimate(self, schemes: Mapping[str, str | Weights | BMatrices]) -> FitData:
         # The warnings are in the fit's notes, which the panel shows.
         with warnings.catch_warnings(action="ignore", category=MfamWarning):
-            fit = estimate(self._families, adjust=self._adjust, **schemes)  # type: ignore[arg-type]
-        return fit_data(fit)
+            options: dict[str, Any] = {"adjust": self._adjust, "covariance": self._covariance}
+            return fit_data(estimate(self._families, **(options | dict(schemes))))
 
     @cached_property
     def _likelihood(self) -> LikelihoodEstimator | None:
@@ -164,7 +168,8 @@ class SchemeExplorer:
         scheme = resolve(candidate.scheme, intraclass=entries.intraclass)
         if scheme.by_family:
             self._study.require_people("A weight for each family")
-        source = run_moments(self._study, scheme.bound(self._data), entries.intraclass, "normal")
+        scheme = scheme.bound(self._data)
+        source = run_moments(self._study, scheme, entries.intraclass, self._covariance)
         if reason := source.why_not_estimable(pair):
             raise InputError(reason)
         (block,) = add_intervals(

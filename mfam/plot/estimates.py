@@ -25,6 +25,8 @@ def forest(
 ) -> "Axes":
     """A forest plot: estimates and intervals, a row for each role pair, scheme or trait.
 
+    The most precise block of a fit comes first.
+
     Args:
         result: A fit or a model; or any result with `estimate`, `lower` and `upper`, such as that
             of `compare_schemes`, `heritability` or `slopes`; or its file.
@@ -69,6 +71,10 @@ def _forest_rows(data: xr.Dataset, cross_traits: bool) -> pd.DataFrame:
         parts["traits"] = rows["trait_a"].where(same, rows["trait_a"] + " ~ " + rows["trait_b"])
         if same.any() and not cross_traits:
             parts = parts[same]
+    if "roles" in parts:
+        width = (rows["upper"] - rows["lower"]).fillna(np.inf)[parts.index]
+        typical = width.groupby(parts["roles"]).transform("median")
+        parts = parts.loc[typical.sort_values(kind="stable").index]
     # Schemes, studies and the like are to be compared within one entry.
     entry = parts.groupby(list(parts), sort=False).ngroup().sort_values(kind="stable")
     others = [name for name in data.dims if name not in ("parameter", "trait_a", "trait_b")]

@@ -25,6 +25,9 @@ LABELLED_ALONE = 8
 LABELLED = 5
 #: The narrowest cell, in inches, that has room for an interval.
 _ROOM_FOR_INTERVAL = 0.7
+#: What marks an estimate that has a note.
+DAGGER = "\u2020"
+IN_DOUBT = f"{DAGGER}: in doubt; see the notes"
 _CORRELATION = ("correlation", "correlation_lower", "correlation_upper")
 
 
@@ -145,7 +148,7 @@ def caption(data: xr.Dataset, blocks: list[Grid]) -> str:
     if all(np.isnan(block.lower).all() for block in blocks):
         lines = ["Estimates without intervals"]
     marks = ["\u00d7: no estimate"] * any(np.isnan(block.estimate).any() for block in blocks)
-    marks += ["!: see the result's notes"] * any(block.noted.any() for block in blocks)
+    marks += [IN_DOUBT] * any(block.noted.any() for block in blocks)
     marks += ["faint: an imprecise block"] * any(block.imprecise for block in blocks)
     return "\n".join([*lines, "; ".join(marks)]).strip()
 
@@ -188,7 +191,7 @@ def draw_block(
             colour = "white" if abs(value) > 0.6 * limit else "black"
             colour = "0.45" if block.imprecise else colour
             number, interval = block.figures(i, j)
-            number += "!" * bool(block.noted[i, j])
+            number += DAGGER * bool(block.noted[i, j])
             if inches < _ROOM_FOR_INTERVAL or np.isnan(block.lower[i, j]):
                 ax.text(
                     j, i, number, ha="center", va="center", color=colour, size=min(10, 15 * inches)
@@ -198,7 +201,7 @@ def draw_block(
             size = 7.5 * inches
             ax.text(j, i + 0.06, interval[1:-1], ha="center", va="top", color=colour, size=size)
         elif block.noted[i, j]:
-            ax.text(j, i, "!", ha="center", va="center", size=min(9, 40 * inches))
+            ax.text(j, i, DAGGER, ha="center", va="center", size=min(9, 40 * inches))
     text = {"size": min(9, 50 * inches), **PLAIN}
     ax.set_yticks(range(n_rows), block.rows, **text)
     slant = {"rotation": 30, "ha": "right"} if labelled else {"rotation": 90}

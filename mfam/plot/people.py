@@ -35,11 +35,11 @@ _MOST_ROWS = 60
 def pairs(families: Families, pair: Which, *, adjust: Adjust = ()) -> "Figure":
     """Relative against relative, with the three families that move each estimate most named.
 
-    A point is a pair of people, and two sibs are drawn both ways round. Above 5,000 pairs, a
+    A point is a pair of individuals, and two sibs are drawn both ways round. Above 5,000 pairs, a
     random 5,000 are drawn. The estimates are those of `estimate` with its defaults.
 
     Args:
-        families: The data. People who lack a trait that is drawn are left out.
+        families: The data. Individuals who lack a trait that is drawn are left out.
         pair: A block or an entry. Up to three traits a side, every entry has a panel. With more,
             each trait with itself has one, for the first twelve.
         adjust: Covariates, as `mfam.estimate` takes them. The points are then residuals, about the

@@ -1,6 +1,7 @@
 """The colours, axes, legends and checks that the figures have in common."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from math import ceil
 from typing import TYPE_CHECKING, Any
 from zlib import crc32
@@ -33,6 +34,20 @@ INTERVAL = ("estimate", "lower", "upper")
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure of so many inches, which a notebook draws once even if a cell ends with it."""
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    figure: Figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    if "inline" in pyplot.get_backend():
+        # IPython calls this as it displays the figure. When the cell ends, it draws all open ones.
+        figure._repr_mimebundle_ = partial(_close, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _close(figure: "Figure", **_: object) -> None:
+    require("matplotlib.pyplot", "plot", "Plotting").close(figure)
+
+
 def axes(ax: "Axes | None", width: float, height: float) -> "Axes":
     """The user's axes, or new ones of so many inches."""
     if ax is None:
@@ -46,9 +61,7 @@ def panels(
     """A figure with evenly filled rows of axes of so many inches, and room beside them."""
     n_rows = ceil(number / max(most_across, 1))
     n_columns = ceil(number / n_rows)
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-    size = n_columns * width + beside, n_rows * height
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure = new_figure(n_columns * width + beside, n_rows * height)
     all_axes = [figure.add_subplot(n_rows, n_columns, place + 1) for place in range(number)]
     for ax in all_axes:
         ax.spines[["top", "right"]].set_visible(False)

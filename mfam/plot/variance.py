@@ -1,12 +1,12 @@
 """The figure of variance components: each trait's variance in parts, and their correlations."""
 
+from itertools import cycle
 from math import ceil
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mfam._errors import require
 from mfam.plot import heatmaps, style
 from mfam.plot.quantities import component_name, correlation_name, qualified
 from mfam.plot.style import INTERVAL, PLAIN
@@ -30,31 +30,55 @@ def components(parts: Model | Saved) -> "Figure":
 
     The first component, usually the heritability, has its interval drawn and written out. A
     negative proportion is hatched, and runs left from zero. A cross marks a correlation with no
-    estimate, and "!" an estimate that is flagged. With one trait, or without cross traits, there
-    are only the bars.
+    estimate, and a dagger one that is flagged. Two traits have a row for each correlation in place
+    of the matrices. With one trait, or without cross traits, there are only the bars.
 
     Args:
         parts: A mixed model, or the result of `variance_components`; or the file of either.
     """
     parts = components_of(parts)
     n_traits = len(traits_of(parts))
-    n_matrices = parts.sizes["component"] if "correlation" in parts and n_traits > 1 else 0
-    inches = 0.85 if n_traits <= heatmaps.LABELLED else min(0.5, 5 / n_traits)
-    side = max(inches * n_traits, 1.9) + 1.1
-    n_rows = ceil(n_matrices / max(int(13 / side), 1))
-    n_columns = ceil(n_matrices / max(n_rows, 1))
-    heights = [min(0.42, 8 / n_traits) * n_traits + 1.9, n_rows * side + 0.4 * bool(n_rows)]
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-    size = max(n_columns * side + 1, 8), sum(heights)
-    figure: Figure = pyplot.figure(figsize=size, layout="constrained")
-    if not n_matrices:
+    of_bars = min(0.42, 8 / n_traits) * n_traits + 1.7
+    if "correlation" not in parts or n_traits == 1:
+        figure = style.new_figure(8, of_bars)
         _draw_proportions(figure.add_subplot(), parts)
-        return figure
-    rows = figure.add_gridspec(2, 1, height_ratios=heights)
-    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    _draw_proportions(above.add_subplot(), parts)
-    _draw_correlations(below, (n_rows, n_columns), parts, inches)
+    elif n_traits == 2:
+        rows = _two_traits(parts)
+        heights = [of_bars, 0.28 * len(rows) + 0.9]
+        above, below = _halves(figure := style.new_figure(8, sum(heights)), heights)
+        _draw_proportions(above.add_subplot(), parts)
+        _draw_rows(below.add_subplot(), rows, parts)
+    else:
+        inches = 0.85 if n_traits <= heatmaps.LABELLED else min(0.5, 5 / n_traits)
+        side = max(inches * n_traits, 1.9) + 1.1
+        n_rows = ceil(parts.sizes["component"] / max(int(13 / side), 1))
+        n_columns = ceil(parts.sizes["component"] / n_rows)
+        heights = [of_bars, n_rows * side + 0.4]
+        figure = style.new_figure(max(n_columns * side + 1, 8), sum(heights))
+        above, below = _halves(figure, heights)
+        _draw_proportions(above.add_subplot(), parts)
+        _draw_correlations(below, (n_rows, n_columns), parts, inches)
     return figure
+
+
+def _halves(figure: "Figure", heights: list[float]) -> tuple["SubFigure", "SubFigure"]:
+    rows = figure.add_gridspec(2, 1, height_ratios=heights)
+    return figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+
+
+def _write_in_margin(ax: "Axes", texts: list[str]) -> None:
+    """A text to the right of each row."""
+    margin = ax.secondary_yaxis("right")
+    margin.set_yticks(range(len(texts)), texts, size=9, **PLAIN)
+    margin.spines["right"].set_visible(False)
+    margin.tick_params(length=0)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+
+
+def _colours(names: list[str]) -> dict[str, str]:
+    factors = [name for name in names if name not in _COLOURS]
+    return _COLOURS | dict(zip(factors, cycle(_FACTOR_COLOURS)))
 
 
 def _draw_proportions(ax: "Axes", parts: xr.Dataset) -> None:
@@ -67,20 +91,15 @@ def _draw_proportions(ax: "Axes", parts: xr.Dataset) -> None:
     right, left = np.cumsum(known.clip(min=0), axis=0), np.cumsum(known.clip(max=0), axis=0)
     starts = np.where(known < 0, left, right) - known
     ends = np.nanmin([0, *left[-1], *lower[0]]), np.nanmax([1, *right[-1], *upper[0]])
-    flagged = same_trait(parts["flagged"]) if "flagged" in parts else np.zeros_like(known)
-    factors = [name for name in names if name not in _COLOURS]
-    colours = _COLOURS | {
-        name: _FACTOR_COLOURS[n % len(_FACTOR_COLOURS)] for n, name in enumerate(factors)
-    }
-    for name, widths, start, flags in zip(names, known, starts, flagged, strict=True):
+    colours = _colours(names)
+    for name, widths, start in zip(names, known, starts, strict=True):
         bars = ax.barh(place, widths, 0.8, start, color=colours[name], edgecolor="white")
         for row, (bar, width) in enumerate(zip(bars, widths, strict=True)):
             bar.set_hatch("///" if width < 0 else "")
             if abs(width) > _NARROWEST * np.ptp(ends):
                 ink = "white" if name == "A" and width > 0 else "black"
-                number = f"{width:.2f}{'!' * bool(flags[row])}"
                 middle = start[row] + width / 2, row - 0.06
-                ax.text(*middle, number, ha="center", va="center", size=8, color=ink)
+                ax.text(*middle, f"{width:.2f}", ha="center", va="center", size=8, color=ink)
     ax.hlines(place + 0.26, lower[0], upper[0], color="black", linewidth=1.3)
     ax.axvline(0, color="0.3", linewidth=0.8)
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle=":")
@@ -92,18 +111,13 @@ def _draw_proportions(ax: "Axes", parts: xr.Dataset) -> None:
         text = " ".join(figures((estimate[0, t], lower[0, t], upper[0, t]))).strip()
         absent = ", ".join(np.compress(np.isnan(estimate[:, t]), names))
         lack = f" no estimate of {absent}" if absent else ""
-        written.append(text + "!" * bool(flagged[0, t]) + lack)
-    margin = ax.secondary_yaxis("right")
-    margin.set_yticks(place, written, size=9, **PLAIN)
-    margin.spines["right"].set_visible(False)
-    margin.tick_params(length=0)
-    ax.spines[["top", "right", "left"]].set_visible(False)
-    ax.tick_params(axis="y", length=0)
+        written.append(text + lack)
+    _write_in_margin(ax, written)
     first = "heritability" if names[0] == "A" else names[0]
     first += f" ({labels})" if (labels := qualifiers(parts)) else ""
     key = f"Line and margin: {first}, with its {style.level(parts.attrs)}interval."
     marks = ["Hatched: negative."] * bool((known < 0).any())
-    marks += ["!: see the result's notes."] * bool(flagged.any())
+    marks += ["The fit did not converge."] * (not parts.attrs.get("converged", True))
     key = f"{key}\n{' '.join(marks)}".strip()
     style.legend(
         ax,
@@ -118,6 +132,48 @@ def _draw_proportions(ax: "Axes", parts: xr.Dataset) -> None:
         fontsize=9,
     )
     ax.set_title(key, size=9, loc="left", pad=6 + 15 * ceil(len(names) / 3), **PLAIN)
+
+
+class _Row(NamedTuple):
+    """One correlation of one component, with its limits."""
+
+    component: str
+    label: str
+    numbers: list[float]
+    flagged: bool
+
+
+def _two_traits(parts: xr.Dataset) -> list[_Row]:
+    """Each component's one correlation; or all four, if it lies between two components."""
+    rows = []
+    for place, name in enumerate(map(str, parts["component"].values)):
+        block = heatmaps.component_grid(parts.isel(component=place))
+        for i, j in np.ndindex(2, 2) if name in BETWEEN_COMPONENTS else [(0, 1)]:
+            label = component_name(name, parts)
+            if name in BETWEEN_COMPONENTS:
+                label = f"{name}: {block.rows[i]} with {block.columns[j]}"
+            numbers = [float(m[i, j]) for m in (block.estimate, block.lower, block.upper)]
+            rows.append(_Row(name, label, numbers, bool(block.noted[i, j])))
+    return rows
+
+
+def _draw_rows(ax: "Axes", rows: list[_Row], parts: xr.Dataset) -> None:
+    """The correlations of two traits, as a forest plot."""
+    colours, place = _colours([row.component for row in rows]), np.arange(len(rows))
+    estimate, lower, upper = np.array([row.numbers for row in rows]).T
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(place, lower, upper, color="black", linewidth=1.3)
+    fill = [colours[row.component] for row in rows]
+    ax.scatter(estimate, place, s=45, c=fill, edgecolors="black", linewidths=0.6, zorder=3)
+    reach = 1.03 * np.nanmax(np.abs([1, *estimate]))
+    ax.set(xlim=(-reach, reach), ylim=(len(rows) - 0.5, -0.5))
+    ax.set_yticks(place, [row.label for row in rows], size=9, **PLAIN)
+    written = [" ".join(figures(row.numbers)).strip() or "no estimate" for row in rows]
+    marks = [row.flagged and bool(np.isfinite(row.numbers[0])) for row in rows]
+    _write_in_margin(ax, [t + heatmaps.DAGGER * m for t, m in zip(written, marks, strict=True)])
+    name = "correlation of {} and {}".format(*traits_of(parts))
+    name += f", with {style.level(parts.attrs)}interval"
+    ax.set_xlabel(qualified(name, parts) + f"\n{heatmaps.IN_DOUBT}" * any(marks), **PLAIN)
 
 
 def _draw_correlations(

@@ -185,7 +185,7 @@ def loss_notes(
     if not cases.n_lost:
         return []
     lacking = [name for name in cases.required if name in cases.lacking]
-    people = counted(cases.n_people, "person", "people")
+    people = counted(cases.n_people, "individual")
     who = f"{cases.n_lost:,} of the {people} " + (f"in role {role!r}" if role else "measured")
     remedy = _how_to_keep(role, cases, n_traits, can_keep_gaps) + how_to_keep_sex(lacking)
     if missing == "raise":
@@ -204,7 +204,7 @@ def _how_to_keep(role: str, cases: CaseSummary, n_traits: int, can_keep_gaps: bo
     n_saved = cases.n_lost - cases.n_without_covariate
     if not n_saved:
         return (
-            "No rule keeps people who lack a covariate; to keep them, leave it out of "
+            "No rule keeps individuals who lack a covariate; to keep them, leave it out of "
             f"{option('adjust')}."
         )
     if not can_keep_gaps:

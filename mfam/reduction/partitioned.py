@@ -81,8 +81,8 @@ def refuse_on_dask(
 ) -> NoReturn:
     """Refuse a purpose for which sums are not enough."""
     raise InputError(
-        f"{purpose} needs single people or families, and a Dask table is reduced to sums by size "
-        f"pattern. {remedy}, or pass table.compute() to from_long."
+        f"{purpose} needs single individuals or families, and a Dask table is reduced to sums by "
+        f"size pattern. {remedy}, or pass table.compute() to from_long."
     )
 
 

@@ -160,7 +160,7 @@ def _cutting_notes(
     apart = data.unplaced(members.values())
     if apart.mean() > 0.1:
         finding = (
-            f"Left out {apart.sum():,} of the pedigree's {len(apart):,} measured people, who "
+            f"Left out {apart.sum():,} of the pedigree's {len(apart):,} measured individuals, who "
             "stand in no nuclear family."
         )
         notes.append(warning("outside_nuclear_families", finding, f"{alternative} uses them."))

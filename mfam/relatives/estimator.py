@@ -258,8 +258,8 @@ class RelativesEstimator(Source):
         forest, kernel = self.kinship.forest, self.cells(entries).kernel
         if len(forest) < 2:
             raise InputError(
-                "The people form one connected pedigree, which cannot be left out. "
-                "fit.diagnostics() names a person or a sibship that moves an estimate."
+                "The individuals form one connected pedigree, which cannot be left out. "
+                "fit.diagnostics() names an individual or a sibship that moves an estimate."
             )
         change, paths = self._changes(entries), self.kinship.everyone.by_pedigree[kernel]
         change[paths == paths.sum()] = np.nan

@@ -94,5 +94,6 @@ def notes_on_monte_carlo(kinship: Kinship, subsets: PairwiseFits) -> Iterator[No
     if not all(piece.exact_inbreeding for piece in pieces):
         yield fact(
             "estimated_inbreeding",
-            "The pedigree is so large that inbreeding is estimated, to about 0.06 in one person.",
+            "The pedigree is so large that inbreeding is estimated, to about 0.06 in one "
+            "individual.",
         )

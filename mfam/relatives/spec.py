@@ -68,7 +68,7 @@ class PedigreeSpec:
                 return kinship
         raise InputError(
             f"No relationship has {FEWEST_PAIRS} pairs among the "
-            f"{counted(len(people), 'person', 'people')} with every value that is needed."
+            f"{counted(len(people), 'individual')} with every value that is needed."
         )
 
     def estimator(
@@ -113,7 +113,7 @@ class PedigreeSpec:
         subsets = PairwiseFits(values, fit, self.cross_traits, self.seed)
         if not subsets.fits:
             raise InputError(
-                f"Too few people have a trait: {fewest:,} are needed, with "
+                f"Too few individuals have a trait: {fewest:,} are needed, with "
                 f"{counted(len(design.names), 'column')} of covariates."
             )
         shown = [kind for kind in self.kinds if kind.sexes != UNKNOWN_SEXES]

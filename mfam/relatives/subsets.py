@@ -60,7 +60,7 @@ class PairwiseFits:
         if len(pairs) > 1 and len(pairs) * len(values) > _MOST_PEOPLE:
             raise InputError(
                 f"With {option('missing', 'pairwise')}, these traits need {len(pairs):,} fits of "
-                f"up to {len(values):,} people. Select fewer traits, or pass "
+                f"up to {len(values):,} individuals. Select fewer traits, or pass "
                 f"{option('cross_traits', False)}."
             )
         self._pattern, self._seed = trait_pattern, seed

@@ -79,6 +79,7 @@ def compare_fits(
         "n_families": [table.counts.n_families.round().astype(int) for table in tables],
     }
     attrs = {"role_a": first.pair[0], "role_b": first.pair[1], "level": level}
+    attrs |= {"quantity": "correlation between relatives"}
     attrs |= {"null": f"{first.title} is the same in every group", **announced(notes)}
     groups = {"group": [str(name) for name in fits]}
     result = first.dataset({k: np.array(v) for k, v in columns.items()}, attrs, groups)

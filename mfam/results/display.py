@@ -1,14 +1,14 @@
 """The two displays of a fit, in text and in HTML: rows of numbers, and shaded matrices."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from mfam._display import framed, html_table, note_lines, printable, text_table
+from mfam._display import framed, html_table, note_lines, paragraphs, printable, text_table
 from mfam._errors import worded
 from mfam._notes import Note, fact
 from mfam.results.matrices import Grid, deepest
@@ -34,7 +34,8 @@ _STYLE = """<style>
 .mfam .block .many thead span {writing-mode: vertical-rl; transform: rotate(180deg)}
 .mfam .block .dense td, .mfam .block .dense th {padding: 0 1px; font-size: 9px; line-height: 10px;
   min-width: 8px}
-.mfam .imprecise {opacity: 0.6}
+.mfam .imprecise {opacity: 0.75; margin-bottom: 0.5em}
+.mfam .imprecise summary {cursor: pointer}
 </style>"""
 _NUMBERS = ("estimate", "se", "bias", "lower", "upper")
 
@@ -106,11 +107,16 @@ def _probability(value: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ShadedMatrices:
-    """A fit as matrices on one scale of colour. The more traits, the less each cell says."""
+    """A fit as matrices on one scale of colour. The more traits, the less each cell says.
+
+    Attributes:
+        folded: The notes on each imprecise block, which is folded away together with them.
+    """
 
     heading: Sequence[str]
     blocks: Sequence[Grid]
     notes: Sequence[Note]
+    folded: Mapping[str, Sequence[Note]] = field(default_factory=dict)
 
     @cached_property
     def limit(self) -> float:
@@ -132,7 +138,11 @@ class ShadedMatrices:
             key += "\nA negative one is shown as -. Columns are numbered as the traits are."
         lines = [*map(printable, self.heading), *note_lines(self.notes), key]
         for block in self.blocks:
-            lines += ["", printable(f"{block.name}: {_caption(block)}"), *self._lines(block)]
+            lines += ["", printable(f"{block.name}: {_caption(block)}")]
+            if block.imprecise and self.width > 10:  # It would be nothing but dots.
+                lines.append(printable(f"See table({block.name!r})."))
+            else:
+                lines += [*note_lines(self.folded.get(block.name, ())), *self._lines(block)]
         return "\n".join(lines)
 
     def _shade(self, block: Grid, i: int, j: int) -> str:
@@ -178,13 +188,18 @@ class ShadedMatrices:
             f"Red is positive and blue negative, deepest at {self.limit:g}. {mark}: the interval "
             f"leaves out 0.{' Point at a cell for its interval.' * (self.width > 6)}"
         )
-        blocks = "".join(
-            f'<div class="block{" imprecise" * block.imprecise}">'
-            f"<strong>{escape(block.name)}</strong> "
-            f"<small>{escape(_caption(block))}</small>{self._table(block)}</div>"
+        shown = "".join(
+            f'<div class="block">{_title(block)}{self._table(block)}</div>'
             for block in self.blocks
+            if not block.imprecise
         )
-        body = f'{_STYLE}<div class="blocks">{blocks}</div><p><small>{key}</small></p>'
+        folded = "".join(
+            f'<details class="block imprecise"><summary>{_title(block)}</summary>'
+            f"{paragraphs(self.folded.get(block.name, ()))}{self._table(block)}</details>"
+            for block in self.blocks
+            if block.imprecise
+        )
+        body = f'{_STYLE}<div class="blocks">{shown}</div><p><small>{key}</small></p>{folded}'
         return framed(self.heading, self.notes, body)
 
     def _table(self, block: Grid) -> str:
@@ -220,6 +235,10 @@ class ShadedMatrices:
 
 def _mark(block: Grid, i: int, j: int) -> str:
     return "!" if block.noted[i, j] else ""
+
+
+def _title(block: Grid) -> str:
+    return f"<strong>{escape(block.name)}</strong> <small>{escape(_caption(block))}</small>"
 
 
 def _caption(block: Grid) -> str:

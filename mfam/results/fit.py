@@ -137,10 +137,11 @@ class Fit:
         return self._block(view, level, interval, IntervalOptions(n_resamples, rng, progress))
 
     def phenotypic(self, role: str | None = None, *, level: float = 0.95) -> xr.Dataset:
-        """The ordinary correlations between the traits of one person, after any adjusting.
+        """The ordinary correlations between the traits of one individual, after any adjusting.
 
-        Their standard errors allow for the people being related. The result is laid out as that of
-        `intraclass`. In a fit from `estimate_relatives` everyone shares them, so give no role.
+        Their standard errors allow for the individuals being related. The result is laid out as
+        that of `intraclass`. In a fit from `estimate_relatives` everyone shares them, so give no
+        role.
         """
         view, table, places = self._data.within_individual(role)
         (block,) = add_intervals([table], level, DEFAULT_INTERVAL, IntervalOptions())

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mfam._typing import Ints, Pair, Seed
 from mfam.results.display import MOST_SHOWN, Listing, ShadedMatrices, partly_shown
 from mfam.results.joint import need_cross_traits
 from mfam.results.matrices import by_precision, grids
-from mfam.results.source import CheckResult, IntervalOptions, Source
+from mfam.results.source import TOO_FEW, CheckResult, IntervalOptions, Source
 from mfam.results.tables import (
     DEFAULT_INTERVAL,
     EntryTable,
@@ -46,8 +46,8 @@ class FitData:
                 self.unestimable[pair] = reason
             else:
                 self.tables[pair] = EntryTable(source, entries)
-        # That mothers have no sibs is no news. That a block with data has failed is.
-        failed = [note for note in self.unestimable.values() if note.level == "warning"]
+        # That mothers have no sibs is no news. That a block with data is missing is.
+        failed = [n for n in self.unestimable.values() if n.level == "warning" or n.code == TOO_FEW]
         if not self.tables:
             raise InputError(" ".join(failed or self.unestimable.values()))
         announce(failed)
@@ -117,7 +117,7 @@ class FitData:
 
     def within_individual(self, role: str | None) -> tuple[View, EntryTable, Ints]:
         """The correlations between a role's traits; and each cell's place among them, or -1."""
-        need_cross_traits(self.source, "The correlations within a person")
+        need_cross_traits(self.source, "The correlations within an individual")
         role = self.role(role)
         view = View.of((role, role), self.settings.traits)
         apart = view.entries.i != view.entries.j
@@ -186,7 +186,9 @@ class FitData:
         heading, shaded = self._heading(level, interval), grids(summarise(blocks))
         if precise_first:
             shaded = by_precision(shaded)
-        return ShadedMatrices(heading, shaded, [*notes, *notes_of(blocks)])
+        own = {self.settings.name(block.table.entries.pair): block.notes for block in blocks}
+        folded = {grid.name: own.pop(grid.name) for grid in shaded if grid.imprecise}
+        return ShadedMatrices(heading, shaded, [*notes, *chain(*own.values())], folded)
 
     def listing(
         self,

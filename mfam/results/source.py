@@ -21,6 +21,8 @@ from mfam.pedigree.kinds import Kind, RelationshipCoefficients
 
 #: Notes on single entries, each with the mask of the entries that it concerns.
 EntryNotes: TypeAlias = Mapping[Note, Bools]
+#: The code of the note on a block that has some families, but too few.
+TOO_FEW = "too_few_families"
 
 
 class Counts(NamedTuple):

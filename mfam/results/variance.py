@@ -59,8 +59,8 @@ MEAN_OF_RECORDS = Caveat(
     "of a mean of records",
     fact(
         "mean_of_records",
-        "These are proportions of the variance of a person's mean record. For those of one record, "
-        "keep the repeats and fit a mixed model.",
+        "These are proportions of the variance of an individual's mean record. For those of one "
+        "record, keep the repeats and fit a mixed model.",
     ),
 )
 

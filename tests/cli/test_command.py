@@ -34,11 +34,14 @@ def run(capsys, save, tmp_path, monkeypatch):
     return command
 
 
+@pytest.mark.slow
 def test_the_bundled_example_runs_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "mfam", "example", "galton"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout == mfam.estimate(mfam.datasets.galton()).to_text() + "\n"
-    assert done.stderr.startswith("mfam: found: 205 families; people: 205 in role 'father', 205")
+    assert done.stderr.startswith(
+        "mfam: found: 205 families; individuals: 205 in role 'father', 205"
+    )
 
 
 def test_options_reach_the_library(run):
@@ -201,7 +204,7 @@ def test_the_options_of_a_pedigree(run, save):
     with command_wording():
         assert (status, output) == (0, mfam.estimate_relatives(families).to_text() + "\n")
     assert "mz_twin" in output
-    assert f"mfam: found: a pedigree of {len(PEOPLE)} people" in error
+    assert f"mfam: found: a pedigree of {len(PEOPLE)} individuals" in error
 
 
 def test_a_workbook_holds_the_numbers_and_no_formula(run, save):

@@ -11,6 +11,8 @@ import pytest
 from mfam.cli import main
 from tests.intake.doors import sibs
 
+pytestmark = pytest.mark.slow
+
 
 class FullDisk(io.StringIO):
     def write(self, text):

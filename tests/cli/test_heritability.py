@@ -1,6 +1,9 @@
 """`mfam heritability`, against the library's own calls."""
 
 import shlex
+import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -135,6 +138,7 @@ def birds(run):
         ("--genetic-groups", {"genetic_groups": True}),
     ],
 )
+@pytest.mark.slow
 def test_the_mixed_models_terms(run, birds, flags, options, monkeypatch):
     monkeypatch.setattr("mfam.mixed.intervals.MOST_TRAITS", 0)
     columns = "--id id --father father --mother dam --traits tarsus mass --adjust sex"
@@ -177,3 +181,61 @@ def test_bounded_components_and_the_sandwich_are_the_librarys(run):
     }.items():
         assert run(f"{TWINS} --traits x y {flags} -o h.nc")[0] == 0
         xr.testing.assert_allclose(xr.load_dataset("h.nc").lower, parts.lower)
+
+
+@pytest.mark.parametrize("method", ["reml", "moments", "moments --bounded"])
+@pytest.mark.slow
+def test_several_models_are_compared_with_the_first(run, method):
+    status, text, _ = run(f"{TWINS} --traits x y --model ACE AE --method {method} -o h.xlsx")
+    fit = partial(mfam.mixed_model, wide())
+    if method != "reml":
+        options = {"allow_negative": "bounded" not in method, "cov": True}
+        fit = partial(mfam.genetics.variance_components, mfam.estimate(wide()), **options)
+    with warnings.catch_warnings(action="ignore"):
+        fits = {name: fit(name) for name in ("ACE", "AE")}
+    expected = mfam.compare_models(fits)
+    assert status == 0
+    assert f"{expected.statistic['AE']:.2f}" in text.split("delta_aic")[1]
+    written = pd.read_excel("h.xlsx", "models", index_col=0, engine="openpyxl")
+    np.testing.assert_allclose(written.p_value, expected.p_value)
+
+
+def test_the_workbook_has_the_whole_model(run):
+    assert run(f"{TWINS} --traits x y --adjust age -o h.xlsx")[0] == 0
+    model, sheets = (
+        mfam.mixed_model(wide(), adjust="age"),
+        pd.read_excel("h.xlsx", None, engine="openpyxl"),
+    )
+    for title, values in {
+        "fixed effects": model.slopes().p_value,
+        "breeding values": model.effects().reliability,
+        "goodness of fit": model.goodness_of_fit().z,
+    }.items():
+        np.testing.assert_allclose(sheets[title][values.name], values.values.ravel(), atol=1e-9)
+
+
+def test_traits_go_by_a_pattern_that_passes_over_the_other_columns(run):
+    assert run(f"{TWINS} --traits * --adjust age") == run(f"{TWINS} --traits x y --adjust age")
+    assert "No column matches 'z*'" in run(f"{TWINS} --traits z*")[2]
+    table = mfam.datasets.simulated().to_pandas()
+    table.assign(**{"w*": table.pressure}).to_csv("long.csv", index=False)
+    for pattern, traits in (("*IGHT", ["height", "weight"]), ("w*", ["w*"])):
+        run(f"long.csv --family family --role role --traits {pattern} -o f.csv", "estimate")
+        assert pd.read_csv("f.csv").trait_a.unique().tolist() == traits
+
+
+@pytest.mark.parametrize("traits", ["x", "x y"])
+def test_correlations_are_drawn_too(run, traits):
+    assert run(f"{TWINS} --traits {traits} -o f.svg", "estimate")[0] == 0
+    assert "mz-mz" in Path("f.svg").read_text()
+
+
+def test_a_warning_stands_once_where_both_streams_go(run, monkeypatch):
+    PAIRS.assign(x1=PAIRS.x1.mask(PAIRS.index == 3, 500)).to_csv("twins.csv", index=False)
+    _, text, errors = run(f"{TWINS} --traits x")
+    assert text.count("is 500") == errors.count("is 500") > 0
+    with open("both.txt", "w") as both:
+        monkeypatch.setattr("sys.stdout", both)
+        monkeypatch.setattr("sys.stderr", both)
+        run(f"{TWINS} --traits x")
+    assert Path("both.txt").read_text().count("is 500") == text.count("is 500")

@@ -45,6 +45,7 @@ def test_a_model_from_a_fit_expects_that_fits_errors():
     assert_allclose([found.se.item(), found.bias.item()], [block.se.item(), block.bias.item()])
 
 
+@pytest.mark.slow
 def test_expected_errors_against_a_monte_carlo_study():
     options = {"n_families": 60, "schemes": ["pairwise", "ensemble"]}
     found, expected = (

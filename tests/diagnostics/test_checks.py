@@ -227,12 +227,10 @@ def test_edgeworths_factor_is_near_what_skewed_strangers_give():
 
 @pytest.mark.parametrize("name", ["galton", "smith", "frets"])
 def test_the_bundled_measurements_pass(name):
-    verdicts = (
-        mfam.estimate(getattr(mfam.datasets, name)())
-        .diagnostics()
-        .verdict.drop("selection", errors="ignore")
-    )
-    assert set(verdicts.drop(["sex and role", "only children"])) == {"ok"}
+    verdicts = mfam.estimate(getattr(mfam.datasets, name)()).diagnostics().verdict
+    assert set(verdicts.drop(["sex and role", "only children", "selection"], errors="ignore")) == {
+        "ok"
+    }
     assert verdicts["sex and role"] == "not checked"
     assert verdicts["only children"] == ("not checked" if name == "smith" else "ok")
 

@@ -19,6 +19,7 @@ def doubts(fit):
 
 
 @pytest.mark.parametrize("name", goodness.FAULTS)
+@pytest.mark.slow
 def test_a_misfit_is_named_and_its_remedy_as_printed_mends_it(name):
     fault, rng = goodness.FAULTS[name], generator("misfit", name)
     # A scale is hard to see, so those studies are larger than the simulation's.
@@ -31,6 +32,7 @@ def test_a_misfit_is_named_and_its_remedy_as_printed_mends_it(name):
 
 
 @pytest.mark.parametrize("name", goodness.CLEAN)
+@pytest.mark.slow
 def test_a_model_that_holds_draws_no_warning(name):
     assert not any(len(run) for run in goodness.clean_runs(name, 900, 2, 3))
 
@@ -78,6 +80,7 @@ def test_a_departure_that_moves_nothing_draws_no_warning():
     assert model.diagnostics().verdict["goodness of fit"] == "ok"
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_no_misfit():
     rng, z = np.random.default_rng(0), []
     for _ in range(15):
@@ -114,6 +117,7 @@ def test_every_route_finds_the_sex_and_the_units_of_twins(route):
 
 
 @pytest.mark.parametrize("route", [mfam.estimate, mfam.estimate_relatives, mfam.mixed_model])
+@pytest.mark.slow
 def test_every_route_looks_for_selection_and_none_blames_the_parents_sex(route):
     rng = np.random.default_rng(0)
     table = selected_table(1500, rng, matrix(0.4), matrix(0.6), 5).assign(sex=None)

@@ -36,6 +36,7 @@ def from_parents(fit):
 
 
 @pytest.mark.parametrize(("name", "method"), QUICK)
+@pytest.mark.slow
 def test_the_remedy_as_printed_moves_the_estimate_the_right_way(name, method):
     fault = FAULTS[name]
     if name == "culling":

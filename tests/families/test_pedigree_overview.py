@@ -24,7 +24,7 @@ def herd():
 
 def test_half_sibs_are_counted_and_nuclear_families_left_unsaid(herd):
     text = " ".join(repr(herd).split())
-    assert "1,232 people, 612 measured" in text
+    assert "1,232 individuals, 612 measured" in text
     assert "2 generations" in text
     assert "620 founders, 20 fathers and 600 mothers" in text
     assert f"half_sib {20 * 435 + 12 * 29:,} sib 12 " in text
@@ -45,7 +45,7 @@ def test_inbreeding_and_the_roles_of_a_nuclear_pedigree():
 @pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
 def test_a_block_of_few_pairs_comes_last_and_unshaded(herd):
     fit = mfam.estimate_relatives(herd)
-    precise, imprecise = fit._repr_html_().split('<div class="block imprecise">')
+    precise, imprecise = fit._repr_html_().split('<details class="block imprecise"><summary>')
     assert "<strong>half_sib</strong>" in precise
     assert imprecise.startswith("<strong>sib</strong>")
     assert imprecise.count(",0.00)") == 4

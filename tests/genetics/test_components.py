@@ -113,7 +113,7 @@ def test_the_result_survives_netcdf_and_needs_no_cross_traits(people, tmp_path):
 
 def test_stated_shares_replace_the_usual_ones(people):
     fit = mfam.estimate(twin_study(C, roles=("one", "two")))
-    with pytest.raises(InputError, match="do not say how the people of 'one-one'"):
+    with pytest.raises(InputError, match="do not say how the individuals of 'one-one'"):
         variance_components(fit)
     stated = {"one-one": "mz_twin", ("two", "two"): {"A": 0.5, "C": 1}}
     expected = variance_components(TWINS, model="ACE").estimate

@@ -37,6 +37,7 @@ def one_sire_to_a_herd(rng):
 
 
 @pytest.mark.parametrize("design", ["sibs", "half-sibs", "selfed", "lines", "herds"])
+@pytest.mark.slow
 def test_balanced_designs_with_a_confounded_relationship_give_reml(design):
     rng, adjust = np.random.default_rng(0), "herd" if design == "herds" else ()
     if design == "herds":
@@ -67,6 +68,7 @@ def test_routes_that_cannot_allow_for_inbreeding_say_so():
         variance_components(mfam.estimate_relatives(selfed, weights="pairwise"))
 
 
+@pytest.mark.slow
 def test_a_caveat_stays_with_the_number(tmp_path):
     sibs = mfam.estimate(mfam.datasets.frets())
     for result in (heritability(sibs), variance_components(sibs)):
@@ -121,6 +123,7 @@ def test_a_matrix_with_a_negative_eigenvalue_is_noted():
 
 
 @pytest.mark.parametrize("covariance", ["normal", "sandwich"])
+@pytest.mark.slow
 def test_a_block_by_sex_has_the_variances_of_its_own_ends(covariance):
     people = pedigrees.human(300)
     values = people.traits(0.8, people.rng)

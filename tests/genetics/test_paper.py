@@ -18,6 +18,7 @@ ADJUST = {"adjust": ["sex", "age"]}
     ("study", "estimator"),
     [("simulated", mfam.maximum_likelihood), ("simulated_pedigree", mfam.estimate_relatives)],
 )
+@pytest.mark.slow
 def test_efficient_fits_have_the_covariances_and_errors_of_reml(study, estimator):
     families = getattr(mfam.datasets, study)()
     parts = variance_components(estimator(families, **ADJUST))
@@ -29,6 +30,7 @@ def test_efficient_fits_have_the_covariances_and_errors_of_reml(study, estimator
 @pytest.mark.filterwarnings("ignore::mfam.InferenceWarning")
 @pytest.mark.parametrize("options", [{}, {"covariance": "sandwich"}, {"missing": "pairwise"}])
 @pytest.mark.parametrize("estimator", [mfam.estimate, mfam.estimate_relatives])
+@pytest.mark.slow
 def test_the_error_of_a_genetic_variance_is_its_spread(estimator, options):
     people = pedigrees.Population(0)
     parents = people.founders(200, 1), people.founders(200, 0)
@@ -52,6 +54,7 @@ def test_a_liability_has_the_variance_one():
     assert table(parts).index.name.startswith("h2 (liability scale)")
 
 
+@pytest.mark.slow
 def test_the_table_from_either_route_and_from_a_file(tmp_path):
     people = mfam.datasets.simulated_pedigree()
     for parts in (

@@ -30,6 +30,7 @@ def standardised(actual, expected):
     return np.abs(np.asarray(actual) - np.asarray(expected)) / np.outer(scale, scale)
 
 
+@pytest.mark.slow
 def test_the_full_covariance_against_simulation():
     """4,000 studies from a generator of their own, side by side as traits of 100 fits."""
     rng, k = np.random.default_rng(0), np.resize([1, 2, 2, 3, 6], 300)
@@ -67,6 +68,7 @@ class TestSandwich:
         ],
     )
     @pytest.mark.filterwarnings("ignore:Trait 'x' is")
+    @pytest.mark.slow
     def test_it_agrees_with_the_jackknife(self, options, clustered):
         traits = {"mother": ["x"], "son": ["x", "y"]}
         table = random_table(13, 160, traits)

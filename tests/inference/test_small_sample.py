@@ -63,6 +63,7 @@ def assert_covers(misses):
 
 
 @pytest.mark.parametrize("draw", [LARGE, LONELY], ids=["large", "lonely"])
+@pytest.mark.slow
 def test_both_tails_are_right_where_estimates_are_skewed(draw):
     rng = np.random.default_rng(0)
     assert_covers(same_trait(draw, 0.1, rng, n_fits=6))

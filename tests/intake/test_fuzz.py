@@ -11,6 +11,8 @@ import mfam
 from tests.intake.common import STUDY, read
 from tests.intake.test_pedigrees import KEYS, LINKS, PEOPLE, text
 
+pytestmark = pytest.mark.slow
+
 RUNS = int(os.environ.get("MFAM_FUZZ_RUNS", "150"))
 PIECES = [
     *(bytes([char]) for char in b"\0\t\n\r \"#',-./0;\\|\x1a\x0b\x0c\xff\xc3"),

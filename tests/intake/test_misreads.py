@@ -99,7 +99,7 @@ class TestPlaceholders:
     def test_for_a_family(self, long):
         table = SIBS.assign(family=SIBS["family"].mask(SIBS["family"] > 9, 0))
         (warning,) = long(table)[1]
-        assert "'0' looks like a placeholder, and makes relatives of 9 people" in warning
+        assert "'0' looks like a placeholder, and makes relatives of 9 individuals" in warning
         assert "na_values={'family': '0'} and no_family='drop'" in warning
         families, warnings = long(table, na_values={"family": "0"}, no_family="drop")
         assert not warnings
@@ -152,7 +152,7 @@ class TestWhoIsAPerson:
             long(self.TWICE, id="ring")
         families, warnings = long(self.TWICE, id="ring", repeats="mean")
         assert (sib_sib(families), warnings) == (approx(CLEAN), [])
-        assert "Averaged away 36 rows in role 'child' that repeat a person." in families.notes
+        assert "Averaged away 36 rows in role 'child' that repeat an individual." in families.notes
 
     @in_memory
     def test_likewise_in_a_pedigree(self, pedigree, door):
@@ -267,7 +267,7 @@ class TestPedigrees:
         with pytest.raises(InputError, match=r"different fathers.*a value of its own"):
             pedigree(table, twins="zyg")
         (warning,) = pedigree(table, father=None, mother=None, twins="zyg")[1]
-        assert "'MZ' in column 'zyg' makes identical twins of 18 people" in warning
+        assert "'MZ' in column 'zyg' makes identical twins of 18 individuals" in warning
 
     @pytest.mark.parametrize("door", ["pandas"])
     def test_a_trait_that_nobody_has(self, pedigree):

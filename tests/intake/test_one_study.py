@@ -98,6 +98,7 @@ def result(families):
 
 
 @pytest.mark.parametrize(("seed", "fault"), list(enumerate(FAULTS)))
+@pytest.mark.slow
 def test_every_format_and_shape(tmp_path, seed, fault):
     table = study(seed, fault)
     found = dict(formats(table, tmp_path))
@@ -129,6 +130,7 @@ def questionnaires(table, folder):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_answer_a_time_and_repeated_records_in_every_format(tmp_path, seed):
     rng = np.random.default_rng(seed)
     n = 3 * rng.integers(40, 60)

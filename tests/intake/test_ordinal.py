@@ -135,7 +135,7 @@ def test_a_person_has_one_record(repeats):
     data = table(CODES)
     for read, options in ((long, {"id": "id"}), (pedigree, {})):
         again = data[:1].assign(x=0.5)
-        with pytest.raises(InputError, match="1 person has several records"):
+        with pytest.raises(InputError, match="1 individual has several records"):
             read(pd.concat([data, again]), repeats=repeats, **options)
         once = read(pd.concat([data, again.assign(y=np.nan)]), repeats=repeats, **options)
         assert once._data.members["child"].values[:, 1].tolist() == list(CODES)

@@ -123,8 +123,8 @@ class TestSibships:
 
     def test_who_is_left_out_is_counted(self):
         families = pedigree("a F M 1\nb F M NA\nc G N NA\nloner 0 0 2")
-        assert "1 measured person has no known parent" in repr(families)
-        with pytest.warns(DataWarning, match="Left out 1 of the pedigree's 2 measured people"):
+        assert "1 measured individual has no known parent" in repr(families)
+        with pytest.warns(DataWarning, match="Left out 1 of the pedigree's 2 measured individuals"):
             prepare_study(families._data)
         assert "Left out 2 children with no trait measured." in families.notes
         assert "Left out 1 sibship with no measured child or couple." in families.notes
@@ -136,7 +136,7 @@ class TestSibships:
             rows += [f"{i}{n} {f}{n} {m}{n} {rng.normal()}" for i, f, m in kin]
         families = pedigree("\n".join(rows))
         assert "Families form 40 clusters." in repr(families)
-        with pytest.warns(InferenceWarning, match="assume independent.*40 people.*'sandwich'"):
+        with pytest.warns(InferenceWarning, match="assume independent.*40 individuals.*'sandwich'"):
             mfam.estimate(families)
         assert mfam.estimate(families, covariance="sandwich").intraclass().n_families == 80
 
@@ -152,7 +152,10 @@ class TestSibships:
     ("rows", "message"),
     [
         ("a F M 1\nb F M 2\na F M 3", "1 ID has more than one row: 'a'"),
-        ("a b M 1\nb c M 2\nc a M 3\nd a M 4", "3 people are their own ancestor: 'a', 'b', 'c'"),
+        (
+            "a b M 1\nb c M 2\nc a M 3\nd a M 4",
+            "3 individuals are their own ancestor: 'a', 'b', 'c'",
+        ),
         ("a a M 1", "own ancestor: 'a'"),
         ("a F M 1\nb M N 2", "both as a father and as a mother: 'M'"),
         ("a F M 1\nNA F M 2", "row 1, column 'id': the ID is missing"),
@@ -167,9 +170,9 @@ class TestPhenotypes:
     ROWS = "007 F M NA\n008 F M NA\n9 F M NA"
 
     def test_a_poor_match_shows_both_sides(self):
-        with pytest.warns(DataWarning, match="1 of the 3 people.*'7', '8'.*'007', '008'"):
+        with pytest.warns(DataWarning, match="1 of the 3 individuals.*'7', '8'.*'007', '008'"):
             pedigree(self.ROWS, phenotypes={"id": [7, 8, 9], "x": [1, 2, 3]})
-        with pytest.raises(InputError, match="0 of the 2 people"):
+        with pytest.raises(InputError, match="0 of the 2 individuals"):
             pedigree(self.ROWS, phenotypes={"id": [7, 8], "x": [1, 2]})
 
     def test_a_person_has_one_row(self):

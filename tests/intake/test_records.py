@@ -96,7 +96,7 @@ class TestKept:
 
     def test_people_are_not_divided_by_what_varies(self, read):
         for divide in (lambda f: f.groupby("herd"), lambda f: f.split("child", "age")):
-            with pytest.raises(InputError, match="varies among one person's records"):
+            with pytest.raises(InputError, match="varies among one individual's records"):
                 divide(read())
 
 

@@ -48,10 +48,10 @@ class TestLong:
         empty = pd.DataFrame({"family": ["f9", "new", "f4"], "role": ["child", "child", "mother"]})
         families = read(pd.concat([empty, STUDY]))
         assert families.sizes.equals(read(STUDY).sizes)
-        assert "Left out 2 people in role 'child' with no trait measured." in families.notes
+        assert "Left out 2 individuals in role 'child' with no trait measured." in families.notes
 
     def test_repeated_mothers_draw_a_warning(self):
-        with pytest.warns(DataWarning, match="up to 2 people in role 'mother'"):
+        with pytest.warns(DataWarning, match="up to 2 individuals in role 'mother'"):
             read(pd.concat([STUDY, STUDY[:1]]))
 
 
@@ -170,7 +170,9 @@ class TestReshaping:
 
     def test_a_missing_value_in_a_split_is_reported(self):
         table = STUDY.assign(site=STUDY["site"].mask(STUDY.index == CHILDREN.index[0]))
-        with pytest.warns(DataWarning, match="Left out 1 person in role 'child' with no 'site'"):
+        with pytest.warns(
+            DataWarning, match="Left out 1 individual in role 'child' with no 'site'"
+        ):
             read(table, covariates="site").split("child", "site")
 
     @pytest.mark.parametrize(

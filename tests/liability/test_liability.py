@@ -44,6 +44,7 @@ def couples(mother, child, **options):
 @pytest.mark.parametrize(
     ("rho", "prevalence"), [(-0.3, 0.3), (0.3, 0.05), (0.8, 0.1), (0.96, 0.2), (0.985, 0.2)]
 )
+@pytest.mark.slow
 def test_complete_pairs_give_the_tetrachoric_correlation(rho, prevalence):
     liability = correlated(np.random.default_rng(0).standard_normal((3000, 2)), matrix([1, 1], rho))
     a, b = cut(liability, binary(prevalence)).T
@@ -152,6 +153,7 @@ def test_the_probit_is_the_maximum_of_its_likelihood():
 
 
 @pytest.mark.parametrize("missing", ["drop", "pairwise"])
+@pytest.mark.slow
 def test_age_does_not_pass_for_resemblance(missing):
     rng = np.random.default_rng(0)
     families = studies.sibships(1 + rng.poisson(2, 1000), 0.3, binary(0.1), rng, 0.8, copies=60)
@@ -171,6 +173,7 @@ def test_age_does_not_pass_for_resemblance(missing):
 
 @pytest.mark.filterwarnings("ignore::mfam.InferenceWarning")
 @pytest.mark.parametrize("covariance", ["normal", "sandwich"])
+@pytest.mark.slow
 def test_pedigrees_with_a_covariate_that_differs_by_generation(covariance):
     people = pedigrees.human(60)
     age = (people.father < 0) + 0.3 * people.rng.standard_normal(len(people))
@@ -187,6 +190,7 @@ def test_pedigrees_with_a_covariate_that_differs_by_generation(covariance):
 
 
 @pytest.mark.filterwarnings("ignore::mfam.InferenceWarning")
+@pytest.mark.slow
 def test_simulated_errors_of_continuous_traits_are_those_of_normal_theory():
     people = pedigrees.closed(150, 4, measured=1)
     liability = people.traits(matrix([0.5, 0.5], 0.5), people.rng, phenotypic=matrix([1, 1], 0.4))

@@ -219,7 +219,7 @@ class TestWhatTheGapsLeaveOpen:
     @slopes
     def test_a_site_that_never_measured_a_trait(self):
         table = self.BIG.assign(x=self.BIG.x.mask(self.BIG.site == "west"))
-        with pytest.warns(DataWarning, match="people who have 'x' of 'son'"):
+        with pytest.warns(DataWarning, match="individuals who have 'x' of 'son'"):
             fit = use(table, SONS, adjust=["age", "site"], reml=True)
         dense = PersonLevel(table, SONS, ["age", "site"], fit)
         assert fit.loglik == pytest.approx(dense.loglik(True), abs=1e-8)

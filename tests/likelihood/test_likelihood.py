@@ -310,6 +310,7 @@ class TestConstraints:
             ),
         ],
     )
+    @pytest.mark.slow
     def test_against_a_general_optimiser(self, constraint, df, tie):
         fit = maximum_likelihood(SIBS, **constraint)
         bounds = [(None, None)] * 2 + [(1, 20)] * 2 + [(0.3, 0.6)] * 2 + [(0, 0.4)]

@@ -83,6 +83,7 @@ class Study:
         ("E", [], False, True),
     ],
 )
+@pytest.mark.slow
 def test_likelihood_maximum_and_errors(letters, random, repeats, reml):
     study = Study(repeats, size=21)
     model = study.fit(letters, random=random, reml=reml)
@@ -143,6 +144,7 @@ def test_third_derivatives():
 
 
 @pytest.mark.parametrize(("gaps", "random"), [(0, []), (0.2, []), (0, ["nest"])])
+@pytest.mark.slow
 def test_a_singular_relationship_matrix_in_any_order(gaps, random):
     study, rng = Study(gaps=gaps), np.random.default_rng(1)
     markers = studies.breeding_values(study.people, np.eye(60), rng)

@@ -80,6 +80,7 @@ def test_predictions_of_a_component_that_vanishes_draw_a_warning():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_lower_limit_is_zero_just_where_the_component_can_be_left_out(seed):
     rng, people = np.random.default_rng(seed), pedigrees.closed(60, 3, seed)
     families = people.families(studies.maternal(people, rng, matrix([0.1, 0.1], 0.8), matrix(0.8)))

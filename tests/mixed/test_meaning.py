@@ -119,6 +119,7 @@ def test_a_herd_counts_in_the_repeatability_as_far_as_cows_stay_in_it():
     assert_allclose(parts.repeatability, shares["A"] + shares["PE"] + staying * shares["herd"])
 
 
+@pytest.mark.slow
 def test_a_trait_recorded_once_may_be_blank_or_copied_on_the_later_rows():
     copied = cows(np.random.default_rng(0), 12)
     blank = copied.assign(t1=copied.t1.where(copied.lactation == 2))
@@ -137,6 +138,7 @@ def test_a_trait_recorded_once_may_be_blank_or_copied_on_the_later_rows():
     )
 
 
+@pytest.mark.slow
 def test_an_environment_shared_with_a_trait_recorded_once_does_not_pass_for_genes():
     families = read(cows(np.random.default_rng(0), 60, shared_environment=0.7))
     whole = mfam.mixed_model(families, random={"t0": "herd"})
@@ -337,6 +339,7 @@ def test_identical_twins_who_are_founders_keep_their_group(immigrants):
     assert list(slopes.covariate.values) == ["intercept", "genetic_group[near]"]
 
 
+@pytest.mark.slow
 def test_a_trait_recorded_once_has_no_weight_and_no_residual_correlation():
     table = cows(np.random.default_rng(0), 20, shared_environment=0.7)
     forwards, backwards = (

@@ -45,6 +45,7 @@ def peak_of(call):
         (2400, 4, {"model": "E", "random": ["a", "b"]}, "the dense core"),
     ],
 )
+@pytest.mark.slow
 def test_what_is_said_to_be_needed_is_about_what_is_used(monkeypatch, n, n_traits, options, cause):
     families = study(n, n_traits)
     options = {"kinship": matrix(n)} if "kinship" in options else options

@@ -98,6 +98,7 @@ def test_traits_that_nobody_has_together(table):
     assert model.slopes().estimate.sel(covariate="sex[male]").isnull().all()
 
 
+@pytest.mark.slow
 def test_units_and_the_order_of_rows_change_nothing(table, model):
     scale = np.array([1e-70, 1e70])
     other = table.sample(frac=1, random_state=0)
@@ -185,6 +186,7 @@ def test_tests_of_components_allow_for_the_boundary(table):
         mfam.compare_models({"a": full, "b": fit(table, "mass")})
 
 
+@pytest.mark.slow
 def test_a_fixed_factor_with_thousands_of_levels():
     rng = np.random.default_rng(0)
     people = pedigrees.human(500, rng)
@@ -234,7 +236,7 @@ def test_designs_that_cannot_identify_a_model():
     with pytest.raises(mfam.InputError, match="cannot tell 'A', 'C', 'E' apart"):
         mfam.mixed_model(sibs, "ACE")
     table = sibs.to_pandas().assign(role="lodger")
-    with pytest.raises(mfam.InputError, match="'lodger' do not say how people are related"):
+    with pytest.raises(mfam.InputError, match="'lodger' do not say how individuals are related"):
         mfam.mixed_model(mfam.from_long(table, family="family", role="role", traits="length"))
 
 
@@ -272,6 +274,7 @@ def test_results_save_print_and_pickle(table, model, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
 @pytest.mark.parametrize("number", range(6))
+@pytest.mark.slow
 def test_hard_studies_converge(number):
     from tests.simulations.mixed import gain_of_a_general_optimiser
 

@@ -150,6 +150,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_likelihood_maximum_and_information(name):
     options, repeats, n_covariances = MODELS[name]
     study = Study(repeats)
@@ -195,6 +196,7 @@ def predicted(dense, matrices, with_values, own_variance, fixed_part=0):
     return weights[:, : len(y)] @ y, np.sqrt(own_variance - (weights * sides).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_predictions_of_every_term_in_one_model():
     study = Study(repeats=True)
     model = study.fit(EVERYTHING)
@@ -234,6 +236,7 @@ def test_breeding_values_for_each_sex(options):
         assert_allclose([effects.estimate[:, t], effects.se[:, t]], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_proportions_add_up_as_the_total_says():
     study = Study(repeats=True)
     parts = study.fit(EVERYTHING).components()
@@ -282,6 +285,7 @@ def twins_and_sibs(rng, n=150):
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize("options", [{"model": "ACTE"}, {"by": "sex"}, {"weights": "w"}])
+@pytest.mark.slow
 def test_sufficient_statistics_give_what_the_equations_do(options, reml):
     table = twins_and_sibs(np.random.default_rng(0), 1500)
     families = mfam.from_long(

@@ -107,6 +107,7 @@ def test_two_heritabilities_are_compared_as_derive_compares_them():
     assert np.isnan(model.phenotypic().estimate[0, 1])
 
 
+@pytest.mark.slow
 def test_the_phenotypic_correlation_is_that_of_the_total():
     rng = np.random.default_rng(0)
     people = pedigrees.closed(120, 4, rng)
@@ -124,6 +125,7 @@ def test_the_phenotypic_correlation_is_that_of_the_total():
     )
 
 
+@pytest.mark.slow
 def test_one_file_holds_the_whole_model(tmp_path):
     rng = np.random.default_rng(0)
     families = studies.repeated(400, rng, *[matrix([0.3, 0.3], 0.4)] * 3)

@@ -67,12 +67,12 @@ class TestCovariates:
 
 class TestMissing:
     def test_drop_is_complete_cases_and_warns_above_a_tenth(self):
-        with pytest.warns(DataWarning, match=r"Left out \d+ of the \d+ people in role"):
+        with pytest.warns(DataWarning, match=r"Left out \d+ of the \d+ individuals in role"):
             actual = fit(HOLES)
         assert_allclose(numbers(actual), numbers(fit(HOLES.dropna())), atol=1e-12)
         few = fit(TABLE.assign(z=TABLE["z"].mask(TABLE.index == SONS.index[0])))
         assert few.notes == (
-            f"Left out 1 of the {len(SONS)} people in role 'son', for a missing value of 'z'.",
+            f"Left out 1 of the {len(SONS)} individuals in role 'son', for a missing value of 'z'.",
         )
 
     def test_raise(self):

@@ -32,6 +32,7 @@ def assert_agrees(fit, reference):
 @pytest.mark.filterwarnings("ignore:This covariance is not positive semidefinite")
 class TestAgainstDense:
     @pytest.mark.parametrize(("interclass", "intraclass"), SCHEMES)
+    @pytest.mark.slow
     def test_every_scheme(self, interclass, intraclass):
         fit = mfam.estimate(FAMILIES, interclass=interclass, intraclass=intraclass)
         assert_agrees(fit, Dense(TABLE, THREE_ROLES).analyse(interclass, intraclass))

@@ -43,6 +43,7 @@ def everything(families, **options):
         (9, 0.5, {"interclass": "ensemble"}),
     ],
 )
+@pytest.mark.slow
 def test_a_stack_gives_what_its_pieces_give_alone(n_families, share, options, monkeypatch):
     options = dict(options)
     families = families_of(

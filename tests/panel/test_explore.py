@@ -23,7 +23,7 @@ class Panel:
         shown = leaves(mfam.explore(*arguments, **options))
         widgets = [widget for widget in shown if not isinstance(widget, ipywidgets.Label)]
         self.block, self.scheme, self.trait, self.slider = widgets[:4]
-        self.comparison, self.notes, self.matrix, self.call = widgets[4:]
+        self.comparison, self.matrix, self.notes, self.call = widgets[4:]
 
     @property
     def estimates(self):
@@ -121,3 +121,10 @@ def test_warnings_and_failures_are_shown_in_the_panel():
     assert "Cannot estimate" not in panel.notes.value
     with pytest.raises(InputError, match="Expected Families"):
         mfam.explore(table)
+
+
+def test_the_panel_takes_the_sandwich_that_it_advises():
+    panel = Panel(FAMILIES, "child-child", adjust=ADJUST, covariance="sandwich")
+    fit = mfam.estimate(FAMILIES, adjust=ADJUST, covariance="sandwich")
+    assert fit.table("child-child").iloc[0, 0] in panel.rows["anova"]
+    assert "covariance=&#x27;sandwich&#x27;" in panel.call.value

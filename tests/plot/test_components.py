@@ -37,6 +37,7 @@ def colour_bar(ax):
     return ax.figure.axes[-1].get_ylabel()
 
 
+@pytest.mark.slow
 def test_either_route_is_drawn_from_its_file(parts, tmp_path):
     for result in (parts, mfam.mixed_model(FAMILIES, adjust=ADJUST).components()):
         result.to_netcdf(tmp_path / "parts.nc")
@@ -129,3 +130,26 @@ def test_a_result_states_its_quantity(fit):
     block = fit.block("mother-child")
     assert block.attrs["quantity"] == "correlation between relatives"
     assert plot.forest(block.assign_attrs(quantity="slope")).get_xlabel().startswith("slope, with")
+
+
+def test_two_traits_have_a_row_for_each_correlation_and_a_caveat_is_written_out():
+    model = mfam.mixed_model(FAMILIES.select("child", ["height", "weight"]), adjust=ADJUST)
+    figure = plot.components(model)
+    bars, rows = figure.axes
+    points = rows.collections[1].get_offsets()[:, 0]
+    assert_allclose(points, model.components().correlation[:, 0, 1])
+    assert "upper bound" in bars.get_title("left")
+    assert not [text for text in figure.findobj(pyplot.Text) if "!" in text.get_text()]
+
+
+def test_a_figure_that_a_notebook_has_displayed_is_not_drawn_again(parts, monkeypatch):
+    monkeypatch.setattr(pyplot, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure = plot.components(parts)
+    assert pyplot.get_fignums()
+    assert figure._repr_mimebundle_(include=None, exclude=None) is None
+    assert not pyplot.get_fignums()
+
+
+def test_a_forest_plot_leads_with_its_most_precise_block(fit):
+    labels = [label.get_text() for label in plot.forest(fit).get_yticklabels()]
+    assert (labels[0], labels[-1]) == ("child-child, height", "father-mother, pressure")

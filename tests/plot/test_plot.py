@@ -111,10 +111,9 @@ def test_a_scheme_keeps_its_colour():
 
 def test_a_forest_of_role_pairs_or_of_schemes(ax):
     fit = mfam.estimate(GALTON)
-    assert labels(plot.forest(fit, ax=ax)) == ["-".join(pair) for pair in fit.pairs]
-    assert_allclose(
-        np.array(ax.collections[0].get_segments())[:, :, 0], fit.summary()[["lower", "upper"]]
-    )
+    rows = fit.summary().sort_values("upper", key=lambda upper: upper - fit.summary().lower)
+    assert labels(plot.forest(fit, ax=ax)) == list(rows.role_a + "-" + rows.role_b)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], rows[["lower", "upper"]])
     table = mfam.compare_schemes(GALTON, ("son", "son"))
     assert labels(plot.forest(table, ax=Figure().subplots())) == table.scheme.values.tolist()
 

@@ -14,7 +14,10 @@ from mfam.forms.named import INTERCLASS, INTRACLASS
 from tests.clusters import local_client
 from tests.studies import THREE_ROLES, numbers, random_table
 
-pytestmark = pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning"),
+]
 
 TABLE = random_table(4, 300)
 TABLE["x"] += 1000

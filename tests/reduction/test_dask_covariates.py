@@ -14,7 +14,10 @@ from mfam.reduction.prepare import prepare_study
 from tests.clusters import local_client
 from tests.studies import THREE_ROLES, numbers, random_table
 
-pytestmark = pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning"),
+]
 
 
 def make_table():
@@ -111,7 +114,7 @@ def test_both_methods_equal_those_in_memory(both, adjust):
 def test_people_who_lack_a_covariate_are_left_out_with_the_same_warning(both):
     selected = [families.select(traits="x") for families in both]
     fit = assert_same_fit(selected, adjust=["income", "weight"])
-    assert "No rule keeps people who lack a covariate" in " ".join(fit.notes)
+    assert "No rule keeps individuals who lack a covariate" in " ".join(fit.notes)
     with pytest.raises(mfam.InputError, match="Values of 'income' are missing for"):
         mfam.estimate(selected[0], adjust="income", missing="raise")
 
@@ -179,6 +182,6 @@ def test_text_among_numbers_is_named_by_its_row(client):
 def test_records_that_disagree_are_warned_of(client):
     table = TABLE.assign(id=TABLE.index)
     table = pd.concat([table, table[1:2].assign(site="west")], ignore_index=True)
-    with pytest.warns(mfam.DataWarning, match="1 person disagree on 'site'"):
+    with pytest.warns(mfam.DataWarning, match="1 individual disagree on 'site'"):
         both = read_both(table, covariates="site", id="id", repeats="mean")
     assert_same_fit(both, adjust="site")

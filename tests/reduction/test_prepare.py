@@ -56,7 +56,7 @@ def test_a_pedigree_gets_the_notes_that_families_get():
     codes = [note.code for note in study.notes]
     assert codes == ["not_adjusted", "constant_covariate", "people_left_out"]
     assert len(caught) == 2
-    assert "17 of the 80 people measured" in study.notes[2].finding
+    assert "17 of the 80 individuals measured" in study.notes[2].finding
     assert study.notes[2].remedy.startswith("With missing='pairwise', 16 of them would stay, but")
 
 

@@ -42,6 +42,7 @@ def keep_sparse(monkeypatch):
         (pedigrees.closed(120, 5), {"weights": 0.4, "missing": "pairwise"}),
     ],
 )
+@pytest.mark.slow
 def test_a_sparse_design_gives_what_a_dense_one_does(people, options, monkeypatch):
     families = with_herds(people, 60, 2, gaps=0.05)
     dense = mfam.estimate_relatives(families, adjust=["herd", "age"], **options)

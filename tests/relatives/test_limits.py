@@ -67,7 +67,9 @@ def test_generations_who_differ_are_named_and_the_remedies_work():
 
 
 def test_a_slip_and_an_unadjusted_sex_each_get_one_warning():
-    with pytest.warns(InferenceWarning, match="is 60 for person '301'.*missing value for '301'"):
+    with pytest.warns(
+        InferenceWarning, match="is 60 for individual '301'.*missing value for '301'"
+    ):
         fit_with(TABLE.t0.mask(TABLE.id == 301, 60))
     with pytest.warns(InferenceWarning, match="differs by 'sex'") as caught:
         fit_with(TABLE.t0 + 1.5 * PEOPLE.sex)

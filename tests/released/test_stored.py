@@ -40,6 +40,7 @@ def with_the_matrix_scale(parts):
 
 
 @pytest.mark.parametrize(("release", "name"), each(analyses.ANALYSES))
+@pytest.mark.slow
 def test_a_saved_result_has_the_numbers_and_names_of_today(release, name):
     then, now = xr.load_dataset(HERE / release / f"{name}.nc"), analyses.run(release, name)
     assert then.attrs.keys() - {"notes"} <= now.attrs.keys()
@@ -76,11 +77,12 @@ def tables(path):
 
 
 @pytest.mark.parametrize(("release", "name"), each(analyses.COMMANDS))
+@pytest.mark.slow
 def test_the_command_prints_and_writes_what_it_did(release, name, tmp_path):
     analyses.run_command(release, name, tmp_path)
     assert numbers(tmp_path / f"{name}.txt") == numbers(HERE / release / f"{name}.txt")
     then, now = tables(HERE / release / name), tables(tmp_path / name)
-    assert list(now) == list(then)
+    assert list(now)[: len(then)] == list(then)
     for sheet in then.keys() - {"notes"}:
         written = now[sheet].iloc[:, : then[sheet].shape[1]]
         assert list(written) == list(then[sheet])

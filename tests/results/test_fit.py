@@ -144,7 +144,10 @@ def test_without_cross_traits_memory_is_linear_in_the_traits():
         (lambda: mfam.estimate(FAMILIES, adjust="sex"), "Unknown covariate 'sex'"),
         (lambda: mfam.estimate(sibs([1, 2, 3, 4], [1, 1, 2, 2])), r"too few families .*\(2\)"),
         (lambda: mfam.estimate(sibs([1, 2, 3], [1, 2, 3])), "each of the 3 families has one child"),
-        (lambda: mfam.estimate(sibs([0.1] * 6, [1, 1, 2, 2, 3, 3])), "constant among the 6 people"),
+        (
+            lambda: mfam.estimate(sibs([0.1] * 6, [1, 1, 2, 2, 3, 3])),
+            "constant among the 6 individuals",
+        ),
         (lambda: mfam.estimate(sibs([1e200, 1, 2, 3], [1, 1, 2, 3])), "too large to square"),
         (lambda: FIT.intraclass("mother"), "has one mother"),
         (lambda: FIT.intraclass("sun"), "Did you mean 'son'"),
@@ -183,6 +186,7 @@ def test_an_estimate_of_one_falls_back_to_wald_and_says_so():
 
 @pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
 @pytest.mark.parametrize("covariance", ["normal", "asymptotic", "sandwich"])
+@pytest.mark.slow
 def test_tiny_studies_give_numbers_or_a_refusal(covariance):
     n_fitted = 0
     for seed in range(40):
