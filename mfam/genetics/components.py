@@ -158,13 +158,15 @@ def variance_components(
     attrs = data.attrs() | {"model": model, "level": level, "relationships": "; ".join(used)}
     attrs |= proportion_of(attrs) | {"quantity": "proportion of variance"}
     attrs |= found.attrs | {"allow_negative": int(bool(allow_negative))}
+    notes = [*(note for note in data.notes if note.code == "ordinal"), *_notes(inputs, (i, j))]
+    notes += _indefinite(names, laid_out(estimate)) if crossed else []
     only_blocks = inputs.n_blocks == len(blocks)
     dataset = flagged_dataset(
         {name: laid_out(array) for name, array in values.items()},
         {note: laid_out(mask) for note, mask in flags.items()},
         {"component": names, **dict.fromkeys(dims, traits)},
         attrs,
-        [*_notes(inputs, (i, j)), *(_indefinite(names, laid_out(estimate)) if crossed else [])],
+        notes,
         caveats(data, blocks.values(), model if only_blocks else ""),
     )
     tests = zip(("chi_square", "df", "p_value"), test, strict=True)

@@ -100,6 +100,7 @@ class LiabilityEstimator(Source):
         pooled: Whether its correlations are scaled by everyone's variances.
     """
 
+    warned_of = (_EMPTY_CELL, _SMALL_CELL)
     inner: NuclearEstimator | RelativesEstimator
     pooled = False
 

@@ -218,6 +218,7 @@ class MixedModel:
         attrs = self._result.attrs() | {"component": component} | as_attrs(notes)
         return xr.Dataset(values, {"id": found.rows, "trait": list(found.traits)}, attrs)
 
+    @guarded("find the limits")
     def profile(self, entry: str | Sequence[str], *, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of a proportion of variance, or of a correlation.
 

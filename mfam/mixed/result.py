@@ -10,6 +10,7 @@ import xarray as xr
 
 from mfam._cache import Cache
 from mfam._errors import InputError, counted, listing
+from mfam._memory import guarded
 from mfam._notes import Note, announce, fact
 from mfam._typing import Floats
 from mfam.inference.intervals import quantile
@@ -51,6 +52,7 @@ class MixedResult:
         quantile(level)
         return self._estimates.get(level, lambda: ComponentEstimates(self.fit, level))
 
+    @guarded("find the limits")
     def components(self, level: float, whole: bool) -> xr.Dataset:
         """The components' Dataset; unless it is to be `whole`, with only what a table shows."""
         attrs = self.attrs() | total_variance(self.fit, self.attrs())

@@ -9,6 +9,7 @@ equations whose entries are matrices.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _SMALL_CORE = 100
 _LEAST_PROGRESS = 0.02
 #: A core of up to so many nodes is inverted as a dense matrix.
 _DENSE_CORE = 1500
+#: A larger one is factorised if it can be put in a band of this width.
+_WIDEST_BAND = 150
 #: Conjugate gradients stop when every residual's norm has shrunk by this factor.
 _TOLERANCE = 1e-9
 #: Conjugate gradients give up after so many steps.
@@ -103,25 +106,51 @@ class Solver:
     def __init__(self, matrix: Sparse) -> None:
         factor = eliminate(matrix, lambda n_left: _MOST_DEGREE, _SMALL_CORE, _LEAST_PROGRESS)
         self.order = factor.order
-        # The Jacobi preconditioner: the core is scaled to a unit diagonal.
-        scale = 1 / np.sqrt(factor.core.diagonal())
-        self._scale, self._core = scale[:, None], diagonal(scale) @ factor.core @ diagonal(scale)
         self._triangle = UnitTriangular(factor.multipliers.T.tocsr(), factor.bounds)
         self._inverse_pivots = 1 / factor.pivots[:, None]
-        is_small = factor.core.shape[0] <= _DENSE_CORE
-        self._core_inverse = np.linalg.inv(factor.core.toarray()) if is_small else None
+        self._solve_core = _core_solver(factor.core)
 
     def solve(self, values: Floats) -> Floats:
         """Overwrite right-hand sides, on (node in `order`, column), with their solutions."""
         eliminated, core = np.split(self._triangle.solve(values), [len(self._inverse_pivots)])
         eliminated *= self._inverse_pivots
-        if self._core_inverse is None:
-            for run in chunks(core.shape[1], 1, _COLUMNS_AT_ONCE):
-                core[:, run] = _conjugate_gradients(self._core, self._scale * core[:, run])
-            core *= self._scale
-        else:
-            core[:] = self._core_inverse @ core
+        core[:] = self._solve_core(core)
         return self._triangle.solve_transposed(values)
+
+
+def _core_solver(core: Sparse) -> Callable[[Floats], Floats]:
+    """What solves a core's equations: a direct method if it is small or narrow, or else iteration.
+
+    A deep, narrow pedigree has a banded core, on which iteration would be slowest.
+    """
+    if core.shape[0] <= _DENSE_CORE:
+        return partial(np.matmul, np.linalg.inv(core.toarray()))
+    from scipy.linalg import cholesky_banded
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(core.tocsr(), symmetric_mode=True).astype(np.intp)
+    cells = core[order][:, order].tocoo()
+    below = cells.row - cells.col
+    if below.max() <= _WIDEST_BAND:
+        band, kept = np.zeros((below.max() + 1, len(order))), below >= 0
+        band[below[kept], cells.col[kept]] = cells.data[kept]
+        return partial(_solve_banded, cholesky_banded(band, lower=True), order)
+    # The Jacobi preconditioner: the core is scaled to a unit diagonal.
+    scale = 1 / np.sqrt(core.diagonal())
+    return partial(_solve_by_iteration, diagonal(scale) @ core @ diagonal(scale), scale[:, None])
+
+
+def _solve_banded(factor: Floats, order: Ints, values: Floats) -> Floats:
+    from scipy.linalg import cho_solve_banded
+
+    values[order] = cho_solve_banded((factor, True), values[order])
+    return values
+
+
+def _solve_by_iteration(scaled: Sparse, scale: Floats, values: Floats) -> Floats:
+    for run in chunks(values.shape[1], 1, _COLUMNS_AT_ONCE):
+        values[:, run] = scale * _conjugate_gradients(scaled, scale * values[:, run])
+    return values
 
 
 def _independent_set(matrix: Sparse, tie_breaker: Floats, most_degree: float) -> Bools:

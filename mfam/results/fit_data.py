@@ -1,6 +1,6 @@
 """What a `Fit` holds: its blocks, notes and checks, and the means to name and display them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, combinations_with_replacement
 from typing import Any
@@ -53,7 +53,13 @@ class FitData:
         announce(failed)
         self.checks = list(checks)
         doubts = announce(check.note for check in self.checks if check.verdict == "warning")
-        self.notes = (*notes, *failed, *doubts)
+        self.notes = (*notes, *failed, *doubts, *announce(self._of_entries()))
+
+    def _of_entries(self) -> Iterator[Note]:
+        """The warnings on single entries that the source raises at once."""
+        for table in self.tables.values() if self.source.warned_of else ():
+            notes = table.errors.notes
+            yield from table.named({n: notes[n] for n in self.source.warned_of}, by_fit=True)
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
@@ -188,7 +194,9 @@ class FitData:
             shaded = by_precision(shaded)
         own = {self.settings.name(block.table.entries.pair): block.notes for block in blocks}
         folded = {grid.name: own.pop(grid.name) for grid in shaded if grid.imprecise}
-        return ShadedMatrices(heading, shaded, [*notes, *chain(*own.values())], folded)
+        return ShadedMatrices(
+            heading, shaded, list(dict.fromkeys(chain(notes, *own.values()))), folded
+        )
 
     def listing(
         self,
@@ -199,7 +207,7 @@ class FitData:
     ) -> Listing:
         """The display with a row for each correlation."""
         blocks = self.with_intervals(level, interval, IntervalOptions(rng=rng))
-        notes = [*self.notes, *notes_of(blocks)]
+        notes = list(dict.fromkeys([*self.notes, *notes_of(blocks)]))
         return Listing.of(self._heading(level, interval), summarise(blocks), notes, most_rows)
 
     def _heading(self, level: float, interval: str) -> list[str]:

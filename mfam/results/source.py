@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from math import isnan
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from mfam._notes import Note
 from mfam._typing import Bools, Floats, Ints, Pair, Seed
@@ -150,6 +150,8 @@ class Source(ABC):
     The two roles of a pair are always in the order of `settings.traits`.
     """
 
+    #: The notes on single entries that a fit raises once, and its results do not raise again.
+    warned_of: ClassVar[tuple[Note, ...]] = ()
     settings: Settings
 
     @abstractmethod

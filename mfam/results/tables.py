@@ -148,15 +148,19 @@ class EntryTable:
         """The notes on the estimates and standard errors, each naming its entries."""
         return self.named(self.errors.notes)
 
-    def named(self, notes: EntryNotes) -> list[Note]:
-        """Each note that concerns any entry, with the names of those that it concerns."""
+    def named(self, notes: EntryNotes, by_fit: bool = False) -> list[Note]:
+        """Each note that concerns any entry, with the names of those that it concerns.
+
+        A warning that the fit itself raises is a fact in all that follows from it.
+        """
         settings, named = self.source.settings, []
         for note, concerned in notes.items():
             if concerned.any():
                 names = parameter_names(self.entries[concerned], settings.traits)
                 whole_block = len(names) > 1 and concerned.all()
                 subject = settings.name(self.entries.pair) if whole_block else ""
-                named.append(note.about(names, subject))
+                is_known = note in self.source.warned_of and not by_fit
+                named.append((note.as_level(None) if is_known else note).about(names, subject))
         return named
 
 

@@ -217,9 +217,14 @@ def test_an_empty_cell_gives_a_one_sided_interval(counts, end):
     assert 0 < block.se <= 2
 
 
-def test_few_concordant_pairs_are_warned_of():
+def test_few_concordant_pairs_are_warned_of_once():
     with pytest.warns(mfam.InferenceWarning, match="under 10 pairs are concordant"):
-        mfam.estimate(twins(3, 40, 457)).intraclass()
+        fit = mfam.estimate(twins(3, 40, 457))
+    for result in (fit.intraclass(), fit.concordance(), mfam.genetics.heritability(fit)):
+        assert "under 10 pairs" in result.notes
+    assert (
+        repr(fit).count("! For 'child[t0]~child[t0]': under 10") == repr(fit).count("under 10") == 1
+    )
 
 
 def test_empty_categories_and_separation():
@@ -266,6 +271,7 @@ def test_rare_grades_at_both_ends_have_the_errors_of_their_spread():
 
 @pytest.mark.parametrize("proportions", [binary(0.1), [0.05, 0.9, 0.05], [0.6, 0.1, 0.3]])
 @pytest.mark.parametrize("rho", [-0.5, 0.3, 0.9])
+@pytest.mark.filterwarnings("ignore:.*under 10 pairs")
 def test_a_pairs_variance_is_that_of_the_cells_probabilities(proportions, rho):
     families = studies.sibships(np.full(500, 2), 0.3, proportions, np.random.default_rng(0))
     fit = mfam.estimate(families)

@@ -66,8 +66,11 @@ def test_the_additive_matrix_and_its_root():
     assert_allclose(root @ root.T, A, atol=1e-12)
 
 
-@pytest.mark.parametrize(("small", "inverted"), [(500, 500), (0, 500), (60, 0)])
-def test_the_inverse_by_each_way_of_solving(small, inverted, monkeypatch):
+@pytest.mark.parametrize(
+    ("small", "inverted", "band"), [(500, 500, 0), (0, 500, 0), (60, 0, 0), (60, 0, 60)]
+)
+def test_the_inverse_by_each_way_of_solving(small, inverted, band, monkeypatch):
+    monkeypatch.setattr(elimination, "_WIDEST_BAND", band)
     monkeypatch.setattr(elimination, "_SMALL_CORE", small)
     monkeypatch.setattr(elimination, "_DENSE_CORE", inverted)
     present = np.arange(len(A)) % 5 > 0

@@ -111,7 +111,7 @@ def test_a_scheme_keeps_its_colour():
 
 def test_a_forest_of_role_pairs_or_of_schemes(ax):
     fit = mfam.estimate(GALTON)
-    rows = fit.summary().sort_values("upper", key=lambda upper: upper - fit.summary().lower)
+    rows = fit.summary().assign(width=lambda rows: rows.upper - rows.lower).sort_values("width")
     assert labels(plot.forest(fit, ax=ax)) == list(rows.role_a + "-" + rows.role_b)
     assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], rows[["lower", "upper"]])
     table = mfam.compare_schemes(GALTON, ("son", "son"))
