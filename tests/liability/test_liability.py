@@ -222,6 +222,7 @@ def test_few_concordant_pairs_are_warned_of_once():
         fit = mfam.estimate(twins(3, 40, 457))
     for result in (fit.intraclass(), fit.concordance(), mfam.genetics.heritability(fit)):
         assert "under 10 pairs" in result.notes
+    assert "The categories of 't0' are" in mfam.genetics.variance_components(fit).notes
     assert (
         repr(fit).count("! For 'child[t0]~child[t0]': under 10") == repr(fit).count("under 10") == 1
     )

@@ -95,7 +95,7 @@ def test_a_table_that_is_too_large_to_parse_says_so(tmp_path, monkeypatch):
 
 def test_memory_that_runs_out_for_the_limits_is_explained(monkeypatch):
     model = mfam.mixed_model(study(200), "E", random="a")
-    monkeypatch.setattr("mfam.mixed.intervals.Intervals.proportions", lambda *_: np.empty(2**58))
+    monkeypatch.setattr("mfam.mixed.components.Intervals.proportions", lambda *_: np.empty(2**58))
     for call in (model.table, lambda: model.profile("a")):
         with pytest.raises(InputError, match="not enough memory to find the limits"):
             call()
