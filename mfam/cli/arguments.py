@@ -1,11 +1,11 @@
 """The command's options."""
 
+import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
-from itertools import takewhile
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 from mfam import datasets
 from mfam._errors import InputError
@@ -64,18 +64,25 @@ class _Parser(ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> Namespace:
-    """The options. `--family` and `--model` take one word, so that FILE may follow; or several."""
-    top, argv = parser(), list(argv)
-    args, extra = top.parse_known_args(argv)
-    args.rivals = []
-    for flag, more in (("--family", getattr(args, "family", None)), ("--model", args.rivals)):
-        for place in (n for n, word in enumerate(argv) if word == flag):
-            words = list(takewhile(lambda word: not word.startswith("-"), argv[place + 2 :]))
-            for word in takewhile(extra.__contains__, words):
-                cast(list[str], more).append(extra.pop(extra.index(word)))
+    """The options. `--family` takes one column, so that FILE may follow it; or else several."""
+    top, (argv, rivals) = parser(), _without_rivals(argv)
+    args, extra = top.parse_known_args(argv, Namespace(rivals=rivals))
     if extra:
-        top.error(f"unrecognized arguments: {' '.join(extra)}")
+        run = ["--family", *(getattr(args, "family", None) or [])[-1:], *extra]
+        if extra[0].startswith("-") or all(argv[n : n + len(run)] != run for n in range(len(argv))):
+            top.error(f"unrecognized arguments: {' '.join(extra)}")
+        args.family += extra
     return args
+
+
+def _without_rivals(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The arguments without the further models that follow the one of --model; and those."""
+    kept, rivals = list[str](), list[str]()
+    for word in argv:
+        follows = kept[-2:-1] == ["--model"] or (kept and kept[-1].startswith("--model="))
+        is_rival = follows and re.fullmatch("[A-Z]*E", word) and not os.path.isfile(word)
+        (rivals if is_rival else kept).append(word)
+    return kept, rivals
 
 
 def parser() -> ArgumentParser:

@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -154,12 +155,16 @@ def analyse(families: Families, args: Namespace, method: str) -> ComponentsRepor
         "permanent": args.permanent is None,
         "covariance": str(args.covariance),
         "reml": method == "reml",
-        "zero_correlations": [
-            item.split(":") if ":" in item else item for item in args.zero_correlations or ()
-        ],
     }
     options |= {"by": args.components_by, "residual_by": args.residual_by}
-    fits = _each_model(args, lambda letters: mixed_model(families, letters, **options))
+
+    def fit(letters: str) -> MixedModel:
+        lacking = set(args.model) - set(letters)
+        zeros = [item.split(":") for item in args.zero_correlations or ()]
+        kept = [z if len(z) > 1 else z[0] for z in zeros if lacking.isdisjoint(z[0].split("~"))]
+        return mixed_model(families, letters, zero_correlations=kept, **options)
+
+    fits = _each_model(args, fit)
     model = fits[args.model]
     parts, result = model.components(args.level), mixed_result(model)
     heading = [*result.title(), *_adjusted(parts), *_test_of_groups(result)]
@@ -260,7 +265,11 @@ def _excel(result: ComponentsReport, path: Path) -> None:
 
 
 def _netcdf(result: ComponentsReport, path: Path) -> None:
-    result.parts.to_netcdf(path, engine="scipy")
+    parts = result.parts
+    if result.model is not None:
+        with suppress(InputError):  # The components are worth having without the rest.
+            parts = result.model.to_xarray(level=parts.attrs["level"]).assign_attrs(parts.attrs)
+    parts.to_netcdf(path, engine="scipy")
 
 
 def _html(result: ComponentsReport, path: Path) -> None:

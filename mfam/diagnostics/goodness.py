@@ -6,7 +6,6 @@ as if the model allowed for it, so that one fault is not blamed on several cause
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -108,10 +107,12 @@ class GoodnessOfFit(Check):
         for n_probes, caution in ((_PROBES, _LAX), (ample_probes(exam.fit), 1)):
             every = (tests := ScoreTests(exam.fit, n_probes)).of(departures)
             share = (1 if tests.is_exact else caution) / len(traits)
-            found = [
-                _beyond_selection(exam, trait, misfits, scores, share)
-                for trait, scores in zip(traits, every, strict=True)
-            ]
+            found = [list(_findings(misfits, scores, share)) for scores in every]
+            selected = [t for t, own in enumerate(found) if own and is_selected(exam, traits[t])]
+            if selected:
+                every = tests.of([*departures, _misfits(exam).of_dating()])
+            for t in selected:
+                found[t] = list(_findings(misfits, every[t].given(len(misfits)), share, True))
             if tests.is_exact or not any(found):
                 break
         for trait, findings in zip(traits, found, strict=True):
@@ -169,20 +170,9 @@ def _mixed(exam: Examination) -> MixedExamination:
     return exam
 
 
-def _beyond_selection(
-    exam: MixedExamination, trait: str, misfits: Sequence[Misfit], scores: Scores, share: float
-) -> list[_Finding]:
-    """A trait's `_findings`, without what selection alone explains.
-
-    Founders are dated by their descendants, so the best, who breed the longest, seem to be late.
-    """
-    if (findings := list(_findings(misfits, scores, share))) and is_selected(exam, trait):
-        late = [n for n, misfit in enumerate(misfits) if misfit.is_of_late_founders]
-        return list(_findings(misfits, reduce(Scores.given, late, scores), share))
-    return findings
-
-
-def _findings(misfits: Sequence[Misfit], scores: Scores, share: float) -> Iterator[_Finding]:
+def _findings(
+    misfits: Sequence[Misfit], scores: Scores, share: float, under_selection: bool = False
+) -> Iterator[_Finding]:
     """One trait's causes, by forward selection, given its `share` of the false alarms."""
     first_way = np.searchsorted(scores.departure, np.arange(len(misfits)))
     is_term = np.array([misfit.is_term for misfit in misfits])
@@ -190,6 +180,7 @@ def _findings(misfits: Sequence[Misfit], scores: Scores, share: float) -> Iterat
     forms, is_new = scores.forms[first_way], np.ones(len(misfits), dtype=bool)
     for place in np.flatnonzero(is_term):
         is_new[place] = not np.isclose(forms[:place][is_term[:place]], forms[place], 1e-9, 0).any()
+    is_new &= ~np.array([under_selection and misfit.follows_selection for misfit in misfits])
     has_remedy = np.array([misfit.remedies is not None for misfit in misfits])
     for _ in range(_MOST_CAUSES):
         statistic, df, p = np.array([scores.chi_square(n) for n in range(len(misfits))]).T

@@ -32,6 +32,8 @@ from mfam.mixed.random_effects import kernels_of
 from mfam.mixed.records import covariates_in
 from mfam.mixed.score_tests import Covariance, Departure, Means, ResidualVariances, Scales
 from mfam.mixed.spec import LETTERS
+from mfam.pedigree.additive import RelationshipMatrix
+from mfam.pedigree.generations import dated_generations
 
 DOMINANCE, IMMIGRANTS = "dominance", "immigrants or other late founders of a different stock"
 #: What each component stands for, if the model lacks it. The likeliest of equals comes first.
@@ -77,6 +79,8 @@ class Misfit:
         statistic: Whether that comparison is of a "correlation", a "mean" or a "variance".
         is_term: Whether it is a variance component, which only a positive score can show.
         is_safer: Whether its remedy comes first where the data cannot tell it from another.
+        follows_selection: Whether selection alone would give that score, so that it says nothing.
+            Generations are dated by descent, and the best individuals breed the longest.
     """
 
     cause: str
@@ -86,12 +90,7 @@ class Misfit:
     statistic: str = "correlation"
     is_term: bool = False
     is_safer: bool = False
-
-    @property
-    def is_of_late_founders(self) -> bool:
-        """Whether it is in their own records alone, and not in their descendants'."""
-        is_theirs = isinstance(self.shown_by, Grouping) and self.shown_by.names == [FOUNDERS]
-        return is_theirs and self.remedies is None
+    follows_selection: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +123,7 @@ class Misfits:
             yield Misfit(cause, self.comparisons.tested(pairs), shown_by=pairs)
 
     def _terms(self) -> Iterator[Misfit]:
-        """The components that the model lacks, and the products of its factors."""
+        """The components that the model or some traits lack, and the products of its factors."""
         fit, names = self.fit, {pairs.relationship for pairs in self.comparisons.relatives}
         # Where mothers are strangers and have no records, their genes are what sibs share.
         links_mothers = names & {"mother-offspring", "grandparent-grandchild", "cousins"}
@@ -136,7 +135,10 @@ class Misfits:
             "T": names & {IDENTICAL, FRATERNAL} and "full sibs" in names,
         }
         added = [n for n, is_shown in letters.items() if is_shown and n not in fit.random.names]
-        products = dict(self._products())
+        partial_factors = {
+            name: f"the effect of {name!r}" for name, traits in fit.spec.factors.items() if traits
+        }
+        products = partial_factors | dict(self._products())
         factors = [*products, *(["mother"] if "maternal half-sibs" in names else [])]
         spec = replace(
             fit.spec,
@@ -148,7 +150,7 @@ class Misfits:
         )
         kernels = kernels_of(spec, fit.records)
         for name, cause in (products | _CAUSES).items():
-            if name in kernels and name not in fit.random.names:
+            if name in kernels and (name in partial_factors or name not in fit.random.names):
                 remedies = partial(self._with_component, name, name in factors)
                 yield Misfit(
                     cause,
@@ -213,13 +215,31 @@ class Misfits:
             "mean",
         )
 
+    def of_dating(self) -> Departure:
+        """What selection does to the founders who only seem to be late.
+
+        That is a mean of their own; and a slope on descent from those who bred with other founders.
+        """
+        pedigree, person = self.fit.spec.pedigree_data.pedigree, self.fit.records.person_numbers
+        is_founder = np.append(pedigree.is_founder(), False)
+        is_late = is_founder[:-1] & (dated_generations(pedigree) > 0)
+        first = is_founder[pedigree.father] & is_founder[pedigree.mother]
+        is_early = np.isin(
+            np.arange(len(pedigree)), [pedigree.father[first], pedigree.mother[first]]
+        )
+        matrix = RelationshipMatrix(pedigree, np.arange(len(pedigree)))
+        own = np.zeros((matrix.n_nodes, 1))
+        own[matrix.node[is_late & is_early]] = 1
+        return Means(np.column_stack([is_late, matrix.inherited(own)])[person])
+
     def _of_groups(self, grouping: Grouping) -> Iterator[Misfit]:
         """A mean, a scale and a residual variance for each group."""
         name, members = grouping.covariate, grouping.members
         if name is None:
             own = f"that {grouping.names[0]} have of their own"
-            yield Misfit(f"a mean {own}", Means(members), None, grouping, "mean")
-            yield Misfit(f"a variance {own}", Scales(members), None, grouping, "variance")
+            mark = partial(Misfit, shown_by=grouping, follows_selection=FOUNDERS in grouping.names)
+            yield mark(f"a mean {own}", Means(members), statistic="mean")
+            yield mark(f"a variance {own}", Scales(members), statistic="variance")
             return
         if members.sum() == len(members):
             members = members[:, 1:]
@@ -232,9 +252,8 @@ class Misfits:
             "mean",
         )
         scaled = partial(self._with_scales, grouping)
-        yield Misfit(
-            f"a scale {between}", Scales(members), scaled, grouping, "variance", is_safer=True
-        )
+        scale = Misfit(f"a scale {between}", Scales(members), scaled, grouping, "variance")
+        yield replace(scale, is_safer=True, follows_selection=name == GENERATION)
         if self.fit.spec.residual_by is None:
             yield Misfit(
                 f"an E {between}",
@@ -321,5 +340,6 @@ class Misfits:
             return self._with(**{argument: term})
         more: Any = [*names_in(given), term]
         if isinstance(given, Mapping):
-            more = {t: [*names_in(given.get(t)), term] for t in self.fit.records.traits}
+            traits = self.fit.records.traits
+            more = {t: list(dict.fromkeys([*names_in(given.get(t)), term])) for t in traits}
         return Remedy(replace(self.call, **{argument: more}), f"Add {term!r} to {option(argument)}")

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from mfam._errors import counted
 from mfam._linalg import divide
@@ -96,12 +97,35 @@ class InfluentialFamily(ResidualCheck):
         self, exam: Examination, suspect: Suspect, suspects: Sequence[Suspect]
     ) -> Trial | None:
         left_out = exam.leave_out({suspect.role: np.array([suspect.detail])}, with_sibs=True)
+        remedy = f"Check them, or {left_out.how}"
+        if own := _own_level(exam, suspect):
+            name, level = own
+            remedy = (
+                f"They make up most of {name!r} {level!r}, so check that, or adjust for {name!r}"
+            )
         return Trial.of(
             exam.shift_to(left_out.rest, suspect.trait),
             f"The values of {suspect.trait!r} {left_out.where} and their relatives are together "
             "unlike any others, and leaving them out",
-            f"Check them, or {left_out.how}",
+            remedy,
         )
+
+
+def _own_level(exam: Examination, suspect: Suspect) -> tuple[str, str] | None:
+    """A factor that is not adjusted for, and its level that is nearly the suspect's sibship."""
+    group = exam.kept[suspect.role]
+    sibship = exam.sibships(group)
+    is_theirs = sibship == sibship[suspect.detail]
+    for name, column in group.covariates.items():
+        if isinstance(column, pd.Categorical) and name not in exam.terms[suspect.role]:
+            level = np.bincount(column.codes[is_theirs] + 1).argmax() - 1
+            in_level = column.codes == level
+            is_alike = (in_level & is_theirs).sum() > (in_level | is_theirs).sum() / 2
+            # A factor that follows the sibships throughout cannot be adjusted for.
+            n_cells = len(np.unique(np.stack([sibship, column.codes]), axis=1).T)
+            if level >= 0 and is_alike and n_cells > 2 * len(column.categories):
+                return name, str(column.categories[int(level)])
+    return None
 
 
 def _within_sibships(residuals: Residuals, with_sibs: Bools) -> Floats:

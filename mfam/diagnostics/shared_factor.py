@@ -142,15 +142,16 @@ def _is_shared(model: AnimalModel, name: str) -> bool:
             return False
     level = np.full(len(data.pedigree) + 1, -1)
     level[person] = codes
-    chance, kappas = ((np.bincount(codes) / len(codes)) ** 2).sum(), []
+    chance, kappas = ((np.bincount(codes) / len(codes)) ** 2).sum(), list[float]()
     for parent in (data.pedigree.father, data.pedigree.mother):
         children = np.unique(person[parent[person] >= 0])
-        # Each child is compared with its parent, and with another child of that parent.
-        children = children[np.argsort(parent[children], kind="stable")]
-        sibs = parent[children[1:]] == parent[children[:-1]]
-        pairs = (children[1:][sibs], children[:-1][sibs]), (children, parent[children])
-        for first, second in pairs:
-            if (known := level[second] >= 0).any():
-                agreement = (level[first] == level[second])[known].mean()
-                kappas.append((agreement - chance) / (1 - chance))
+        # Each child is compared with its parent, and with all the other children of that parent.
+        cells = pd.DataFrame({"parent": parent[children], "level": level[children]}).value_counts()
+        alike, sibs = (n @ (n - 1) for n in (cells, cells.groupby("parent").sum()))
+        known = children[level[parent[children]] >= 0]
+        for agreeing, n in (
+            (alike, sibs),
+            ((level[known] == level[parent[known]]).sum(), len(known)),
+        ):
+            kappas += [(agreeing / n - chance) / (1 - chance)] if n else []
     return bool(model.spec.matrices) or max(kappas, default=0) > _SHARED

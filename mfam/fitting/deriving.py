@@ -12,6 +12,7 @@ import xarray as xr
 from mfam._errors import InputError, choose, listing
 from mfam._linalg import divide
 from mfam._notes import Note, announced, doubt, fact
+from mfam._progress import shown
 from mfam._typing import Floats, Ints
 from mfam.inference import intervals
 from mfam.inference.derived import Derived
@@ -94,14 +95,18 @@ def derive(
         >>> without_nests.estimate.values.diagonal().round(2)
         array([0.41, 0.44])
     """
-    z = intervals.quantile(_USUAL_LEVEL)
     intervals.upper_tail(level)
     if not callable(function) or not matrices:
         raise InputError(
             "Give a function, and then the names of the matrices that it takes, as in "
             "derive(model, lambda A, E: A / (A + E), 'A', 'E')."
         )
-    arguments = _arguments(opened(fit), matrices)
+    with shown(not isinstance(fit, MixedModel) or mixed_result(fit).fit.progress):
+        return _derived(_arguments(opened(fit), matrices), function, level)
+
+
+def _derived(arguments: "_Arguments", function: Callable[..., Any], level: float) -> xr.Dataset:
+    z = intervals.quantile(_USUAL_LEVEL)
     usual = arguments.region(_USUAL_LEVEL)
     layout = _layout(_call(function, arguments.matrices, usual.theta))
 
@@ -238,6 +243,11 @@ def _of_components(parts: xr.Dataset, names: Sequence[Which]) -> _Arguments:
     with np.errstate(divide="ignore", invalid="ignore"):
         weights = same_trait(saved.parts["estimate"]) / same_trait(saved.parts["covariance"])
     notes = _on_scale(names, weights[places], saved.traits)
+    if "loglik" in parts.attrs:
+        finding = "From a saved mixed model, the limits only approximate the profile likelihood."
+        notes.append(
+            fact("approximate_limits", finding, "Give the model itself for the exact ones.")
+        )
     attrs = {name: value for name, value in parts.attrs.items() if not name.startswith("note")}
     return _Arguments(matrices, saved.region, attrs, notes)
 

@@ -46,10 +46,42 @@ class Clusters:
         n = int(sums.any(axis=1).sum())
         return np.asarray((sums**2).sum(axis=0) * n / max(n - sums.shape[1], 1))
 
+    def spread(self, weights: Floats, family: Ints) -> Floats:
+        """`expected_squares` in each cluster, given weights on (individual, sum)."""
+        return expected_squares(
+            weights, lambda values: self.sums(group_sums(values, family, self.n_families))
+        )
+
+    def spread_of_slopes(self, design: Floats, family: Ints) -> Floats:
+        """That of the least-squares slopes on some centred columns."""
+        return self.spread(design @ np.linalg.pinv(design.T @ design), family)
+
     def effective(self, weight: Floats) -> Number:
         """The number of equal clusters that would carry as much information as these."""
         sums = self.sums(weight)
         return np.asarray(sums.sum(axis=0) ** 2 / dot(sums, sums))
+
+
+def expected_squares(weights: Floats, sums: Callable[[Floats], Floats]) -> Floats:
+    """Each cluster's part in the variance of weighted sums, if its members correlate by a half."""
+    return (sums(weights**2) + sums(weights) ** 2) / 2
+
+
+def with_leverage(sandwich: Floats, normal: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """The sandwich's variances of some slopes, on (slope, trait), made fit for few clusters.
+
+    A slope that rests on a few clusters absorbs their residuals. That part of its variance is
+    restored from normal theory.
+
+    Args:
+        spread: `expected_squares`, on (cluster, slope).
+
+    Returns:
+        The variances, and the degrees of freedom that the remaining part leaves them.
+    """
+    absorbed = divide((spread**2).sum(axis=0), spread.sum(axis=0) ** 2)[:, None]
+    df = 1 / np.maximum(absorbed * (1 - absorbed), 1e-9)
+    return sandwich + absorbed * normal, np.broadcast_to(df, sandwich.shape)
 
 
 @dataclass(frozen=True, eq=False)

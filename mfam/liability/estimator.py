@@ -19,6 +19,7 @@ from mfam._notes import Note, doubt
 from mfam._typing import Bools, Floats, Ints, Pair
 from mfam.inference.entries import Entries
 from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot
+from mfam.inference.sandwich import with_leverage
 from mfam.liability import pairs as pair_sums
 from mfam.liability.pairs import Pairs
 from mfam.liability.pivot import QuasiLikelihood, VarianceFunction
@@ -316,16 +317,18 @@ class LiabilityEstimator(Source):
                 scores.category[seen, column], design.columns[seen]
             )
             per_unit = np.where(probit.separated, np.nan, 1 / design.scale)
-            se = self._errors_of_sums(role, column, weights, residuals)
-            for name in values.keys() - {"df"}:
-                fitted = (se if name == "se" else probit.slopes) * per_unit
-                by_name = dict(zip(design.names, fitted, strict=True))
-                values[name][..., column] = [by_name.get(n, np.nan) for n in slopes.covariates]
+            se, df = self._errors_of_sums(role, column, weights, residuals)
+            own = {"estimate": probit.slopes * per_unit, "se": se * per_unit, "df": df}
+            for name, array in values.items():
+                # One probit serves between families and within them.
+                fitted = dict(zip(design.names, own.get(name, own["estimate"]), strict=True))
+                found = np.array([fitted.get(n, np.nan) for n in slopes.covariates])
+                array[..., column] = found if name in own else found + 0 * array[..., column]
         return slopes._replace(values=values)
 
     @abstractmethod
     def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
-        """The standard errors of sums of one trait's scores, with weights on (person, sum)."""
+        """The standard errors of sums of one trait's scores, and their df."""
 
 
 class NuclearLiability(LiabilityEstimator):
@@ -338,8 +341,16 @@ class NuclearLiability(LiabilityEstimator):
 
     def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
         family, n_families = self.scores[role].people.family, len(self.inner.study)
-        influence = group_sums(weights * scores[:, None], family, n_families)
-        return np.sqrt(self.inner.clusters.variances(influence))
+        influence, clusters = (
+            group_sums(weights * scores[:, None], family, n_families),
+            self.inner.clusters,
+        )
+        spread = clusters.spread(weights, family)
+        normal = spread.sum(axis=0) * np.mean(scores[scores != 0] ** 2)
+        variance, df = with_leverage(
+            clusters.variances(influence)[:, None], normal[:, None], spread
+        )
+        return np.array([np.sqrt(variance[:, 0]), df[:, 0]])
 
     def remedy_for_few_clusters(self) -> str:
         """What to use when the clusters are too few for sandwich standard errors."""
@@ -376,8 +387,8 @@ class PedigreeLiability(LiabilityEstimator):
 
     def _errors_of_sums(self, role: str, column: int, weights: Floats, scores: Floats) -> Floats:
         sd = scores[scores != 0].std()
-        errors = self.inner.errors_of_sums(weights, scores[:, None] / sd, np.array([column]))
-        return np.asarray(sd * errors[:, 0])
+        errors, df = self.inner.errors_of_sums(weights, scores[:, None] / sd, np.array([column]))
+        return np.array([sd * errors[:, 0], df[:, 0]])
 
     def remedy_for_few_clusters(self) -> str:
         """What to use when the pedigrees are too few for sandwich standard errors."""

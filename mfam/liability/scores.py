@@ -96,7 +96,7 @@ class Scores:
             )
         finding = (
             f"The covariates {names} separate the categories of {subject}: they settle some "
-            "individuals's category, and those individuals tell nothing of its correlations."
+            "individuals' category, and those individuals tell nothing of its correlations."
         )
         remedy = f"Merge rare levels, or take them out of {option('adjust')}."
         self.notes.append(warning("separation", finding, remedy))

@@ -20,6 +20,7 @@ from mfam.inference.normal import positive_variance, rescale_to_null
 from mfam.inference.optimiser import Optimum, UnboundedError, maximise, profile_limit
 from mfam.inference.parameters import Correlations
 from mfam.inference.plugin import Components, Local, Lookup
+from mfam.inference.sandwich import with_leverage
 from mfam.likelihood.constraints import NuclearConstraints, Restrictions, matched_slots
 from mfam.likelihood.identify import check_identified, check_measured, describe_singularity
 from mfam.likelihood.means import MeanModel
@@ -324,10 +325,14 @@ class LikelihoodEstimator(NuclearEstimator):
         """A role's regression coefficients and their standard errors."""
         estimate, se = self.solution.coefficients(role)
         n_units = len(self.clusters) if self.settings.sandwich else self.study.n_families(role)
-        df = np.full(se[1:].shape, max(n_units - len(estimate), 1.0))
-        return Slopes(
-            self.study.design(role).names, {"estimate": estimate[1:], "se": se[1:], "df": df}
-        )
+        design, df = self.study.design(role), np.full(se[1:].shape, max(n_units - len(se), 1.0))
+        estimate, se = estimate[1:], se[1:]
+        if self.settings.sandwich:
+            normal = self._solution(self.uncertainty.whole).coefficients(role)[1][1:]
+            spread = self.clusters.spread_of_slopes(design.columns, self.study.members[role].family)
+            variance, left = with_leverage(se**2, normal**2, spread)
+            se, df = np.sqrt(variance), np.minimum(df, left)
+        return Slopes(design.names, {"estimate": estimate, "se": se, "df": df})
 
     @cached_property
     def on_boundary(self) -> bool:
@@ -342,6 +347,9 @@ class LikelihoodEstimator(NuclearEstimator):
     @cached_property
     def solution(self) -> Solution:
         """The components, means, slopes and log-likelihood, in the data's units."""
+        return self._solution(self._covariance)
+
+    def _solution(self, covariance: Floats) -> Solution:
         from scipy.linalg import block_diag
 
         means = self.objective.means
@@ -354,7 +362,7 @@ class LikelihoodEstimator(NuclearEstimator):
             self.layout,
             {role: self.study.design(role).names for role in self.study.traits},
             values * blank,
-            to_user @ self._covariance @ to_user.T * np.outer(blank, blank),
+            to_user @ covariance @ to_user.T * np.outer(blank, blank),
             self.point.value + self.objective.constant(self.scale),
             self.estimable.shape[1] + means.basis.shape[1],
             self.optimum.converged,

@@ -50,9 +50,13 @@ class FixedEffects:
         self.log_determinant = 0.0
         self.regressions: list[LeastSquares] = []
         regressions: dict[tuple[bytes, bytes], LeastSquares] = {}
+        differ = len({tuple(terms[trait]) for trait in records.traits}) > 1
         for t, trait in enumerate(records.traits):
             rows = ~np.isnan(records.values[:, t])
             wanted = np.isin(design.term_of_column, [-1, *map(every_term.index, terms[trait])])
+            if differ:  # Another trait's terms may need columns that these do not.
+                own = SparseDesign.of(self._covariates, len(records), terms[trait]).names
+                wanted &= np.isin(self.names, ["intercept", *own])
             if (key := (rows.tobytes(), wanted.tobytes())) not in regressions:
                 regressions[key] = design.take(rows).least_squares(wanted)
             self.regressions.append(regression := regressions[key])
@@ -68,12 +72,12 @@ class FixedEffects:
         """Set the design and its descriptions, and return it."""
         # A record that lacks a covariate has no trait that is adjusted for it, so any value will
         # do.
-        covariates = {
+        self._covariates = {
             name: filled(column, np.asarray(pd.isna(column)))
             for name in covariates_in(terms, records)
             for column in [records.covariates[name]]
         }
-        design = SparseDesign.of(covariates, len(records), terms, by_trait)
+        design = SparseDesign.of(self._covariates, len(records), terms, by_trait)
         self.names, self.design = ["intercept", *design.names], design.matrix
         self.terms = np.array(["intercept", *terms])[design.term_of_column + 1].tolist()
         self.scale, self.at_zero = np.append(1.0, design.scale), design.at_zero

@@ -4,6 +4,7 @@ Under normal theory the degrees of freedom are Satterthwaite's, 2 v^2 / Var(v) f
 variance v. They are few for a covariate that changes only between a few years or herds.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -66,8 +67,8 @@ class FixedEstimates:
         terms, columns = np.array(fixed.terms), np.array(fixed.names)
         wanted, described = np.zeros(len(terms), dtype=bool), list[str]()
         for name in names:
-            parts = set(factors(name, known))
-            has_it = [t for t in dict.fromkeys(fixed.terms[1:]) if parts <= set(factors(t, known))]
+            parts, present = Counter(factors(name, known)), dict.fromkeys(fixed.terms[1:])
+            has_it = [t for t in present if parts <= Counter(factors(t, known))]
             if name in columns[1:] and name not in terms:
                 wanted, described = wanted | (columns == name), [*described, name]
             elif has_it:

@@ -17,7 +17,7 @@ from mfam.inference.entries import Entries, Slot
 from mfam.inference.intervals import GENERAL, has_atanh, limits
 from mfam.inference.normal import NormalTheory, rescale_to_null
 from mfam.inference.plugin import Lookup
-from mfam.inference.sandwich import Influence, cross_product
+from mfam.inference.sandwich import Influence, cross_product, with_leverage
 from mfam.moments.blocks import Blocks, SchemeOptions, cannot_estimate
 from mfam.moments.nuclear import NuclearEstimator, block_by_block
 from mfam.moments.slopes import generalised_slopes
@@ -197,9 +197,16 @@ class MomentEstimator(NuclearEstimator):
         sibs, variances = (form.variances for form in self.blocks.role_forms(role))
         clusters = self.clusters if self.settings.sandwich else None
         pooled = (self.study.by_family if clusters else self.study.shortest(False))[role]
-        estimate, se = generalised_slopes(pooled, sibs, variances, clusters, within=ids is None)
+        estimate, variance, robust = generalised_slopes(
+            pooled, sibs, variances, clusters, within=ids is None
+        )
         slopes_by_kind["estimate"] = estimate
         values = {name: (slopes + removed) / scale for name, slopes in slopes_by_kind.items()}
         n_units = min(self.study.n_families(role), len(clusters) if clusters else len(self.study))
-        values |= {"se": se / scale, "df": np.full(se.shape, max(n_units - len(se) - 1, 1.0))}
+        df = np.full(variance.shape, max(n_units - len(variance) - 1, 1.0))
+        if clusters is not None:
+            spread = clusters.spread_of_slopes(design.columns, self.study.members[role].family)
+            variance, left = with_leverage(robust, variance, spread)
+            df = np.minimum(df, left)
+        values |= {"se": np.sqrt(variance) / scale, "df": df}
         return Slopes(design.names, values, None if ids is None else list(ids))

@@ -13,8 +13,10 @@ _MOST_ALIKE = 0.99
 
 def generalised_slopes(
     rows: RoleRows, sibs: Floats, variances: Floats, clusters: Clusters | None, within: bool
-) -> tuple[Floats, Floats]:
-    """The slopes and their standard errors, on (covariate, trait); NaN where undetermined.
+) -> Floats:
+    """The slopes, their variances by normal theory, and those by the sandwich if it is wanted.
+
+    Each is on (covariate, trait), and NaN where the slope is not determined.
 
     Args:
         sibs: Each trait's covariance between two members of a family.
@@ -23,7 +25,7 @@ def generalised_slopes(
     """
     deviations, n_columns = rows.within, rows.design.shape[1]
     inner = np.pad(deviations.design.reshape(-1, n_columns - 1), ((0, 0), (1, 0))) * within
-    estimate, se = np.full((2, n_columns, len(variances)), np.nan)
+    found = np.full((3, n_columns, len(variances)), np.nan)
     for t, rho in enumerate(np.clip(divide(sibs, variances), 0, _MOST_ALIKE)):
         between = rows.design * (rows.size / (1 + (rows.size - 1) * rho))[:, None]
         apart = inner / (1 - rho)
@@ -31,12 +33,11 @@ def generalised_slopes(
         white = whitener(gram, gram.diagonal().max())
         inverse = white @ white.T
         slopes = inverse @ (between.T @ rows.means[:, t] + apart.T @ deviations.values[:, t])
-        variance = variances[t] * inverse.diagonal()
+        found[:2, :, t] = slopes, variances[t] * inverse.diagonal()
         if clusters is not None:
             scores = between * (rows.means[:, t] - rows.design @ slopes)[:, None]
             left = deviations.values[:, t] - inner @ slopes
             scores += group_sums(apart * left[:, None], deviations.owner, len(scores))
-            variance = clusters.variances(scores @ inverse)
-        determined = np.isclose(np.diag(inverse @ gram), 1)
-        estimate[determined, t], se[determined, t] = slopes[determined], variance[determined] ** 0.5
-    return estimate[1:], se[1:]
+            found[2, :, t] = clusters.variances(scores @ inverse)
+        found[:, ~np.isclose(np.diag(inverse @ gram), 1), t] = np.nan
+    return found[:, 1:]

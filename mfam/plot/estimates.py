@@ -69,7 +69,11 @@ def _forest_rows(data: xr.Dataset, cross_traits: bool) -> pd.DataFrame:
     if "trait_a" in rows:
         same = rows["trait_a"] == rows["trait_b"]
         parts["traits"] = rows["trait_a"].where(same, rows["trait_a"] + " ~ " + rows["trait_b"])
-        if same.any() and not cross_traits:
+        if same.any() and (rows["estimate"][same] == 1).all() and not same.all():
+            # A matrix of correlations within individuals says all that it has above its diagonal.
+            order = {trait: n for n, trait in enumerate(rows["trait_a"].unique())}
+            parts = parts[rows["trait_a"].map(order) < rows["trait_b"].map(order)]
+        elif same.any() and not cross_traits:
             parts = parts[same]
     if "roles" in parts:
         width = (rows["upper"] - rows["lower"]).fillna(np.inf)[parts.index]

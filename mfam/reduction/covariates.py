@@ -25,6 +25,8 @@ from mfam.io import limits
 LARGEST_VALUE = 1e140
 #: A column is constant if its range is no more than this fraction of its largest value.
 ROUNDING = 1e-13
+#: A term passes for collinear if the simpler ones leave less than about this part of it.
+_LEAST_LEFT = 4e-5
 #: The most columns of one term, where they are kept sparse.
 _MOST_COLUMNS = 1_000_000
 
@@ -121,8 +123,33 @@ def coded_terms(
     for term in sorted(terms, key=lambda term: term not in covariates):
         models = [own for own in by_trait or [terms] if term in own]
         contrasted = set.intersection(*(_contrasted(term, own, covariates) for own in models))
+        _check_origin(term, terms, covariates)
         coded.append(_coded_term(term, covariates, n_people, levels, contrasted))
     return coded
+
+
+def _check_origin(term: str, terms: Sequence[str], covariates: Mapping[str, Covariate]) -> None:
+    """Refuse a power or a product that only a distant origin makes collinear with simpler terms."""
+    powers = factors(term, covariates)
+    if sum(powers.values()) < 2 or not any(name in terms for name in powers):
+        return
+    variation = {}
+    for name, power in powers.items():
+        if isinstance(values := covariates[name], np.ndarray):
+            if len(values) < 2 or not np.ptp(values) > ROUNDING * np.abs(values).max():
+                return
+            variation[name] = np.std(values / np.abs(values).max()), power
+    if not variation:
+        return
+    spreads = [spread for spread, power in variation.values() for _ in range(power)]
+    # The linear part is in the simpler terms. With a factor, so is only its multiple by the mean.
+    left = np.prod(spreads) / (max(spreads) if len(variation) == len(powers) else 1)
+    name = min(variation, key=variation.__getitem__)
+    if left < _LEAST_LEFT and len(np.unique(covariates[name])) > powers[name]:
+        raise InputError(
+            f"Cannot tell {term!r} from the simpler terms, as {name!r} is far from 0 and varies "
+            f"little. Subtract about {np.median(covariates[name]):.6g} from it."
+        )
 
 
 def _contrasted(term: str, model: Sequence[str], known: Container[str]) -> set[str]:

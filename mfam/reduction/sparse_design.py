@@ -52,6 +52,10 @@ class SparseDesign:
         for term in coded_terms(covariates, n, terms, levels, by_trait):
             present = np.unique(term.column[term.column >= 0])
             value, centre = term.value, 0.0
+            if len(present) > 1 and term.column.min() >= 0 and (value == 1).all():
+                # The cells of a product of factors add up to the intercept, so one needs no column.
+                term = term._replace(column=np.where(term.column == present[-1], -1, term.column))
+                present = present[:-1]
             if len(present) == 1 and term.column.min() >= 0:
                 varies = np.ptp(value) > ROUNDING * np.abs(value).max()
                 centre = float(value.mean())

@@ -17,7 +17,7 @@ from mfam.families.pedigree_data import PedigreeData
 from mfam.inference.entries import Entries
 from mfam.inference.normal import FRAGILE, rescale_to_null
 from mfam.inference.pivots import Estimates, PiecewisePivot, Pivot, Unbounded
-from mfam.inference.sandwich import cross_product
+from mfam.inference.sandwich import cross_product, expected_squares, with_leverage
 from mfam.pedigree.kinds import Kind, RelationshipCoefficients
 from mfam.reduction.covariates import Design
 from mfam.reduction.sparse_design import SparseDesign
@@ -280,7 +280,7 @@ class RelativesEstimator(Source):
 
     def slopes(self, role: str) -> Slopes:
         """The generalised least-squares coefficients, which every role shares."""
-        slopes, se = np.full((2, len(self.design.names), len(self.theory.truth)), np.nan)
+        slopes, se, df = np.full((3, len(self.design.names), len(self.theory.truth)), np.nan)
         every = np.arange(slopes.shape[1])
         for places, forms, traits, _ in self.theory.subsets.split(0, every, every):
             projection, determined = forms.projection, forms.projection.determined[1:, None]
@@ -291,35 +291,40 @@ class RelativesEstimator(Source):
             sd = np.sqrt(forms.total[0, traits])
             for run in chunks(len(slopes), len(values), _KEPT // 16):
                 weights = projection.weights(1 + np.arange(len(slopes))[run])
-                se[run, places] = self.errors_of_sums(weights, residuals / sd, places) * sd
+                errors, df[run, places] = self.errors_of_sums(weights, residuals / sd, places)
+                se[run, places] = errors * sd
         units = self.scale / self.design.scale[:, None]
-        df = np.full(se.shape, self.df_of_slopes)
         found = {"estimate": slopes * units, "se": (se + 0 * slopes) * units, "df": df}
         return Slopes(self.design.names, found)
 
     @property
-    def df_of_slopes(self) -> float:
+    def _df_of_slopes(self) -> float:
         """The degrees of freedom of their standard errors."""
         forest = self.kinship.forest
         if self.settings.sandwich:
             return max(float(forest.sizes.sum() ** 2 / (forest.sizes @ forest.sizes)) - 1, 1)
         return max(len(self.people) - len(self.design.names) - 1, 1)
 
-    def errors_of_sums(self, weights: Floats, residuals: Floats, traits: Ints) -> Floats:
-        """The standard errors of weighted sums of traits of unit variance, on (sum, trait).
+    def errors_of_sums(
+        self, weights: Floats, residuals: Floats, traits: Ints
+    ) -> tuple[Floats, Floats]:
+        """The standard errors of weighted sums of traits of unit variance, and their df.
 
         Args:
             weights: On (person, sum).
             residuals: On (person, trait), for the sandwich.
         """
-        variances, basis = np.zeros((weights.shape[1], len(traits))), self.kinship.basis
+        (variances, robust), spread = np.zeros((2, weights.shape[1], len(traits))), []
         for piece in self.kinship.pieces:
             own = weights[piece.rows]
+            forms = np.einsum("kpc,pc->ck", self.kinship.basis.apply_all(piece, own), own)
+            variances += forms @ self.theory.at(traits, traits).T
             if self.settings.sandwich:
+                spread.append(expected_squares(own, piece.sums))
                 for t, values in enumerate(residuals[piece.rows].T):
-                    variances[:, t] += (piece.sums(own * values[:, None]) ** 2).sum(axis=0)
-            else:
-                forms = np.einsum("kpc,pc->ck", basis.apply_all(piece, own), own)
-                variances += forms @ self.theory.at(traits, traits).T
-        inflation = 1 + self.settings.sandwich / self.df_of_slopes
-        return np.sqrt(np.where(variances > 0, variances * inflation, np.nan))
+                    robust[:, t] += (piece.sums(own * values[:, None]) ** 2).sum(axis=0)
+        df = np.full(variances.shape, self._df_of_slopes)
+        if self.settings.sandwich:
+            variances, left = with_leverage(robust, variances, np.vstack(spread))
+            df = np.minimum(df, left)
+        return np.sqrt(np.where(variances > 0, variances, np.nan)), df

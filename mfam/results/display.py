@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfam._display import framed, html_table, note_lines, paragraphs, printable, text_table
-from mfam._errors import worded
+from mfam._errors import counted, worded
 from mfam._notes import Note, fact
 from mfam.results.matrices import Grid, deepest
 
@@ -194,13 +194,18 @@ class ShadedMatrices:
             if not block.imprecise
         )
         folded = "".join(
-            f'<details class="block imprecise"><summary>{_title(block)}</summary>'
+            f'<details class="block imprecise"><summary>{_title(block)}'
+            f"{self._count_of_warnings(block)}</summary>"
             f"{paragraphs(self.folded.get(block.name, ()))}{self._table(block)}</details>"
             for block in self.blocks
             if block.imprecise
         )
         body = f'{_STYLE}<div class="blocks">{shown}</div><p><small>{key}</small></p>{folded}'
         return framed(self.heading, self.notes, body)
+
+    def _count_of_warnings(self, block: Grid) -> str:
+        n = sum(note.level == "warning" for note in self.folded.get(block.name, ()))
+        return f" <small><b>{counted(n, 'warning')}</b></small>" if n else ""
 
     def _table(self, block: Grid) -> str:
         size = "many dense" if self.width > 20 else "many" if self.width > 6 else "few"

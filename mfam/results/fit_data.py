@@ -113,6 +113,8 @@ class FitData:
         roles = list(self.settings.traits)
         if role is None and (len(roles) == 1 or self.settings.by_relationship):
             return roles[0]
+        if role is None:
+            raise InputError(f"Name the role: the fit has {listing(roles)}.")
         return choose("role", role, roles)
 
     def table(self, view: View) -> EntryTable:

@@ -221,3 +221,22 @@ def test_selection_in_overlapping_generations_is_no_misfit():
 def test_nuclear_families_say_that_selection_cannot_be_checked():
     checks = mfam.estimate(mfam.datasets.galton()).diagnostics()
     assert checks.verdict["selection"] == "not checked"
+
+
+def test_an_odd_sibship_that_is_a_herd_of_its_own_is_named_by_the_herd():
+    rng, sire = np.random.default_rng(0), np.arange(1200) // 30
+    herd = np.where(sire == 0, 37, rng.integers(20, size=1200))
+    milk = rng.normal(size=1200) + 0.3 * rng.normal(size=40)[sire] - 2.2 * (herd == 37)
+    table = {"id": np.arange(1200) + 100, "sire": sire + 1, "herd": herd, "milk": milk}
+    cows = mfam.from_pedigree(
+        table, id="id", father="sire", by="father", traits="milk", categorical="herd"
+    )
+    assert "most of 'herd' '37'" in doubts(mfam.mixed_model(cows))["influence"].remedy
+    assert not doubts(mfam.mixed_model(cows, adjust="herd"))
+
+
+def test_a_factor_that_is_left_out_is_named_whatever_the_order_of_the_sibs():
+    chicks = mfam.datasets.simulated_nests()
+    assert "share 'nest'" in doubts(mfam.mixed_model(chicks, adjust="sex"))["shared_factor"]
+    for_one = mfam.mixed_model(chicks, random={"mass": "nest"}, adjust="sex")
+    assert doubts(for_one)["goodness_of_fit"].remedy == "Add 'nest' to random="

@@ -96,6 +96,7 @@ def test_a_product_beside_its_margins_is_the_difference_of_the_slopes():
     assert_allclose(slopes[1].sel(covariate=["age", "age*sex[male]"]), [women, men - women], 1e-5)
     both = mfam.mixed_model(twins.select(traits=list(adjust)), adjust=adjust).slopes().estimate
     assert both.sel(trait="height", covariate=["age*sex[female]", "age*sex[male]"]).notnull().all()
+    assert both.sel(trait="weight", covariate=["age", "age*sex[male]"]).notnull().all()
 
 
 def test_two_heritabilities_are_compared_as_derive_compares_them():
@@ -151,3 +152,55 @@ def test_every_routes_slope_has_about_the_mixed_models_error():
         assert abs(slope.estimate - 0.3) < 3 * slope.se
         if "disease" not in name and name != "mixed_model":
             assert_allclose(slope.se, like.se, 0.15)
+
+
+def test_a_square_is_tested_without_its_covariate():
+    twins = mfam.datasets.simulated_twins().select(traits="weight")
+    model = mfam.mixed_model(twins, adjust=["sex", "age", "age**2"])
+    square = model.slopes().p_value.sel(covariate="age**2").item()
+    assert_allclose(model.wald_test(slopes="age**2").p_value, square, 1e-6)
+    with pytest.raises(mfam.InputError, match=r"Unknown fixed effect 'age\*\*3'"):
+        model.wald_test(slopes="age**3")
+
+
+def test_the_cells_of_a_product_of_factors_have_slopes():
+    twins = mfam.datasets.simulated_twins().select(traits="weight")
+    cells = mfam.mixed_model(twins, adjust="sex*twin_order")
+    margins = mfam.mixed_model(twins, adjust=["sex", "twin_order", "sex*twin_order"])
+    assert_allclose(cells.residuals().fitted, margins.residuals().fitted, 1e-6)
+    assert_allclose(cells.slopes().estimate[0], margins.slopes().estimate[0], 1e-6)
+    assert cells.wald_test(slopes="sex*twin_order").df == 3
+
+
+@pytest.mark.parametrize("route", [mfam.estimate, mfam.maximum_likelihood, mfam.mixed_model])
+def test_a_cube_of_the_calendar_year_is_refused_and_not_dropped(route):
+    rng = np.random.default_rng(0)
+    table = {
+        "family": np.arange(300) // 3,
+        "y": rng.normal(size=100).repeat(3) + rng.normal(size=300),
+    }
+    year, terms = rng.uniform(2000, 2011, 300), ["year", "year**2", "year**3"]
+    raw, centred = (
+        mfam.from_long(
+            table | {"year": year - origin}, family="family", traits="y", covariates="year"
+        )
+        for origin in (0, 2005)
+    )
+    with pytest.raises(mfam.InputError, match=r"'year\*\*3'.*Subtract about 200[56]"):
+        route(raw, adjust=terms)
+    assert route(centred, adjust=terms).slopes().estimate.notnull().sum() >= 3
+    assert route(raw, adjust=terms[:2]).slopes().estimate.notnull().sum() >= 2
+
+
+@pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
+@pytest.mark.parametrize("route", [mfam.estimate, mfam.maximum_likelihood, mfam.estimate_relatives])
+def test_the_sandwich_of_a_slope_that_one_family_carries_is_near_normal_theorys(route):
+    rng, family = np.random.default_rng(0), np.arange(240) // 4
+    table = {"id": np.arange(240) + 200, "sire": family + 1, "dam": family + 100}
+    table |= {"y": rng.normal(size=60)[family] + rng.normal(size=240), "rare": (family == 0) * 1.0}
+    columns = {"id": "id", "father": "sire", "mother": "dam", "traits": "y", "covariates": "rare"}
+    sibs = mfam.from_pedigree(table, **columns)
+    normal, robust = (
+        route(sibs, adjust="rare", covariance=kind).slopes().se for kind in ("normal", "sandwich")
+    )
+    assert_allclose(robust, normal, 0.05)

@@ -153,3 +153,8 @@ def test_a_figure_that_a_notebook_has_displayed_is_not_drawn_again(parts, monkey
 def test_a_forest_plot_leads_with_its_most_precise_block(fit):
     labels = [label.get_text() for label in plot.forest(fit).get_yticklabels()]
     assert (labels[0], labels[-1]) == ("child-child, height", "father-mother, pressure")
+
+
+def test_a_forest_of_phenotypic_correlations_has_each_once(fit):
+    labels = [label.get_text() for label in plot.forest(fit.phenotypic("child")).get_yticklabels()]
+    assert labels == ["height ~ weight", "height ~ pressure", "weight ~ pressure"]

@@ -317,7 +317,8 @@ def clean(cells=((100, 1, 400), (100, 3, 100), (1000, 1, 400), (1000, 3, 100), (
     rows = []
     for name in CLEAN:
         for n, p, n_runs in cells:
-            if name != "culling" or p > 1:
+            # Culling takes two traits, and overlapping generations make a large dense core.
+            if (name != "culling" or p > 1) and (name != "overlapping generations" or n < 50_000):
                 runs = list(clean_runs(name, n, p, n_runs))
                 checks = Counter(check for run in runs for check in run.index)
                 rows.append(
