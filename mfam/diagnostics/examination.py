@@ -291,8 +291,10 @@ def with_heritability(table: pd.DataFrame) -> pd.DataFrame:
 
     That is the weighted regression of the correlations on the coefficients of relationship.
     """
+    if "additive" not in table:
+        return table
     estimates = table[["estimate", "se"]].copy()
-    if "additive" in table and len(kin := table[(table.additive > 0) & (table.se > 0)]):
+    if len(kin := table[(table.additive > 0) & (table.se > 0)]):
         weight = kin.additive / kin.se**2
         precision = weight @ kin.additive
         name = heritability_name(kin.trait.iloc[0])

@@ -121,9 +121,11 @@ def _own_level(exam: Examination, suspect: Suspect) -> tuple[str, str] | None:
             level = np.bincount(column.codes[is_theirs] + 1).argmax() - 1
             in_level = column.codes == level
             is_alike = (in_level & is_theirs).sum() > (in_level | is_theirs).sum() / 2
+            if level < 0 or not is_alike:
+                continue
             # A factor that follows the sibships throughout cannot be adjusted for.
-            n_cells = len(np.unique(np.stack([sibship, column.codes]), axis=1).T)
-            if level >= 0 and is_alike and n_cells > 2 * len(column.categories):
+            n_levels = len(column.categories)
+            if len(pd.unique(sibship * (n_levels + 1) + column.codes)) > 2 * n_levels:
                 return name, str(column.categories[int(level)])
     return None
 

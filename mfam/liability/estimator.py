@@ -32,6 +32,7 @@ from mfam.relatives.estimator import RelativesEstimator
 from mfam.relatives.kinship import Kinship
 from mfam.results.source import (
     Counts,
+    EntryNotes,
     HasSlopes,
     IntervalMethod,
     IntervalOptions,
@@ -247,9 +248,14 @@ class LiabilityEstimator(Source):
             np.abs(block.rho) < 1, variance, np.maximum(variance, self._reach(entries) ** 2)
         )
         variance = np.where(block.ordinal, variance, self._variance_function(entries)[1])
-        notes = {_EMPTY_CELL: (block.fewest == 0) & (np.abs(block.rho) == 1)}
-        notes[_SMALL_CELL] = (block.fewest < FEW_PAIRS) & ~notes[_EMPTY_CELL] & ~np.isnan(block.r)
-        return SamplingErrors(variance, inner.bias * ~block.ordinal, {**inner.notes, **notes})
+        notes = {**inner.notes, **self.early_notes(entries)}
+        return SamplingErrors(variance, inner.bias * ~block.ordinal, notes)
+
+    def early_notes(self, entries: Entries) -> EntryNotes:
+        block = self._block(entries)
+        is_empty = (block.fewest == 0) & (np.abs(block.rho) == 1)
+        is_small = (block.fewest < FEW_PAIRS) & ~is_empty & ~np.isnan(block.r)
+        return {_EMPTY_CELL: is_empty, _SMALL_CELL: is_small}
 
     def _reach(self, entries: Entries) -> Floats:
         """For an estimate of +/-1, the distance to the limit at one standard error; or else 0."""

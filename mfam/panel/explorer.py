@@ -99,8 +99,8 @@ def explore(
     ends = widgets.HBox([widgets.Label("equal families"), slider, widgets.Label("equal pairs")])
     controls = widgets.HBox([block, scheme, trait, ends], layout=wrapped)
     # Neither table may shrink: where the two do not fit side by side, one goes below the other.
-    for table in (comparison, matrix):
-        table.layout = {"flex": "0 0 auto", "max_width": "100%"}
+    comparison.layout = {"flex": "0 0 auto", "max_width": "100%"}
+    matrix.layout = {"flex": "1 0 min-content", "max_width": "100%"}
     tables = widgets.HBox([comparison, matrix], layout=wrapped)
     panel = widgets.VBox([controls, tables, notes, call])
     return panel.add_class("mfam-panel")

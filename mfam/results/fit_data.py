@@ -56,10 +56,8 @@ class FitData:
         self.notes = (*notes, *failed, *doubts, *announce(self._of_entries()))
 
     def _of_entries(self) -> Iterator[Note]:
-        """The warnings on single entries that the source raises at once."""
-        for table in self.tables.values() if self.source.warned_of else ():
-            notes = table.errors.notes
-            yield from table.named({n: notes[n] for n in self.source.warned_of}, by_fit=True)
+        for table in self.tables.values():
+            yield from table.named(self.source.early_notes(table.entries), by_fit=True)
 
     @property
     def pairs(self) -> tuple[Pair, ...]:

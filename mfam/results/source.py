@@ -150,9 +150,13 @@ class Source(ABC):
     The two roles of a pair are always in the order of `settings.traits`.
     """
 
-    #: The notes on single entries that a fit raises once, and its results do not raise again.
+    #: The `early_notes`, which a fit's results do not raise again.
     warned_of: ClassVar[tuple[Note, ...]] = ()
     settings: Settings
+
+    def early_notes(self, entries: Entries) -> EntryNotes:
+        """The warnings on single entries that are raised once, as the fit is made."""
+        return {}
 
     @abstractmethod
     def why_not_estimable(self, pair: Pair) -> Note | None:
