@@ -32,6 +32,7 @@ def assert_equal(result, block):
 
 @pytest.mark.parametrize("covariance", ["normal", "asymptotic", "sandwich"])
 @pytest.mark.filterwarnings("ignore:.*too few families for reliable")
+@pytest.mark.slow
 def test_it_equals_the_multivariate_entry(covariance):
     for scheme in set(INTRACLASS) - {"adaptive", "smith"}:  # Those two average over the traits.
         fit = mfam.estimate(FAMILIES, intraclass=scheme, covariance=covariance)

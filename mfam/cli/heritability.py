@@ -3,7 +3,6 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -265,11 +264,7 @@ def _excel(result: ComponentsReport, path: Path) -> None:
 
 
 def _netcdf(result: ComponentsReport, path: Path) -> None:
-    parts = result.parts
-    if result.model is not None:
-        with suppress(InputError):  # The components are worth having without the rest.
-            parts = result.model.to_xarray(level=parts.attrs["level"]).assign_attrs(parts.attrs)
-    parts.to_netcdf(path, engine="scipy")
+    result.parts.to_netcdf(path, engine="scipy")
 
 
 def _html(result: ComponentsReport, path: Path) -> None:

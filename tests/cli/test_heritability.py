@@ -242,9 +242,8 @@ def test_a_warning_stands_once_where_both_streams_go(run, monkeypatch):
 
 
 def test_the_file_may_follow_several_models_which_need_not_all_have_a_component(run):
-    options = "--zygosity zyg --suffixes 1 2 --traits x y --zero-correlations C -o h.nc"
+    options = "--zygosity zyg --suffixes 1 2 --traits x y --zero-correlations C"
     status, text, _ = run(f"{options} --model ACE AE E twins.csv")
     assert (status, text) == run(f"twins.csv {options} --model=ACE AE E")[:2]
     assert status == 0
     assert "\nE  " in text.split("delta_aic")[1]
-    assert "only approximate" in mfam.derive("h.nc", lambda a: a[0, 0], "A").notes

@@ -76,6 +76,7 @@ def test_an_eigenvalue_has_the_error_of_the_delta_method(model):
 
 @pytest.mark.parametrize("allow_negative", [True, False])
 @pytest.mark.parametrize("ordinal", [[], ["t0"]])
+@pytest.mark.slow
 def test_saved_components_give_back_their_own_limits(allow_negative, ordinal, tmp_path):
     table = twin_values(1500, np.random.default_rng(0), GENETIC, REST)
     table[ordinal] = cut(table[ordinal].to_numpy(), binary(0.3))

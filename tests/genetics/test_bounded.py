@@ -115,6 +115,7 @@ def test_the_covariance_of_components_is_that_of_the_mixed_model(twins):
     assert_allclose(parts["cov"].values.diagonal()[:3], parts.covariance_se[0, 0] ** 2)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_compared_is_refused(twins, disease):
     fit = mfam.estimate(twins)
     for first, second, message in [

@@ -111,6 +111,7 @@ def test_the_result_survives_netcdf_and_needs_no_cross_traits(people, tmp_path):
     assert_allclose(alone.upper, np.diagonal(found.upper, axis1=1, axis2=2))
 
 
+@pytest.mark.slow
 def test_stated_shares_replace_the_usual_ones(people):
     fit = mfam.estimate(twin_study(C, roles=("one", "two")))
     with pytest.raises(InputError, match="do not say how the individuals of 'one-one'"):

@@ -42,6 +42,7 @@ def test_the_error_of_a_genetic_variance_is_its_spread(estimator, options):
 
 
 @pytest.mark.filterwarnings("ignore::mfam.InferenceWarning")
+@pytest.mark.slow
 def test_a_liability_has_the_variance_one():
     people = pedigrees.human(60)
     liability = people.traits(matrix([0.5, 0.5], 0.5), people.rng, phenotypic=matrix([1, 1], 0.4))

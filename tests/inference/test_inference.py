@@ -110,6 +110,7 @@ class TestSandwich:
         fits = [mfam.estimate(f, covariance="sandwich") for f in (copies, FAMILIES)]
         assert_allclose(*(fit.summary()["se"] for fit in fits), rtol=0.02)
 
+    @pytest.mark.slow
     def test_a_wide_joint_test_is_not_timid(self):
         rng, names = np.random.default_rng(0), [f"t{n}" for n in range(5)]
         people = {"family": np.arange(280) // 2, "role": ["mother", "child"] * 140}
@@ -137,6 +138,7 @@ class TestIntervals:
             [np.tanh(np.arctanh(actual.estimate) + s * half) for s in (-1, 1)],
         )
 
+    @pytest.mark.slow
     def test_the_bootstrap_is_seeded_and_near_the_sandwich(self):
         options = {"interval": "bootstrap", "n_resamples": 400, "rng": 1}
         actual = FIT.intraclass("son", **options)

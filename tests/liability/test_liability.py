@@ -104,6 +104,7 @@ def test_continuous_entries_pass_through(fit):
 
 
 @pytest.mark.filterwarnings("ignore:.*correlation is unreliable")
+@pytest.mark.slow
 def test_all_that_follows_a_fit_names_the_scale(fit, tmp_path):
     first, second = (("mother", "child", trait, trait) for trait in ("ill", "pain"))
     fit.to_xarray(cov=True).to_netcdf(tmp_path / "fit.nc")

@@ -245,6 +245,7 @@ class TestWhatTheGapsLeaveOpen:
 
 @pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_hard_small_studies_converge(seed):
     fit = mfam.maximum_likelihood(small_study(seed, gaps=0.2), missing="use", reml=seed % 2)
     assert fit.converged

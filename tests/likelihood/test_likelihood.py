@@ -245,6 +245,7 @@ def test_with_equal_sizes_pairwise_is_maximum_likelihood():
 
 @boundary
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_hard_small_studies_converge(seed):
     fit = maximum_likelihood(small_study(seed), reml=seed % 2)
     assert fit.converged
@@ -373,6 +374,7 @@ class TestConstraints:
         with pytest.raises(InputError, match=message):
             likelihood_ratio_test(*fits(maximum_likelihood))
 
+    @pytest.mark.slow
     def test_profile_limits_are_where_the_likelihood_has_fallen_enough(self):
         for limit in self.FULL.profile(SONS):
             best = optimize.minimize(

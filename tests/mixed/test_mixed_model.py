@@ -85,6 +85,7 @@ def test_twins_by_role_reproduce_their_mean_squares():
     assert_allclose(parts.values.ravel(), [2 * (mz - dz), 2 * dz - mz, 1 - mz], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_traits_that_nobody_has_together(table):
     apart = table.assign(
         tarsus=table.tarsus.where(table.sex == "male"), mass=table.mass.where(table.sex == "female")
@@ -157,6 +158,7 @@ def test_zero_correlations(table, model):
     assert_allclose(test.p_value, stats.chi2.sf(test.statistic, 1))
 
 
+@pytest.mark.slow
 def test_one_zero_among_three_traits():
     people = mfam.datasets.simulated_pedigree()
     model = mfam.mixed_model(
@@ -198,6 +200,7 @@ def test_a_fixed_factor_with_thousands_of_levels():
     assert model.slopes().sizes["covariate"] > 1900
 
 
+@pytest.mark.slow
 def test_missing_covariates_and_unknown_levels_are_counted(table):
     table = table.assign(
         hatch=np.where(table.index % 5, table.index % 7, np.nan),
@@ -254,12 +257,14 @@ def test_a_large_core_is_refused(table, monkeypatch):
         (lambda t: t.mass + 2 * (t.year % 2), "covariates"),
     ],
 )
+@pytest.mark.slow
 def test_the_checks_run(table, change, check):
     with pytest.warns(mfam.MfamWarning):
         model = fit(table.assign(mass=change), "mass", adjust=["sex", "year"])
     assert model.diagnostics().verdict[check] == "warning"
 
 
+@pytest.mark.slow
 def test_results_save_print_and_pickle(table, model, tmp_path):
     for result in (model.components(), model.slopes(), model.effects(), model.component_cov()):
         result.to_netcdf(tmp_path / "result.nc")

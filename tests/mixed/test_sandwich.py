@@ -50,6 +50,7 @@ def test_components_and_slopes_have_the_errors_of_a_dense_sandwich():
     assert_allclose(model.slopes().se.values.ravel(), np.sqrt(variance), rtol=0.003)
 
 
+@pytest.mark.slow
 def test_large_pedigrees_have_nearly_their_exact_errors(monkeypatch):
     rng, people = np.random.default_rng(0), pedigrees.sires(12, dams=200)
     families = people.families(studies.values_of(people, rng, HALF, HALF))

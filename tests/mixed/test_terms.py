@@ -223,6 +223,7 @@ def test_predictions_of_every_term_in_one_model():
 
 
 @pytest.mark.parametrize("options", [{"by": "sex"}, {"by": "sex", "kinship": ["A"]}])
+@pytest.mark.slow
 def test_breeding_values_for_each_sex(options):
     study = Study()
     model = study.fit(options)

@@ -145,6 +145,7 @@ def test_one_file_holds_the_whole_model(tmp_path):
     assert len(model.summary()) == 3 * 10 + 4
 
 
+@pytest.mark.slow
 def test_every_routes_slope_has_about_the_mixed_models_error():
     found = intervals.slope_fits(*intervals.slope_study(np.random.default_rng(0), 150))
     for name, slope in found.items():
@@ -204,3 +205,9 @@ def test_the_sandwich_of_a_slope_that_one_family_carries_is_near_normal_theorys(
         route(sibs, adjust="rare", covariance=kind).slopes().se for kind in ("normal", "sandwich")
     )
     assert_allclose(robust, normal, 0.05)
+
+
+def test_limits_from_a_saved_model_say_that_they_are_approximate():
+    model = mfam.mixed_model(mfam.datasets.simulated_twins().select(traits="weight"), adjust="sex")
+    assert "only approximate" in mfam.derive(model.to_xarray(), lambda a: a, "A").notes
+    assert "notes" not in mfam.derive(model, lambda a: a, "A").attrs

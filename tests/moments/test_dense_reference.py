@@ -83,6 +83,7 @@ def test_the_engines_own_forms_are_exactly_unbiased(a, b, scheme, covariates, sl
 
 @pytest.mark.parametrize("adjust", [(), ("age", "site")])
 @pytest.mark.parametrize(("interclass", "intraclass"), [*SCHEMES[:4], ("adaptive", "smith")])
+@pytest.mark.slow
 def test_rows_by_pattern_equal_rows_by_family(monkeypatch, interclass, intraclass, adjust):
     families = families_of(random_table(2, 150).sample(frac=1, random_state=0))
     options = {"interclass": interclass, "intraclass": intraclass, "adjust": adjust}

@@ -31,6 +31,7 @@ def assert_unchanged(table, atol, **options):
 
 @quick
 @given(seeds, options)
+@pytest.mark.slow
 def test_row_order_and_family_labels(seed, options):
     rng = np.random.default_rng(seed)
     labels = dict(zip(TABLE["family"].unique(), rng.permutation(50), strict=False))
@@ -47,6 +48,7 @@ def test_scale(first, second, options):
 
 @quick
 @given(options)
+@pytest.mark.slow
 def test_a_shift_of_a_billion(options):
     assert_unchanged(TABLE.assign(x=TABLE["x"] + 1e9, z=TABLE["z"] - 1e9), 1e-6, **options)
 
@@ -64,6 +66,7 @@ def test_a_shift_of_a_billion_in_statistics_by_pattern():
 @pytest.mark.filterwarnings("ignore:.*far from the rest of")
 @quick
 @given(st.floats(-1e4, 1e4), st.floats(-1e4, 1e4), st.sampled_from(["pooled", "family"]), options)
+@pytest.mark.slow
 def test_adding_a_multiple_of_a_covariate(age, site, slopes, options):
     effect = age * TABLE["age"] + site * (TABLE["site"] == "west") * (slopes == "pooled")
     adjust = ["age", "site"] if slopes == "pooled" else ["age"]

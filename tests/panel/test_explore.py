@@ -44,6 +44,7 @@ class Panel:
 
 
 @pytest.mark.parametrize("pair", [("child", "child"), ("mother", "child")])
+@pytest.mark.slow
 def test_the_call_gives_what_is_shown_for_every_scheme(pair):
     panel = Panel(FAMILIES, adjust=ADJUST, own=USERS)
     panel.block.value = pair

@@ -90,6 +90,7 @@ def test_the_latest_study_of_each_kind_is_kept():
 
 @pytest.mark.filterwarnings("ignore::mfam.MfamWarning")
 @pytest.mark.parametrize("fit", [mfam.estimate, mfam.maximum_likelihood, mfam.estimate_relatives])
+@pytest.mark.slow
 def test_a_kept_study_is_not_pickled(fit):
     families = mfam.datasets.simulated_pedigree()
     size = len(pickle.dumps(families))

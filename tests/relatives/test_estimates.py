@@ -195,6 +195,7 @@ def test_a_pedigrees_influence_is_the_change_when_it_is_left_out(weights):
     )
 
 
+@pytest.mark.slow
 def test_with_gaps_an_entry_uses_those_who_have_its_two_traits(inbred, monkeypatch):
     monkeypatch.setattr(form_traces, "EXACT_SOURCES", 300)
     table = inbred.table.copy()

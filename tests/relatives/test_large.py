@@ -67,6 +67,7 @@ def test_slopes_that_a_nested_factor_leaves_open_are_marked(monkeypatch):
     assert slopes[["age", "herd[3]"]].notna().all()
 
 
+@pytest.mark.slow
 def test_over_a_thousand_levels_are_fitted_and_screened():
     fit = mfam.estimate_relatives(with_herds(pedigrees.human(300), 1198), adjust=["herd", "age"])
     for name in ("parent", "sib"):

@@ -56,6 +56,7 @@ def test_the_command_gives_the_same_numbers(tmp_path, capsys):
     assert_allclose(xr.load_dataset(tmp_path / "a.nc").estimate, expected.estimate)
 
 
+@pytest.mark.slow
 def test_generations_who_differ_are_named_and_the_remedies_work():
     with pytest.warns(InferenceWarning, match="one mean.*'t0' is higher in .*Adjust for age or"):
         fit_with(TABLE.t0 + JUNIOR)
